@@ -1,0 +1,3 @@
+from firecardiac.cli import main
+
+main()

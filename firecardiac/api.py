@@ -1,0 +1,77 @@
+"""What `firecardiac run` and `check` do, for Python. Under MPI, call these on every rank."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from firecardiac.case.loading import CaseLike, Overrides, load_case
+from firecardiac.case.schema import Case
+from firecardiac.errors import located
+from firecardiac.parallel import Comm, world
+from firecardiac.solvers.presets import load_preset
+
+if TYPE_CHECKING:
+    from firecardiac.geometry.fibres import Fibres
+    from firecardiac.geometry.meshdata import MeshData
+    from firecardiac.output.results import Results
+    from firecardiac.simulation import Simulation
+
+
+def prepared(source: CaseLike, overrides: Overrides = (), solver: str | Path | None = None) -> Case:
+    """The case with its presets checked. `solver` goes to the physics that it was written for."""
+    case = load_case(source, overrides)
+    if solver is not None:
+        for_waves = not case.mechanics or load_preset(solver).setting("physics") == "electrophysiology"
+        name = str(Path(solver).resolve()) if Path(solver).is_file() else str(solver)
+        physics = "electrophysiology" if for_waves and case.electrophysiology else "mechanics"
+        case = load_case(case, {f"{physics}.solver": name})
+    for physics in case.given("mechanics", "electrophysiology"):
+        section = getattr(case, physics)
+        with located(case.source), located(f"{physics}.solver"):
+            load_preset(load_preset(section.solver, physics).with_options(section.options), physics)
+    return case
+
+
+def build(
+    case: CaseLike,
+    overrides: Overrides = (),
+    *,
+    solver: str | Path | None = None,
+    mesh: "MeshData | None" = None,
+    fibres: "Fibres | None" = None,
+    comm: Comm = None,
+) -> "Simulation":
+    """A Simulation at t = 0, to step yourself. `mesh` and `fibres` replace those of the case."""
+    case = prepared(case, overrides, solver)
+    from firecardiac.building.simulation import build_simulation
+
+    with located(case.source):
+        return build_simulation(case, comm or world(), mesh, fibres)
+
+
+def check(case: CaseLike, overrides: Overrides = (), *, solver: str | Path | None = None) -> dict[str, Any]:
+    """Set a case up without running it. Returns its sizes, solvers and warnings, or raises InputError."""
+    simulation = build(case, overrides, solver=solver)
+    from firecardiac.output.summary import describe
+
+    return describe(simulation)
+
+
+def run(
+    case: CaseLike,
+    output: str | Path | None = None,
+    overrides: Overrides = (),
+    *,
+    solver: str | Path | None = None,
+    overwrite: bool = False,
+    quiet: bool = False,
+    mesh: "MeshData | None" = None,
+    fibres: "Fibres | None" = None,
+    comm: Comm = None,
+) -> "Results":
+    """Run a case into a folder, by default results/NAME, and return its results."""
+    case = prepared(case, overrides, solver)
+    folder = Path(output) if output else Path("results", case.source.stem if case.source else "run")
+    from firecardiac.running import Run
+
+    job = Run(case, folder, comm or world(), quiet)
+    return job.execute(lambda: build(case, mesh=mesh, fibres=fibres, comm=comm), overwrite)

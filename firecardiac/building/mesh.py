@@ -1,0 +1,49 @@
+"""The mesh of a case, and the parts of it that a case names. Firedrake is not needed."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from firecardiac.case.formula import Formula
+from firecardiac.case.geometry import MeshSection, Place
+from firecardiac.errors import located
+from firecardiac.geometry import shapes
+from firecardiac.geometry.landmarks import as_point
+from firecardiac.geometry.meshdata import MeshData
+from firecardiac.geometry.readers import read_mesh
+
+
+def build_mesh(section: MeshSection) -> MeshData:
+    if section.file:
+        with located("mesh.file"):
+            mesh = read_mesh(section.file, section.unit)
+    else:
+        assert section.spacing
+        if section.size:
+            mesh = shapes.box(section.size, section.spacing)
+        else:
+            mesh = shapes.ellipsoid(
+                section.spacing, section.endo_radii, section.epi_radii, section.base_height
+            )
+    with located("mesh.boundaries"):
+        return mesh.with_names(section.boundaries)
+
+
+def indicator(place: Place, mesh: MeshData) -> Callable[[np.ndarray], np.ndarray]:
+    """A test of which points are in a place, its surface included."""
+    margin = 1e-9 * mesh.extent
+    tests: list[Callable[[np.ndarray], np.ndarray]] = []
+    if place.box:
+        with located("box"):
+            low, high = (as_point(mesh, corner) for corner in place.box)
+        tests.append(lambda points: ((points >= low - margin) & (points <= high + margin)).all(axis=1))
+    if place.sphere:
+        with located("sphere.centre"):
+            centre, radius = as_point(mesh, place.sphere.centre), place.sphere.radius
+        tests.append(lambda points: np.linalg.norm(points - centre, axis=1) <= radius + margin)
+    if place.where:
+        formula = Formula(place.where)
+        tests.append(lambda points: formula(0.0, points) > 0)
+    return lambda points: np.all(
+        [np.ones(len(points), dtype=bool), *(test(points) for test in tests)], axis=0
+    )

@@ -1,0 +1,57 @@
+"""A whole simulation from a case, cheapest checks first."""
+
+import math
+
+from firecardiac.building.electrophysiology import build_electrophysiology
+from firecardiac.building.fibres import build_fibres
+from firecardiac.building.mechanics import build_law, build_mechanics, build_model
+from firecardiac.building.mesh import build_mesh
+from firecardiac.case.curves import curve
+from firecardiac.case.schema import Case
+from firecardiac.errors import located
+from firecardiac.geometry.domain import Domain
+from firecardiac.geometry.fibres import Fibres
+from firecardiac.geometry.landmarks import locate
+from firecardiac.geometry.meshdata import MeshData
+from firecardiac.parallel import Comm, on_root
+from firecardiac.simulation import Simulation
+
+
+def _step_length(case: Case) -> float:
+    """The mechanics step, or else the whole number of electrophysiology steps that fits in 1 ms."""
+    if case.mechanics:
+        return case.mechanics.dt
+    assert case.electrophysiology
+    dt = case.electrophysiology.dt
+    return dt * max(1, math.floor(min(1.0, case.output.every or 1.0) / dt + 1e-9))
+
+
+def build_simulation(
+    case: Case, comm: Comm, mesh: MeshData | None = None, fibres: Fibres | None = None
+) -> Simulation:
+    data = mesh or on_root(comm, lambda: build_mesh(case.mesh))
+    for index, probe in enumerate(case.probe):
+        with located(f"probe.{index}.point ('{probe.name}')"):
+            locate(data, probe.point)
+    with located("output.cavities"):
+        for surface in (case.output.cavities or {}).values():
+            data.tags(surface)
+    model = build_model(case, data) if case.mechanics else None
+
+    domain, warnings = Domain(data, comm), list[str]()
+    fibres = fibres or build_fibres(case.fibres, domain)
+    prescribed = case.mechanics.active.prescribed if case.mechanics else None
+    return Simulation(
+        domain,
+        fibres,
+        _step_length(case),
+        electrophysiology=build_electrophysiology(case, domain, fibres, warnings)
+        if case.electrophysiology
+        else None,
+        mechanics=build_mechanics(case, model, domain, fibres) if model else None,
+        law=build_law(case),
+        prescribed=None if prescribed is None else curve(prescribed),
+        tolerance=case.coupling.tolerance,
+        max_iterations=case.coupling.max_iterations,
+        warnings=warnings,
+    )

@@ -1,0 +1,80 @@
+"""The [mesh] and [fibres] sections, and the ways to name a part of the tissue."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from firecardiac.case.formula import Formula
+from firecardiac.case.section import FilePath, Pair, Point, Positive, Section, Tags
+
+Radii = Annotated[list[Positive], Field(min_length=2, max_length=2)]
+
+
+class MeshSection(Section):
+    file: FilePath | None = None
+    shape: Literal["box", "ellipsoid"] | None = None
+    unit: Literal["m", "cm", "mm", "um", "µm", "μm"] = "mm"
+    size: Annotated[list[Positive], Field(min_length=2, max_length=3)] | None = None
+    spacing: Positive | None = None
+    endo_radii: Radii = [7.0, 17.0]
+    epi_radii: Radii = [10.0, 20.0]
+    base_height: float = 5.0
+    boundaries: dict[str, Tags] = {}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.require_one_of("file", "shape")
+        if self.shape and self.spacing is None:
+            raise ValueError("a shape needs spacing, the length of a cell's edge")
+        if self.file and self.spacing is not None:
+            raise ValueError("spacing is for shapes; refine a file's mesh with electrophysiology.refine")
+        if (self.shape == "box") != (self.size is not None):
+            raise ValueError('size = [x, y] or [x, y, z] goes with shape = "box", and only with it')
+        if self.shape == "ellipsoid":
+            if not all(inner < outer for inner, outer in zip(self.endo_radii, self.epi_radii)):
+                raise ValueError("both epi_radii must exceed the endo_radii")
+            if abs(self.base_height) >= self.endo_radii[1]:
+                raise ValueError("base_height must cut the cavity: keep it below the long endo radius")
+        return self
+
+
+class FibresSection(Section):
+    angles: Pair | None = None
+    sheet_angles: Pair = [0.0, 0.0]
+    direction: Point | None = None
+    sheet: Point | None = None
+    long_axis: Point | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len(self.given("angles", "direction")) > 1:
+            raise ValueError("give only one of angles and direction")
+        for key in self.given("direction", "sheet", "long_axis"):
+            if not any(getattr(self, key)):
+                raise ValueError(f"{key} cannot be the zero vector")
+        if self.sheet and not self.direction:
+            raise ValueError("sheet goes with direction; with angles, use sheet_angles")
+        return self
+
+
+class Sphere(Section):
+    centre: Point
+    radius: Positive
+
+
+class Place(Section):
+    """A part of the tissue. Where several keys are given, it is what they have in common."""
+
+    box: Annotated[list[Point], Field(min_length=2, max_length=2)] | None = None
+    sphere: Sphere | None = None
+    where: str | None = None
+
+    @model_validator(mode="after")
+    def _well_formed(self) -> Self:
+        if self.box and (
+            len(self.box[0]) != len(self.box[1]) or any(low > high for low, high in zip(*self.box))
+        ):
+            raise ValueError("box is [lowest corner, highest corner], with as many coordinates in each")
+        if self.where and "t" in Formula(self.where).variables:
+            raise ValueError("where is a condition on x, y and z, not on t")
+        return self

@@ -1,0 +1,155 @@
+"""Read a case, apply overrides, and turn validation failures into plain messages."""
+
+import copy
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+
+from firecardiac.case.schema import Case
+from firecardiac.case.text import check_nesting, read_text
+from firecardiac.errors import InputError, located, suggestion
+
+CaseLike = Case | Mapping[str, Any] | str | Path
+Overrides = Mapping[str, Any] | Iterable[str]
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def load_case(source: CaseLike, overrides: Overrides = ()) -> Case:
+    """A validated case from a TOML file, a dictionary or another case.
+
+    Overrides map dotted keys to values, or are strings KEY=VALUE as on the command line.
+    None removes a key.
+    """
+    path: Path | None = None
+    if isinstance(source, Case):
+        path, values = source.source, source.to_dict()
+    elif isinstance(source, Mapping):
+        values = _plain(source)
+    else:
+        path = Path(source)
+        values = read_toml(path)
+    pairs = overrides.items() if isinstance(overrides, Mapping) else map(parse_override, overrides)
+    for key, value in pairs:
+        _assign(values, key, _plain(value))
+    with located(path):
+        case = validated(Case, values, path.resolve().parent if path else Path.cwd())
+    case._source = path
+    return case
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    with located(path):
+        try:
+            values = tomllib.loads(text)
+        except RecursionError:
+            raise InputError("nested too deeply to read.") from None
+        except ValueError as error:
+            raise InputError(_explain_syntax(str(error), text)) from None
+        check_nesting(values)
+    return values
+
+
+def _explain_syntax(message: str, text: str) -> str:
+    lines = text.split("\n")
+    found = re.search(r"at line (\d+)", message)
+    line = lines[int(found[1]) - 1 if found else -1].strip()
+    if re.search("overwrite|twice|Duplicate", message):
+        hint = "This is a duplicate key or section: keep one."
+    elif re.search("[“”‘’]", line):
+        hint = "Use straight quotes."
+    elif re.search("[\u00a0\u200b\u2212\u2013]", line):
+        hint = "The line holds a special space or dash: retype it."
+    elif re.search(r"=\s*-?\d+,\d", line):
+        hint = "Use a decimal point, not a comma."
+    elif "\\" in line:
+        hint = "Write paths with forward slashes."
+    else:
+        hint = "Text goes in quotes, and lists in square brackets."
+    return f"not valid TOML: {message}: `{line[:120]}`. {hint}"
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value; anything else is taken as text, since shells strip quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text.strip()
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text}: write KEY=VALUE, such as mesh.spacing=0.7")
+    return key.strip(), parse_value(value) if value.strip() else None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, Path) else copy.copy(value)
+
+
+def _assign(values: Any, key: str, value: Any) -> None:
+    parts = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
+    for depth, part in enumerate(parts):
+        slot: Any = part
+        if isinstance(values, list):
+            if not part.isdecimal() or int(part) >= len(values):
+                raise InputError(f"{key}: '{part}' must be a position from 0 to {len(values) - 1}.")
+            slot = int(part)
+        elif not isinstance(values, dict):
+            raise InputError(f"{key}: {'.'.join(parts[:depth])} is a value, and has no keys inside it.")
+        elif value is None and part not in values:
+            return
+        if depth < len(parts) - 1:
+            values = values[slot] if isinstance(values, list) else values.setdefault(slot, {})
+        elif value is None:
+            del values[slot]
+        else:
+            values[slot] = value
+
+
+def validated(model: type[Model], values: Any, folder: Path) -> Model:
+    try:
+        return model.model_validate(values, context={"folder": folder})
+    except ValidationError as error:
+        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise InputError("\n  ".join(_describe(model, problem) for problem in problems[:10])) from None
+
+
+def _describe(model: type[BaseModel], problem: Mapping[str, Any]) -> str:
+    key, kind = ".".join(map(str, problem["loc"])), problem["type"]
+    if kind == "extra_forbidden":
+        text = f"unknown key. {suggestion(str(problem['loc'][-1]), _keys_at(model, problem['loc'][:-1]))}"
+    elif kind == "missing":
+        text = "is required; add it."
+    elif kind == "value_error":
+        text = str(problem["ctx"]["error"])
+    elif kind in ("model_type", "dict_type"):
+        text = f"should be a table such as [{key}], not {problem['input']!r:.80}."
+    else:
+        text = f"{problem['msg'].removeprefix('Input ')}, not {problem['input']!r:.80}."
+    return f"{key}: {text}" if key else text
+
+
+def _keys_at(model: type[BaseModel], path: tuple[Any, ...]) -> list[str]:
+    for part in path:
+        if part in model.model_fields:
+            model = _section_in(model.model_fields[part].annotation) or model
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def _section_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_section_in, get_args(annotation))), None)

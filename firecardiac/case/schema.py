@@ -1,0 +1,73 @@
+"""A whole case. docs/case.md describes every key."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PrivateAttr, model_validator
+
+from firecardiac.case.electrophysiology import ElectrophysiologySection, StimulusSection
+from firecardiac.case.geometry import FibresSection, MeshSection
+from firecardiac.case.mechanics import MechanicsSection
+from firecardiac.case.section import Name, NonNegative, Point, Positive, Section, Tags
+
+MAX_STEPS = 1e9
+
+
+class TimeSection(Section):
+    end: Positive
+
+
+class CouplingSection(Section):
+    max_iterations: Annotated[int, Field(ge=2)] = 20
+    tolerance: Positive | None = None
+
+
+class ProbeSection(Section):
+    name: Name
+    point: Point
+
+
+class OutputSection(Section):
+    every: NonNegative = 5.0
+    checkpoint_every: NonNegative = 100.0
+    plots: bool = True
+    cavities: dict[str, Tags] | None = None
+
+
+class Case(Section):
+    format: Literal[1] = 1
+    mesh: MeshSection
+    fibres: FibresSection = FibresSection()
+    time: TimeSection
+    electrophysiology: ElectrophysiologySection | None = None
+    stimulus: list[StimulusSection] = []
+    mechanics: MechanicsSection | None = None
+    coupling: CouplingSection = CouplingSection()
+    probe: list[ProbeSection] = []
+    output: OutputSection = OutputSection()
+
+    _source: Path | None = PrivateAttr(None)
+
+    @property
+    def source(self) -> Path | None:
+        """The file that the case was read from, if any."""
+        return self._source
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every key with its value, defaults included; load_case accepts it."""
+        return self.model_dump(by_alias=True, exclude_none=True)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.given("electrophysiology", "mechanics"):
+            raise ValueError("nothing to solve: add an [electrophysiology] or a [mechanics] section")
+        if self.stimulus and self.electrophysiology is None:
+            raise ValueError("stimulus: needs an [electrophysiology] section")
+        for key in self.given("electrophysiology", "mechanics"):
+            if self.time.end / getattr(self, key).dt > MAX_STEPS:
+                raise ValueError(f"{key}.dt: would take more than {MAX_STEPS:.0e} steps; raise it")
+        names = [probe.name for probe in self.probe]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"probe: two probes are named '{name}'; rename one")
+        return self

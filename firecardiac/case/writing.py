@@ -1,0 +1,31 @@
+"""Write plain values as TOML."""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+
+def toml_value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_key(key)} = {toml_value(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(toml_value, value)) + "]"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else toml_value(key)
+
+
+def to_toml(values: Mapping[str, Any], section: str = "") -> str:
+    lines, tables = [], []
+    for key, value in values.items():
+        name = f"{section}.{_key(key)}" if section else _key(key)
+        if isinstance(value, Mapping) and (value or not section):
+            tables.append(f"\n[{name}]\n{to_toml(value, name)}")
+        elif isinstance(value, list) and value and all(isinstance(item, Mapping) for item in value):
+            tables.extend(f"\n[[{name}]]\n{to_toml(item, name)}" for item in value)
+        else:
+            lines.append(f"{_key(key)} = {toml_value(value)}\n")
+    return "".join(lines + tables)

@@ -1,0 +1,55 @@
+"""The firecardiac command. Each module holds one subcommand, and imports the solver only when it runs."""
+
+import sys
+import time
+import traceback
+
+import typer
+
+from firecardiac import __version__
+from firecardiac.cli import check, run
+from firecardiac.errors import FirecardiacError
+from firecardiac.parallel import launcher_rank
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+app.command()(run.run)
+app.command()(check.check)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"firecardiac {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: bool = typer.Option(False, "--version", callback=_print_version, help="Print the version."),
+) -> None:
+    """Cardiac electromechanics on Firedrake and PETSc. Units are mm, ms and kPa.
+
+    Exit status: 0 done, 1 a verification missed, 2 bad input, 3 the solver failed, 74 results could not be
+    written, 75 stopped early and resumable.
+    """
+
+
+def main() -> None:
+    arguments, sys.argv = sys.argv[1:], sys.argv[:1]  # PETSc would take our options for its own
+    try:
+        app(arguments, prog_name="firecardiac")
+    except FirecardiacError as error:
+        if launcher_rank() == 0:
+            print(f"error: {error}", file=sys.stderr, flush=True)
+        else:
+            time.sleep(1)  # the launcher ends rank 0 when another rank exits, perhaps before it has spoken
+        sys.exit(error.exit_status)
+    except Exception:
+        traceback.print_exc()
+        # The other ranks know nothing of this, and would wait for ever.
+        mpi = sys.modules.get("mpi4py.MPI")
+        if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+            sys.stderr.flush()
+            mpi.COMM_WORLD.Abort(70)
+        sys.exit(70)

@@ -1,0 +1,78 @@
+"""Compile C for this processor, once, and load it.
+
+PyOP2 runs its kernels one node at a time. These loops are vectorised across nodes instead.
+"""
+
+import ctypes
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firecardiac.errors import InputError
+
+_FLAGS = ["-O3", "-ffast-math", "-fopenmp-simd", "-fPIC"]
+_NATIVE = {"x86_64": ["-march=native", "-mprefer-vector-width=512"], "aarch64": ["-mcpu=native"]}
+
+
+def cache_folder() -> Path:
+    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "firecardiac" / "kernels"
+    return Path(os.environ.get("FIRECARDIAC_CACHE_DIR") or default)
+
+
+def _processor() -> str:
+    """Part of the cache key, since a cluster's nodes may share a home folder but not an instruction set."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    return next((line for line in lines if line.startswith(("flags", "Features"))), platform.processor())
+
+
+@cache
+def _library(source: str) -> ctypes.CDLL:
+    compiler = shlex.split(os.environ.get("CC", "cc"))
+    flags = _FLAGS + _NATIVE.get(platform.machine(), [])
+    key = hashlib.sha256(repr((source, compiler, flags, _processor())).encode()).hexdigest()[:32]
+    target = cache_folder() / f"{key}.so"
+    try:
+        if not target.exists():
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+                Path(folder, "k.c").write_text(source)
+                # Linked without -ffast-math, which would change rounding in the whole process.
+                for arguments in ([*flags, "-c", "k.c"], ["-shared", "k.o", "-o", "k.so", "-lm"]):
+                    subprocess.run(
+                        compiler + arguments, cwd=folder, check=True, capture_output=True, text=True
+                    )
+                os.replace(Path(folder, "k.so"), target)
+        return ctypes.CDLL(str(target))
+    except (OSError, subprocess.CalledProcessError) as error:
+        raise InputError(
+            f"cannot compile a kernel: {getattr(error, 'stderr', error)}\n"
+            "Set CC to a C compiler and FIRECARDIAC_CACHE_DIR to a folder that you can write to."
+        ) from None
+
+
+def _argument(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        assert value.flags.c_contiguous
+        return ctypes.c_void_p(value.ctypes.data)
+    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_long(value)
+
+
+def kernel(source: str, name: str) -> Callable[..., None]:
+    """A C function that takes arrays as pointers, floats as double and integers as long."""
+    function = getattr(_library(source), name)
+    function.restype = None
+    return lambda *values: function(*map(_argument, values))
+
+
+def source_beside(module_file: str) -> str:
+    return Path(module_file).with_suffix(".c").read_text()

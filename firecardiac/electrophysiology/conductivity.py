@@ -1,0 +1,101 @@
+"""The conductivity tensor, and the check that it stays positive definite."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from firecardiac.errors import SolverError
+from firecardiac.geometry.domain import Domain
+
+# A floored tensor keeps this fraction of its smallest stress-free eigenvalue.
+FLOOR = 0.01
+
+
+@dataclass(frozen=True)
+class Conductivity:
+    """D = (D0 + D1 v) J C⁻¹ + fibre_gain D0 J f0 ⊗ f0 + D2 J F⁻¹ Π F⁻ᵀ, in mm²/ms.
+
+    Each constant is a number, or an array with one value for each cell of the MeshData.
+    """
+
+    D0: Any = 0.1171
+    D1: Any = 0.09
+    D2: Any = 1e-4
+    fibre_gain: Any = 0.5
+    floor: bool = False
+
+    def form(self, v: Any, F: Any, stress: Any, fibre: Any) -> Any:
+        """D in UFL."""
+        J, inverse = ufl.det(F), ufl.inv(F)
+        isotropic = (self.D0 + self.D1 * v) * inverse * inverse.T
+        along = self.fibre_gain * self.D0 * ufl.outer(fibre, fibre)
+        return J * (isotropic + along + self.D2 * inverse * stress * inverse.T)
+
+    def tensors(
+        self, domain: Domain, fibre: np.ndarray, F: np.ndarray, stress: np.ndarray, time: float
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """In each owned cell, D at v = 0 and dD/dv; and whether the floor was used on any rank."""
+        D0, D1, D2, gain = (
+            np.broadcast_to(value, len(domain.data.cells))[domain.owned_cells, None, None]
+            for value in (self.D0, self.D1, self.D2, self.fibre_gain)
+        )
+        J, inverse = _determinant_and_inverse(F)
+        transposed = np.ascontiguousarray(inverse.transpose(0, 2, 1))
+        metric = J * inverse @ transposed
+        unstressed = D0 * (metric + gain * J * fibre[:, :, None] * fibre[:, None, :])
+        assisted = D2 * J * inverse @ stress @ transposed
+        tensor = unstressed + assisted
+        lost = ~_is_positive_definite(tensor)
+        any_lost = bool(domain.comm.allreduce(int(lost.any())))
+        if any_lost and not self.floor:
+            _stop(domain, lost, unstressed, assisted, D2, time)
+        if lost.any():
+            values, vectors = np.linalg.eigh(tensor[lost])
+            values = np.maximum(values, FLOOR * np.linalg.eigvalsh(unstressed[lost])[:, :1])
+            tensor[lost] = vectors * values[:, None] @ vectors.transpose(0, 2, 1)
+        return tensor, D1 * metric, any_lost
+
+
+def _determinant_and_inverse(F: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # By cofactors: LAPACK takes far longer over many small matrices.
+    if F.shape[1] == 2:
+        cofactor = F[:, ::-1, ::-1] * [[1, -1], [-1, 1]]
+    else:
+        cofactor = np.cross(F[:, [1, 2, 0]], F[:, [2, 0, 1]])
+    J = np.einsum("ci,ci->c", F[:, 0], cofactor[:, 0])[:, None, None]
+    return J, cofactor.transpose(0, 2, 1) / J
+
+
+def _is_positive_definite(D: np.ndarray) -> np.ndarray:
+    """Sylvester's criterion."""
+    positive = (D[:, 0, 0] > 0) & (D[:, 0, 0] * D[:, 1, 1] > D[:, 0, 1] ** 2)
+    return (
+        positive if D.shape[1] == 2 else positive & ((np.cross(D[:, 0], D[:, 1]) * D[:, 2]).sum(axis=1) > 0)
+    )
+
+
+def safe_fraction(unstressed: np.ndarray, assisted: np.ndarray) -> np.ndarray:
+    """The largest s for which unstressed + s assisted is positive definite."""
+    lowest = np.linalg.eigvals(np.linalg.solve(unstressed, assisted)).real.min(axis=1)
+    return 1 / np.maximum(-lowest, 1e-300)
+
+
+def _stop(
+    domain: Domain,
+    lost: np.ndarray,
+    unstressed: np.ndarray,
+    assisted: np.ndarray,
+    D2: np.ndarray,
+    time: float,
+) -> None:
+    safe = safe_fraction(unstressed[lost], assisted[lost])
+    mine = list(zip(safe, domain.owned_cells[lost], safe * D2[lost, 0, 0]))
+    _, cell, limit = min(domain.comm.allgather(min(mine, default=(np.inf, 0, 0))))
+    place = ", ".join(f"{x:.3g}" for x in domain.data.centroids[cell])
+    raise SolverError(
+        f"at t = {time:g} ms the conductivity is not positive definite near [{place}] mm. "
+        f"Under this stress the largest safe D2 is {limit:.3g}. Lower electrophysiology.D2, "
+        'or set electrophysiology.indefinite = "floor".'
+    )

@@ -1,0 +1,118 @@
+"""The gates of the whole tissue, at the nodes or in the small cells."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from firecardiac.electrophysiology.cell_model import CellModel
+from firecardiac.electrophysiology.grid import Grid
+
+
+@dataclass(frozen=True)
+class CellMap:
+    """Several cell models in one tissue. They must have the same gates.
+
+    `choose` takes the coarse cells and the positions of sites, and returns an index into `models` for each.
+    """
+
+    models: Sequence[CellModel]
+    choose: Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Population:
+    """Cells grouped by model, each group's gates in one block of memory."""
+
+    def __init__(self, cells: CellModel | CellMap, coarse_cells: np.ndarray, points: np.ndarray) -> None:
+        self.size = len(points)
+        self.models = list(cells.models) if isinstance(cells, CellMap) else [cells]
+        self._members: list[Any] = [slice(None)]
+        if isinstance(cells, CellMap) and len(self.models) > 1:
+            choice = cells.choose(coarse_cells, points)
+            self._members = [np.flatnonzero(choice == index) for index in range(len(self.models))]
+        self._gates = [
+            np.repeat(model.initial_gates[:, None], len(points[members]), axis=1)
+            for model, members in zip(self.models, self._members)
+        ]
+
+    def react(self, v: np.ndarray, dt: float, current_scale: float) -> None:
+        for model, members, gates in zip(self.models, self._members, self._gates):
+            part = v[members]
+            model.react(part, gates, dt, current_scale)
+            if len(self.models) > 1:
+                v[members] = part
+
+    def _joined(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        whole = np.empty((*parts[0].shape[:-1], self.size))
+        for members, part in zip(self._members, parts):
+            whole[..., members] = part
+        return whole
+
+    def calcium(self) -> np.ndarray:
+        return self._joined([model.calcium(gates) for model, gates in zip(self.models, self._gates)])
+
+    @property
+    def gates(self) -> np.ndarray:
+        return self._joined(self._gates)
+
+    @gates.setter
+    def gates(self, values: np.ndarray) -> None:
+        self._gates = [np.array(values[:, members], order="C") for members in self._members]
+
+
+class NodalMembrane:
+    """Gates at the nodes. On a coarse mesh waves are slow, and finally block."""
+
+    def __init__(self, grid: Grid, cells: CellModel | CellMap) -> None:
+        self._grid, self.ids = grid, grid.node_ids
+        self.population = Population(cells, grid.home_cells, grid.points)
+        self._projections: dict[int, Any] = {}
+
+    def react(self, v: np.ndarray, dt: float, current_scale: float) -> None:
+        self.population.react(v, dt, current_scale)
+
+    def at_nodes(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def project(self, values: np.ndarray, degree: int) -> np.ndarray:
+        """The L2 projection onto each owned coarse cell; see Lattice.projection."""
+        if degree not in self._projections:
+            template = self._grid.lattice.projection(degree, from_cells=False)
+            self._projections[degree] = self._grid.cellwise(template)
+        result = self._projections[degree].createVecLeft()
+        self._projections[degree].mult(self._grid.vector(values), result)
+        return result.array_r.reshape(len(self._grid.nodes), -1).copy()
+
+
+class CellMembrane:
+    """Gates in the small cells, driven by v at their centres. On a coarse mesh waves are too fast."""
+
+    def __init__(self, grid: Grid, cells: CellModel | CellMap) -> None:
+        self._grid, lattice, coarse = grid, grid.lattice, grid.domain.owned_cells
+        count, corners = lattice.cells.shape
+        means = sparse.csr_array(
+            (np.full(count * corners, 1 / corners), lattice.cells.ravel(), corners * np.arange(count + 1))
+        )
+        self.ids = (coarse[:, None] * count + np.arange(count)).ravel()
+        self._mean = grid.cellwise(means)
+        self._in_cells, self._on_nodes = self._mean.createVecLeft(), grid.vector()
+        self._volumes = np.repeat(grid.volumes / count, count)
+        centres = (means @ lattice.points) @ grid.domain.data.points[grid.subdivision.corners[coarse]]
+        self.population = Population(cells, np.repeat(coarse, count), centres.reshape(-1, corners - 1))
+
+    def react(self, v: np.ndarray, dt: float, current_scale: float) -> None:
+        self._mean.mult(self._grid.vector(v), self._in_cells)
+        after = self._in_cells.array_r.copy()
+        self.population.react(after, dt, current_scale)
+        v += self.at_nodes(after - self._in_cells.array_r)
+
+    def at_nodes(self, values: np.ndarray) -> np.ndarray:
+        self._in_cells.array = values * self._volumes
+        self._mean.multTranspose(self._in_cells, self._on_nodes)
+        return self._on_nodes.array_r / self._grid.mass
+
+    def project(self, values: np.ndarray, degree: int) -> np.ndarray:
+        template = self._grid.lattice.projection(degree, from_cells=True)
+        return values.reshape(len(self._grid.nodes), -1) @ template.T

@@ -1,0 +1,142 @@
+"""χ ∂v/∂t − div(D ∇v) = −g + I: an explicit reaction step, then a diffusion step."""
+
+import math
+from collections.abc import Mapping, Sequence
+from time import perf_counter
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from firecardiac.electrophysiology.cell_model import CellModel
+from firecardiac.electrophysiology.conductivity import Conductivity
+from firecardiac.electrophysiology.diffusion import ImplicitDiffusion, Stiffness
+from firecardiac.electrophysiology.grid import Grid
+from firecardiac.electrophysiology.membrane import CellMap, CellMembrane, NodalMembrane
+from firecardiac.electrophysiology.minimal import MinimalModel
+from firecardiac.electrophysiology.stimulus import Stimulus
+from firecardiac.electrophysiology.timing import ActivationTimes
+from firecardiac.errors import SolverError, located
+from firecardiac.geometry.domain import Domain, local_nodes
+from firecardiac.geometry.fibres import Fibres, UniformFibres
+from firecardiac.solvers.presets import PresetLike, load_preset
+
+State = dict[str, np.ndarray]
+
+
+class Monodomain:
+    """Electrophysiology on a Firedrake mesh or a Domain, with each edge cut into `divisions`.
+
+    `v` holds the potential at this rank's nodes, which are at `grid.points`.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        *,
+        fibres: Fibres | None = None,
+        conductivity: Conductivity | None = None,
+        cells: CellModel | CellMap | None = None,
+        stimuli: Sequence[Stimulus] = (),
+        dt: float = 0.05,
+        divisions: int = 1,
+        gates: str = "nodes",
+        chi: float = 1.0,
+        threshold: float = 0.5,
+        solver: PresetLike = "auto",
+    ) -> None:
+        self.domain = domain = Domain.of(mesh)
+        self.grid = grid = Grid(domain, divisions)
+        self.conductivity = conductivity or Conductivity()
+        self.dt, self.chi = dt, chi
+        self.time, self.steps, self.seconds = 0.0, 0, 0.0
+        self.floored_at: float | None = None
+        self._stimuli = []
+        for index, stimulus in enumerate(stimuli):
+            with located(f"stimulus.{index}"):
+                self._stimuli.append((stimulus, stimulus.nodes(grid)))
+
+        kinds: dict[str, Any] = {"nodes": NodalMembrane, "cells": CellMembrane}
+        self.membrane: NodalMembrane | CellMembrane = kinds[gates](grid, cells or MinimalModel())
+        rest = self.membrane.population.models[0].initial_potential
+        self.v = np.full(grid.size, rest)
+        self._vector = grid.vector(self.v)
+        self.times = ActivationTimes(self.v, rest, threshold)
+
+        fibres = fibres or UniformFibres(np.eye(domain.dimension)[0].tolist())
+        self._fibre = fibres.directions(domain.owned_cells, domain.data.centroids[domain.owned_cells])[0]
+        self.stiffness = Stiffness(grid)
+        self.deform(np.eye(domain.dimension), np.zeros((domain.dimension,) * 2))
+        self.preset = load_preset(solver, "electrophysiology")
+        self.diffusion = ImplicitDiffusion(self.stiffness, chi * grid.mass, self.preset)
+
+    def deform(self, F: np.ndarray, stress: np.ndarray) -> None:
+        """Set the deformation gradient and Kirchhoff stress: one tensor for all, or one for each owned cell."""
+        started = perf_counter()
+        shape = self.domain.owned_count, self.domain.dimension, self.domain.dimension
+        F, stress = np.broadcast_to(F, shape), np.broadcast_to(stress, shape)
+        at_rest, per_potential, floored = self.conductivity.tensors(
+            self.domain, self._fibre, F, stress, self.time
+        )
+        if floored and self.floored_at is None:
+            self.floored_at = self.time
+        self.stiffness.fill(at_rest, per_potential)
+        self.seconds += (perf_counter() - started) * (self.steps > 0)
+
+    def advance(self, end: float) -> None:
+        """Reach a time in equal steps no longer than dt."""
+        started, start = perf_counter(), self.time
+        count = math.ceil((end - start) / self.dt - 1e-6)
+        dt = self.dt if math.isclose(count * self.dt, end - start) else (end - start) / max(count, 1)
+        for index in range(count):
+            self._step(start + index * dt, dt)
+        # Kernels are compiled with -ffast-math, so NaN can only be looked for here.
+        if not self._vector.norm() < 1e3 * math.sqrt(self._vector.getSize()):
+            self._fail(end, "the potential has blown up")
+        self.time, self.steps = end, self.steps + count
+        self.seconds += perf_counter() - started
+
+    def _step(self, t: float, dt: float) -> None:
+        self.membrane.react(self.v, dt, self.chi**-2)
+        for stimulus, nodes in self._stimuli:
+            if charge := stimulus.charge(t, t + dt):
+                self.v[nodes] += charge / self.chi
+        self._vector.stateIncrease()
+        try:
+            self.diffusion.step(self._vector, dt)
+        except SolverError as error:
+            self._fail(t + dt, str(error))
+        self.times.update(self.v, t, dt)
+
+    def _fail(self, t: float, reason: str) -> None:
+        raise SolverError(
+            f"electrophysiology failed at t = {t:g} ms: {reason}. "
+            "Lower electrophysiology.dt or the stimulus, or choose another electrophysiology.solver."
+        ) from None
+
+    def activated_fraction(self) -> float:
+        """The part of the volume that has activated."""
+        mass, comm = self.grid.mass, self.grid.comm
+        return 1 - comm.allreduce(mass[self.times.count == 0].sum()) / comm.allreduce(mass.sum())
+
+    def as_function(self, values: np.ndarray) -> Any:
+        """Nodal values, such as `v`, at the vertices of the Firedrake mesh."""
+        function = fd.Function(fd.FunctionSpace(self.domain.mesh, "CG", 1))
+        whole = self.grid.comm.bcast(self.grid.gather(values))
+        function.dat.data_wo_with_halos[local_nodes(function)] = whole[self.domain.cell_vertices]
+        return function
+
+    def snapshot(self) -> State:
+        """A copy of this rank's state, for `roll_back`."""
+        return {
+            "v": self.v.copy(),
+            "change": self.diffusion.change.copy(),
+            "marks": self.times.marks.copy(),
+            "gates": self.membrane.population.gates,
+            "clock": np.array([self.time, self.steps]),
+        }
+
+    def roll_back(self, state: Mapping[str, np.ndarray]) -> None:
+        self.v[:], self.diffusion.change[:], self.times.marks[:] = state["v"], state["change"], state["marks"]
+        self.membrane.population.gates = state["gates"]
+        self.time, self.steps = float(state["clock"][0]), int(state["clock"][1])

@@ -1,0 +1,35 @@
+"""Whether a mesh is fine enough to carry the wave."""
+
+import math
+
+import numpy as np
+
+from firecardiac.geometry.meshdata import MeshData
+from firecardiac.geometry.simplices import cell_sizes
+
+# Cell sizes in units of sqrt(D0 × 1 ms), for the minimal model with gates at the nodes. Waves block near 6.
+CARRIES = 3.5
+ACCURATE = 0.6
+
+
+def divisions_needed(mesh: MeshData, D0: float | np.ndarray, limit: float = CARRIES) -> int:
+    """Into how many parts each edge must be cut, going by the 95th percentile of cell size."""
+    sizes = cell_sizes(mesh.volumes, mesh.dimension) / np.sqrt(D0)
+    return max(1, math.ceil(np.percentile(sizes, 95) / limit - 1e-9))
+
+
+def refinement_needed(mesh: MeshData, D0: float | np.ndarray, limit: float = CARRIES) -> int:
+    return math.ceil(math.log2(divisions_needed(mesh, D0, limit)))
+
+
+def coarseness_warning(mesh: MeshData, D0: float | np.ndarray, divisions: int, gates: str) -> str | None:
+    if divisions >= divisions_needed(mesh, D0):
+        return None
+    size = np.percentile(cell_sizes(mesh.volumes, mesh.dimension), 95) / divisions
+    effect = "be much too slow, or block" if gates == "nodes" else "be much too fast"
+    return (
+        f"the mesh is too coarse for the wave, which will {effect}: cells are {size:.3g} mm, and should be "
+        f"under {CARRIES * np.sqrt(np.median(D0)):.3g} mm. Set electrophysiology.refine = "
+        f"{refinement_needed(mesh, D0)} to carry it, or {refinement_needed(mesh, D0, ACCURATE)} for speeds "
+        "within about 10%."
+    )

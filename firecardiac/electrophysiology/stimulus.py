@@ -1,0 +1,51 @@
+"""Applied currents."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from firecardiac.electrophysiology.grid import Grid
+from firecardiac.errors import InputError
+from firecardiac.geometry.landmarks import span
+from firecardiac.geometry.meshdata import Label
+
+
+@dataclass(frozen=True)
+class Stimulus:
+    """A current, in units of v per ms, at the nodes where `inside(points)` holds and that lie `on` a boundary.
+
+    With a period it repeats, `count` times or for ever.
+    """
+
+    inside: Callable[[np.ndarray], np.ndarray] | None = None
+    start: float = 0.0
+    duration: float = 3.0
+    amplitude: float = 3.0
+    period: float | None = None
+    count: int | None = None
+    on: Label | None = None
+
+    def charge(self, start: float, end: float) -> float:
+        """The integral of the current, exact wherever the steps fall."""
+        return self.amplitude * (self._time_on(end) - self._time_on(start))
+
+    def _time_on(self, t: float) -> float:
+        elapsed = max(t - self.start, 0.0)
+        if self.period is None:
+            return min(elapsed, self.duration)
+        pulses, rest = divmod(elapsed, self.period)
+        return min(
+            pulses * self.duration + min(rest, self.duration), (self.count or math.inf) * self.duration
+        )
+
+    def nodes(self, grid: Grid) -> np.ndarray:
+        chosen = np.ones(grid.size, dtype=bool) if self.inside is None else self.inside(grid.points)
+        if self.on is not None:
+            chosen = chosen & np.isin(grid.node_ids, grid.subdivision.fine_facets(self.on)[0])
+        if not grid.comm.allreduce(int(np.count_nonzero(chosen))):
+            raise InputError(
+                f"misses the mesh: no node is inside it. Move or enlarge it. {span(grid.domain.data)}"
+            )
+        return np.flatnonzero(chosen)

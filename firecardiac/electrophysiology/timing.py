@@ -1,0 +1,46 @@
+"""When each node activates and recovers."""
+
+import numpy as np
+
+from firecardiac.electrophysiology.compiler import kernel, source_beside
+
+_PREVIOUS, _PEAK, _FIRST, _LAST, _COUNT, _RECOVERY, _ARMED = range(7)
+
+
+class ActivationTimes:
+    """An activation is an upward crossing of the threshold, interpolated in time.
+
+    A node can count another once it has fallen half way back to rest. Times that have not come are NaN.
+    """
+
+    def __init__(self, potential: np.ndarray, rest: float, threshold: float = 0.5) -> None:
+        self.rest, self.threshold = float(rest), float(threshold)
+        self.marks = np.zeros((7, len(potential)))
+        self.marks[[_PREVIOUS, _PEAK]] = potential
+        self.marks[[_FIRST, _LAST, _RECOVERY]] = -1
+        self.marks[_ARMED] = 1
+        self._mark = kernel(source_beside(__file__), "mark")
+
+    def update(self, potential: np.ndarray, t: float, dt: float) -> None:
+        """Take in the potential at the end of the step from t to t + dt."""
+        self._mark(len(potential), float(t), float(dt), self.threshold, self.rest, potential, self.marks)
+
+    def _time(self, row: int) -> np.ndarray:
+        return np.where(self.marks[row] < 0, np.nan, self.marks[row])
+
+    @property
+    def first(self) -> np.ndarray:
+        return self._time(_FIRST)
+
+    @property
+    def last(self) -> np.ndarray:
+        return self._time(_LAST)
+
+    @property
+    def count(self) -> np.ndarray:
+        return self.marks[_COUNT]
+
+    @property
+    def apd90(self) -> np.ndarray:
+        """From the first activation until v is 90% of the way from its peak to rest."""
+        return self._time(_RECOVERY) - self.first

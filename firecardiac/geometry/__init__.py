@@ -1,0 +1,1 @@
+"""Meshes, their boundaries and their fibres."""

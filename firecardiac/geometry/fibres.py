@@ -1,0 +1,92 @@
+"""Fibre and sheet directions, as functions of position."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from firecardiac.geometry.meshdata import MeshData
+from firecardiac.geometry.simplices import barycentric, unit
+
+Directions = tuple[np.ndarray, np.ndarray]
+
+
+class Fibres(Protocol):
+    def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
+        """Orthonormal fibre and sheet vectors at points that lie in the given cells of the MeshData."""
+
+
+def perpendicular(vectors: np.ndarray, to: np.ndarray) -> np.ndarray:
+    """The unit part of each vector across the unit vector `to`; any such direction where it has none."""
+    across = unit(vectors) - (unit(vectors) * to).sum(axis=1, keepdims=True) * to
+    lost = np.linalg.norm(across, axis=1) < 1e-8
+    spare = np.eye(to.shape[1])[np.abs(to[lost]).argmin(axis=1)]
+    across[lost] = spare - (spare * to[lost]).sum(axis=1, keepdims=True) * to[lost]
+    return unit(across)
+
+
+def orthonormal(fibre: np.ndarray, sheet: np.ndarray | None = None) -> Directions:
+    fibre = unit(fibre)
+    fibre[~fibre.any(axis=1), 0] = 1.0
+    return fibre, perpendicular(np.zeros_like(fibre) if sheet is None else sheet, fibre)
+
+
+@dataclass(frozen=True)
+class UniformFibres:
+    fibre: Sequence[float]
+    sheet: Sequence[float] | None = None
+
+    def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
+        sheet = np.zeros(len(self.fibre)) if self.sheet is None else self.sheet
+        return orthonormal(
+            *(np.tile(np.asarray(v, dtype=float), (len(points), 1)) for v in (self.fibre, sheet))
+        )
+
+
+@dataclass(frozen=True)
+class AnalyticFibres:
+    """`function` maps an array of points to their fibre and sheet vectors."""
+
+    function: Callable[[np.ndarray], Directions]
+
+    def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
+        return orthonormal(*self.function(points))
+
+
+def at_points(mesh: MeshData, vertex_values: np.ndarray, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    vertices = mesh.cells[cells]
+    return np.einsum("pa,pa...->p...", barycentric(mesh.points[vertices], points), vertex_values[vertices])
+
+
+def wall_axes(outward: np.ndarray, axis: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Circumferential, longitudinal and transmural unit vectors."""
+    transmural, longitudinal = orthonormal(outward, np.broadcast_to(axis, outward.shape))
+    return np.cross(longitudinal, transmural), longitudinal, transmural
+
+
+@dataclass(frozen=True, eq=False)
+class RuleFibres:
+    """Fibres that turn through the wall: f = cos α e_c + sin α e_l, with α linear in `depth`.
+
+    `depth` is 0 on the endocardium and 1 on the epicardium, and `outward` is its gradient, both by vertex.
+    e_l points to the base along `axis`, and e_c runs anticlockwise seen from there, so a positive α is a
+    right-handed helix. Sheets point outward, turned about the fibre by the sheet angle.
+    In 2D, α is measured from the x axis.
+    """
+
+    mesh: MeshData
+    depth: np.ndarray
+    outward: np.ndarray
+    axis: np.ndarray
+    angles: Sequence[float] = (60.0, -60.0)
+    sheet_angles: Sequence[float] = (0.0, 0.0)
+
+    def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
+        depth = at_points(self.mesh, self.depth, cells, points).clip(0, 1)[:, None]
+        helix, tilt = (np.radians(a + (b - a) * depth) for a, b in (self.angles, self.sheet_angles))
+        if self.mesh.dimension == 2:
+            return orthonormal(np.hstack([np.cos(helix), np.sin(helix)]))
+        around, along, outward = wall_axes(at_points(self.mesh, self.outward, cells, points), self.axis)
+        fibre = np.cos(helix) * around + np.sin(helix) * along
+        return fibre, np.cos(tilt) * outward + np.sin(tilt) * np.cross(fibre, outward)

@@ -1,0 +1,67 @@
+"""Harmonic coordinates through the wall, and the fibres that follow from them."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+
+from firecardiac.errors import InputError
+from firecardiac.geometry.domain import Domain
+from firecardiac.geometry.fibres import RuleFibres
+from firecardiac.geometry.landmarks import long_axis
+from firecardiac.geometry.meshdata import Label, MeshData
+from firecardiac.geometry.simplices import hat_gradients
+
+_SOLVER = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-13}
+
+
+def harmonic(domain: Domain, zero: Label, one: Label) -> np.ndarray:
+    """By vertex, the solution of Laplace's equation that is 0 on one boundary and 1 on another."""
+    space = fd.FunctionSpace(domain.mesh, "CG", 1)
+    solution = fd.Function(space)
+    ends = [fd.DirichletBC(space, value, domain.data.tags(on)) for value, on in ((0, zero), (1, one))]
+    energy = fd.inner(fd.grad(solution), fd.grad(fd.TestFunction(space))) * fd.dx
+    fd.solve(energy == 0, solution, bcs=ends, solver_parameters=_SOLVER | {"snes_type": "ksponly"})
+    return domain.by_vertex(solution)
+
+
+def vertex_means(mesh: MeshData, cell_vectors: np.ndarray) -> np.ndarray:
+    vertices, weights = mesh.cells.ravel(), np.repeat(mesh.volumes, mesh.dimension + 1)
+    sums = [np.bincount(vertices, weights * np.repeat(c, mesh.dimension + 1)) for c in cell_vectors.T]
+    return np.stack(sums, axis=1) / np.bincount(vertices, weights)[:, None]
+
+
+def smooth_gradient(mesh: MeshData, values: np.ndarray) -> np.ndarray:
+    gradients = np.einsum("ca,cai->ci", values[mesh.cells], hat_gradients(mesh.points[mesh.cells]))
+    return vertex_means(mesh, gradients)
+
+
+def wall_sides(mesh: MeshData) -> tuple[str, str]:
+    """The boundaries that play endocardium and epicardium: in a box, the faces across its last axis."""
+    last = "xyz"[mesh.dimension - 1]
+    for sides in (("endo", "epi"), (f"{last}0", f"{last}1")):
+        if mesh.has(*sides):
+            return sides
+    raise InputError(
+        "needs boundaries named endo and epi. Name them in mesh.boundaries, such as "
+        "{ base = 1, endo = 2, epi = 3 }, or give fibres.direction."
+    )
+
+
+def wall_depth(domain: Domain) -> np.ndarray:
+    return harmonic(domain, *wall_sides(domain.data))
+
+
+def rule_fibres(
+    domain: Domain,
+    angles: Sequence[float] = (60.0, -60.0),
+    sheet_angles: Sequence[float] = (0.0, 0.0),
+    axis: Sequence[float] | None = None,
+) -> RuleFibres:
+    """Laplace-Dirichlet fibres. The long axis is the base's normal, or y in a box, unless given."""
+    mesh, depth = domain.data, wall_depth(domain)
+    if axis is not None:
+        direction = np.asarray(axis, dtype=float)
+    else:
+        direction = np.eye(mesh.dimension)[1] if mesh.has("y1") and not mesh.has("base") else long_axis(mesh)
+    return RuleFibres(mesh, depth, smooth_gradient(mesh, depth), direction, angles, sheet_angles)

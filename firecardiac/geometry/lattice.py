@@ -1,0 +1,87 @@
+"""One simplex cut into n^d equal parts by Freudenthal's rule."""
+
+from functools import cache, cached_property
+from itertools import permutations
+
+import numpy as np
+
+from firecardiac.geometry.simplices import barycentric, find_rows, hat_gradients, number_rows
+
+
+def _from_staircase(steps: np.ndarray, divisions: int) -> np.ndarray:
+    padding = [(0, 0)] * (steps.ndim - 1)
+    return -np.diff(np.pad(steps, [*padding, (1, 1)], constant_values=[*padding, (divisions, 0)]), axis=-1)
+
+
+def _grid(dimension: int, count: int) -> np.ndarray:
+    return np.indices((count,) * dimension).reshape(dimension, -1).T
+
+
+def lattice_weights(dimension: int, divisions: int) -> np.ndarray:
+    """Every way to share `divisions` among the corners, in a fixed order."""
+    weights = _from_staircase(_grid(dimension, divisions + 1), divisions)
+    return weights[(weights >= 0).all(axis=1)]
+
+
+class Lattice:
+    def __init__(self, dimension: int, divisions: int) -> None:
+        self.dimension, self.divisions = dimension, divisions
+        self.weights = lattice_weights(dimension, divisions)
+        self.points = self.weights / divisions
+        axes = np.eye(dimension, dtype=int)
+        paths = np.array([np.cumsum([0 * axes[0], *order], axis=0) for order in permutations(axes)])
+        corners = _from_staircase(_grid(dimension, divisions)[:, None, None] + paths, divisions)
+        corners = corners[(corners >= 0).all(axis=(2, 3))]
+        self.cells = self.index_of(corners.reshape(-1, dimension + 1)).reshape(-1, dimension + 1)
+
+    def index_of(self, weights: np.ndarray) -> np.ndarray:
+        # Running sums are already sorted, so find_rows keeps the order of the weights.
+        return find_rows(weights.cumsum(axis=1), self.weights.cumsum(axis=1))
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Each node's part of the volume."""
+        return np.bincount(self.cells.ravel()) / self.cells.size
+
+    @cached_property
+    def stiffness(self) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of nodes, and for each the mean of ∇φ_a ⊗ ∇φ_b in the simplex's own coordinates."""
+        gradients = hat_gradients(self.points[self.cells][:, :, 1:])
+        products = np.einsum("cai,cbj->cabij", gradients, gradients).reshape(-1, self.dimension**2)
+        pairs = np.stack(np.broadcast_arrays(self.cells[:, :, None], self.cells[:, None, :]), -1).reshape(
+            -1, 2
+        )
+        numbers = number_rows(pairs)
+        distinct = np.empty((numbers.max() + 1, 2), dtype=int)
+        distinct[numbers] = pairs
+        sums = np.stack([np.bincount(numbers, column) for column in products.T])
+        return distinct, sums / len(self.cells)
+
+    def projection(self, degree: int, from_cells: bool) -> np.ndarray:
+        """From values at the nodes, or in the parts, to their L2 projection.
+
+        The rows give the mean for degree 0, and the values at the corners for degree 1.
+        """
+        size, corners = self.dimension + 1, self.points[self.cells]
+        if from_cells:
+            moments = corners.mean(axis=1)
+        else:
+            moments = np.zeros_like(self.points)
+            np.add.at(
+                moments, self.cells, (corners + corners.sum(axis=1, keepdims=True)) / (size * (size + 1))
+            )
+        moments = moments.T / len(self.cells)
+        if degree == 0:
+            return moments.sum(axis=0, keepdims=True)
+        return np.linalg.solve((np.eye(size) + 1) / (size * (size + 1)), moments)
+
+    def locate(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes around a barycentric point, and their weights."""
+        local = barycentric(self.points[self.cells][:, :, 1:], weights[1:])
+        best = local.min(axis=1).argmax()
+        return self.cells[best], np.where(local[best] > 1e-9, local[best], 0.0)
+
+
+@cache
+def lattice(dimension: int, divisions: int) -> Lattice:
+    return Lattice(dimension, divisions)

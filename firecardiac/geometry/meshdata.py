@@ -1,0 +1,142 @@
+"""A whole simplicial mesh in plain arrays, in mm, independent of any partition."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from firecardiac.errors import InputError, suggestion
+from firecardiac.geometry import simplices
+
+# A name, a number, or a list of them.
+Label = str | int | Iterable[str | int]
+Names = dict[str, tuple[int, ...]]
+
+_SYNONYMS = {
+    "endo": ("endocardium",),
+    "epi": ("epicardium",),
+    "base": ("top",),
+    "lv": ("endo_lv", "lv_endo", "endolv"),
+    "rv": ("endo_rv", "rv_endo", "endorv"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class MeshData:
+    """Facets are the whole boundary with outward normals. Each carries exactly one tag."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    facets: np.ndarray
+    facet_tags: np.ndarray
+    boundaries: Names
+    cell_tags: np.ndarray
+    regions: Names = field(default_factory=dict)
+    point_data: dict[str, np.ndarray] = field(default_factory=dict)
+    cell_data: dict[str, np.ndarray] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def untagged(cls, points: np.ndarray, cells: np.ndarray, **rest: Any) -> "MeshData":
+        cells = simplices.positively_oriented(points, cells)
+        facets, _ = simplices.exterior_facets(points, cells)
+        rest.setdefault("cell_tags", np.zeros(len(cells), dtype=int))
+        return cls(points, cells, facets, np.ones(len(facets), dtype=int), {}, **rest)
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        return simplices.signed_volumes(self.points[self.cells])
+
+    @cached_property
+    def centroids(self) -> np.ndarray:
+        return self.points[self.cells].mean(axis=1)
+
+    @cached_property
+    def area_vectors(self) -> np.ndarray:
+        return simplices.area_vectors(self.points[self.facets])
+
+    @cached_property
+    def extent(self) -> float:
+        """The longest side of the bounding box."""
+        return float(np.ptp(self.points, axis=0).max())
+
+    def with_surfaces(self, surfaces: Mapping[int, np.ndarray], names: Mapping[str, int]) -> "MeshData":
+        """The mesh tagged afresh; `surfaces` gives each number's places in `facets`, and they may overlap."""
+        numbers = [number for number, places in surfaces.items() if len(places)]
+        groups = np.zeros(len(self.facets), dtype=np.int64)
+        members: list[tuple[int, ...]] = [()]
+        for number in numbers:
+            places = surfaces[number]
+            met, position = np.unique(groups[places], return_inverse=True)
+            groups[places] = len(members) + position
+            members += [(*members[group], number) for group in met]
+        # Firedrake would count a facet twice if it had two tags, so overlaps get tags of their own.
+        spare = (tag for tag in range(1, 2**31) if tag not in surfaces)
+        tags = np.zeros(len(members), dtype=int)
+        boundaries: Names = {str(number): () for number in sorted(numbers)}
+        for group in np.unique(groups):
+            only = members[group][0] if len(members[group]) == 1 else 0
+            tags[group] = only if 0 < only < 2**31 else next(spare)
+            for number in members[group]:
+                boundaries[str(number)] += (int(tags[group]),)
+        named = {name: boundaries[str(number)] for name, number in names.items() if number in numbers}
+        return replace(self, facet_tags=tags[groups], boundaries=named | boundaries)
+
+    def with_names(self, aliases: Mapping[str, Label]) -> "MeshData":
+        added = {name: self.tags(label) for name, label in aliases.items()}
+        taken = {name.casefold() for name in added}
+        kept = {name: tags for name, tags in self.boundaries.items() if name.casefold() not in taken}
+        return replace(self, boundaries=added | kept)
+
+    def has(self, *names: str) -> bool:
+        return all(self._boundary(name) for name in names)
+
+    def tags(self, label: Label) -> tuple[int, ...]:
+        """The facet tags of a boundary. Names match in any letter case, and "all" is the whole boundary."""
+        tags: set[int] = set()
+        for item in _items(label):
+            if not (found := self._boundary(item)):
+                raise InputError(
+                    f"the mesh has no boundary '{item}'. {suggestion(item, [*self.boundaries, 'all'])}"
+                )
+            tags.update(found)
+        return tuple(sorted(tags))
+
+    def on(self, label: Label) -> np.ndarray:
+        """Which of `facets` belong to a boundary."""
+        return np.isin(self.facet_tags, self.tags(label))
+
+    def in_region(self, label: Label) -> np.ndarray:
+        """Which cells carry a tag."""
+        known = self.regions | {str(tag): (int(tag),) for tag in np.unique(self.cell_tags)}
+        inside = np.zeros(len(self.cells), dtype=bool)
+        for item in _items(label):
+            if not (found := _look_up(known, item)):
+                raise InputError(f"the mesh has no cell tag '{item}'. {suggestion(item, known)}")
+            inside |= np.isin(self.cell_tags, found)
+        return inside
+
+    def _boundary(self, name: str) -> tuple[int, ...]:
+        for spelling in (name, *_SYNONYMS.get(name.casefold(), ())):
+            if found := _look_up(self.boundaries, spelling):
+                return found
+        if name.casefold() == "all":
+            return tuple(np.unique(self.facet_tags).tolist())
+        if name.casefold() == "endo":
+            return self._boundary("lv") + self._boundary("rv")
+        return ()
+
+
+def _items(label: Label) -> list[str]:
+    return [str(label)] if isinstance(label, str | int | np.integer) else [str(item) for item in label]
+
+
+def _look_up(names: Names, wanted: str) -> tuple[int, ...]:
+    alike = (tags for name, tags in names.items() if name.casefold() == wanted.casefold())
+    return names.get(wanted) or next(alike, ())

@@ -1,0 +1,73 @@
+"""What a reader returns: a file's content, before any repair."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from firecardiac.errors import InputError
+
+# Dimension and number of corners. Every format lists a cell's corners before its other nodes.
+SHAPES = {
+    "vertex": (0, 1),
+    "line": (1, 2),
+    "triangle": (2, 3),
+    "quad": (2, 4),
+    "tetra": (3, 4),
+    "pyramid": (3, 5),
+    "wedge": (3, 6),
+    "hexahedron": (3, 8),
+}
+
+
+@dataclass
+class Block:
+    """Cells of one shape. `nodes` counts from 0 into the points."""
+
+    shape: str
+    nodes: np.ndarray
+    tags: np.ndarray | None = None
+    data: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def dimension(self) -> int:
+        return SHAPES[self.shape][0]
+
+
+@dataclass
+class RawMesh:
+    points: np.ndarray
+    blocks: list[Block]
+    # From (dimension, name) to tag.
+    names: dict[tuple[int, str], int] = field(default_factory=dict)
+    point_data: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def integers(values: np.ndarray, what: str = "an index") -> np.ndarray:
+    if values.dtype.kind == "f" and not ((np.abs(values) < 2**53) & (values == np.rint(values))).all():
+        raise InputError(f"{what} is not a whole number; the file is damaged.")
+    return values.astype(np.int64, copy=False)
+
+
+class Numbering:
+    """Turns the labels that a file gives its nodes into positions."""
+
+    def __init__(self, labels: np.ndarray) -> None:
+        if not len(labels):
+            raise InputError("holds no nodes.")
+        self._order = np.argsort(labels, kind="stable")
+        self._sorted = labels[self._order]
+        if (np.diff(self._sorted) == 0).any():
+            raise InputError("two nodes have the same number.")
+
+    def __call__(self, labels: np.ndarray) -> np.ndarray:
+        if self._sorted[-1] - self._sorted[0] == len(self._sorted) - 1:
+            places = labels - self._sorted[0]
+        else:
+            places = np.searchsorted(self._sorted, labels)
+        places = places.clip(0, len(self._sorted) - 1)
+        missing = self._sorted[places] != labels
+        if missing.any():
+            raise InputError(
+                f"a cell uses node {labels[missing][0]}, which is out of range: no node has that number."
+            )
+        return self._order[places]

@@ -1,0 +1,93 @@
+"""Take lines and runs of numbers from a file's bytes, refusing counts that the file cannot hold."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firecardiac.case.text import encoding_of
+from firecardiac.errors import InputError
+from firecardiac.geometry.readers.raw import integers
+
+TRUNCATED = "ends before its data does; the file is truncated or its counts are wrong."
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content, with text that has a byte-order mark turned into plain UTF-8."""
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path.name}: {error.strerror}. Check the path.") from None
+    if raw[:2] in (b"\xff\xfe", b"\xfe\xff", b"\xef\xbb"):
+        raw = raw.decode(encoding_of(raw)).encode()
+    if not raw or raw.isspace():
+        raise InputError(f"{path.name} is empty.")
+    return raw
+
+
+def numbers(text: bytes | str, dtype: Any = float) -> np.ndarray:
+    if not text or text.isspace():
+        return np.empty(0, dtype)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DeprecationWarning)  # how older NumPy reports stray text
+        try:
+            return np.fromstring(text, dtype=dtype, sep=" ")
+        except (ValueError, DeprecationWarning):
+            raise InputError("has text where numbers should be; the file is damaged.") from None
+
+
+def words_per_line(text: bytes) -> np.ndarray:
+    """How many words each line has, leaving out blank lines."""
+    characters = np.frombuffer(text + b"\n", np.uint8)
+    solid = characters > 32
+    starts = np.flatnonzero(solid[1:] > solid[:-1]) + 1
+    counts = np.diff(np.searchsorted(starts, np.flatnonzero(characters == 10)), prepend=-int(solid[0]))
+    return counts[counts > 0]
+
+
+class ByteCursor:
+    def __init__(self, raw: bytes, position: int = 0, byte_order: str = "<") -> None:
+        self.raw, self.position, self.byte_order = raw, position, byte_order
+
+    def line(self) -> str:
+        """The next line that is not blank, or "" at the end."""
+        while self.position < len(self.raw):
+            if line := self.next_line():
+                return line
+        return ""
+
+    def next_line(self) -> str:
+        end = self.raw.find(b"\n", self.position)
+        end = len(self.raw) if end < 0 else end
+        line, self.position = self.raw[self.position : end], end + 1
+        return line.decode(errors="replace").strip()
+
+    def until(self, marker: bytes) -> bytes:
+        end = self.raw.find(marker, self.position)
+        if end < 0:
+            raise InputError(TRUNCATED)
+        text, self.position = self.raw[self.position : end], end + len(marker)
+        return text
+
+    def take(self, count: int, dtype: Any) -> np.ndarray:
+        kind = np.dtype(dtype).newbyteorder(self.byte_order)  # type: ignore[call-overload]
+        if not 0 <= int(count) * kind.itemsize <= len(self.raw) - self.position:
+            raise InputError(TRUNCATED)
+        values = np.frombuffer(self.raw, kind, int(count), self.position)
+        self.position += values.nbytes
+        return values if kind.names else values.astype(float if kind.kind == "f" else np.int64)
+
+
+class TextCursor:
+    """Gives text the `take` of a ByteCursor, so that one parser reads both."""
+
+    def __init__(self, text: bytes, dtype: Any = float) -> None:
+        self.values, self.position = numbers(text, dtype), 0
+
+    def take(self, count: int, dtype: Any) -> np.ndarray:
+        if not 0 <= int(count) <= len(self.values) - self.position:
+            raise InputError(TRUNCATED)
+        values = self.values[self.position : self.position + int(count)]
+        self.position += int(count)
+        return values if np.dtype(dtype).kind == "f" else integers(values)

@@ -1,0 +1,91 @@
+"""The built-in geometries."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import permutations
+from math import ceil
+
+import numpy as np
+
+from firecardiac.geometry.meshdata import MeshData
+from firecardiac.geometry.simplices import find_rows
+
+
+def box_divisions(size: Sequence[float], spacing: float) -> list[int]:
+    return [max(1, ceil(length / spacing - 1e-9)) for length in size]
+
+
+def box(size: Sequence[float], spacing: float) -> MeshData:
+    """A slab from the origin, in 2D or 3D, with boundaries x0, x1, y0, y1, z0, z1 numbered from 1."""
+    counts = box_divisions(size, spacing)
+    axes = [np.linspace(0, length, count + 1) for length, count in zip(size, counts)]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(size))
+    index = np.arange(len(points)).reshape([count + 1 for count in counts])
+    strides = [stride // index.itemsize for stride in index.strides]
+    paths = np.array([np.cumsum([0, *order]) for order in permutations(strides)])
+    origins = index[(slice(-1),) * len(size)].ravel()
+    mesh = MeshData.untagged(points, (origins[:, None, None] + paths).reshape(-1, len(size) + 1))
+
+    normals = mesh.area_vectors
+    axis = np.abs(normals).argmax(axis=1)
+    side = 2 * axis + (normals.sum(axis=1) > 0) + 1
+    names = {f"{'xyz'[i // 2]}{i % 2}": i + 1 for i in range(2 * len(size))}
+    return mesh.with_surfaces({number: np.flatnonzero(side == number) for number in names.values()}, names)
+
+
+def mapped(mesh: MeshData, move: Callable[[np.ndarray], np.ndarray]) -> MeshData:
+    """The mesh with its points moved by an orientation-preserving map."""
+    return replace(mesh, points=move(mesh.points))
+
+
+def ellipsoid(
+    spacing: float,
+    endo_radii: Sequence[float] = (7.0, 17.0),
+    epi_radii: Sequence[float] = (10.0, 20.0),
+    base_height: float = 5.0,
+) -> MeshData:
+    """A ventricle about the z axis, apex down, cut at z = base_height. Radii are (short, long)."""
+    return revolved_wall(spacing, endo_radii, epi_radii, base_height, base_height)
+
+
+def revolved_wall(
+    spacing: float, endo_radii: Sequence[float], epi_radii: Sequence[float], endo_top: float, epi_top: float
+) -> MeshData:
+    """The wall between two spheroids that end at their own heights; boundaries base, endo and epi."""
+    import gmsh
+
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        for option, value in (("General.Terminal", 0), ("Mesh.MeshSizeMax", spacing), ("Mesh.Optimize", 1)):
+            gmsh.option.setNumber(option, value)
+        geo = gmsh.model.geo
+        centre = geo.addPoint(0, 0, 0)
+        apexes, rims, arcs = [], [], []
+        for (short, long), top in ((endo_radii, endo_top), (epi_radii, epi_top)):
+            apexes.append(geo.addPoint(0, 0, -long, spacing))
+            rims.append(geo.addPoint(short * np.sqrt(1 - (top / long) ** 2), 0, top, spacing))
+            arcs.append(geo.addEllipseArc(apexes[-1], centre, apexes[-1], rims[-1]))
+        loop = geo.addCurveLoop([geo.addLine(*apexes), arcs[1], geo.addLine(*rims[::-1]), -arcs[0]])
+        section = [(2, geo.addPlaneSurface([loop]))]
+        walls = []
+        for _ in range(4):
+            swept = geo.revolve(section, 0, 0, 0, 0, 0, 1, np.pi / 2)
+            section = swept[:1]
+            walls.append([tag for _, tag in swept[2:]])
+        geo.synchronize()
+        gmsh.model.mesh.generate(3)
+        node_tags, coordinates, _ = gmsh.model.mesh.getNodes()
+        used, cells = np.unique(gmsh.model.mesh.getElementsByType(4)[1], return_inverse=True)
+        order = np.argsort(node_tags)
+        points = coordinates.reshape(-1, 3)[order[np.searchsorted(node_tags[order], used)]]
+        epi, base, endo = (
+            np.searchsorted(used, np.concatenate([gmsh.model.mesh.getElementsByType(2, s)[1] for s in tags]))
+            for tags in zip(*walls)
+        )
+    finally:
+        gmsh.finalize()
+    mesh = MeshData.untagged(points, cells.reshape(-1, 4))
+    surfaces = {
+        n: find_rows(nodes.reshape(-1, 3), mesh.facets) for n, nodes in enumerate((base, endo, epi), 1)
+    }
+    return mesh.with_surfaces(surfaces, {"base": 1, "endo": 2, "epi": 3})

@@ -1,0 +1,90 @@
+"""Array operations on triangles and tetrahedra."""
+
+from math import factorial
+
+import numpy as np
+
+
+def number_rows(rows: np.ndarray) -> np.ndarray:
+    """One number for each distinct row of non-negative integers, from 0 in lexical order."""
+    width = int(rows.max(initial=0)) + 1
+    keys, bound = np.zeros(len(rows), dtype=np.int64), 1
+    for column in rows.T:
+        if bound * width >= 2**62:
+            keys, bound = np.unique(keys, return_inverse=True)[1], len(rows)
+        keys, bound = keys * width + column, bound * width
+    return np.unique(keys, return_inverse=True)[1]
+
+
+def find_rows(rows: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Where each row stands in `among`, whatever the order of its entries; -1 if it does not."""
+    numbers = number_rows(np.sort(np.vstack([among, rows]), axis=1))
+    place = np.full(numbers.max(initial=0) + 1, -1)
+    place[numbers[: len(among)]] = np.arange(len(among))
+    return place[numbers[len(among) :]]
+
+
+def facets_of(cells: np.ndarray) -> np.ndarray:
+    """Shape (cells, corners, corners - 1); facet i lies opposite corner i."""
+    size = cells.shape[1]
+    return cells[:, [[j for j in range(size) if j != i] for i in range(size)]]
+
+
+def edge_vectors(corners: np.ndarray) -> np.ndarray:
+    return corners[:, 1:] - corners[:, :1]
+
+
+def signed_volumes(corners: np.ndarray) -> np.ndarray:
+    edges = edge_vectors(corners)
+    if edges.shape[1] == 2:
+        return (edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]) / 2
+    return np.einsum("ij,ij->i", np.cross(edges[:, 0], edges[:, 1]), edges[:, 2]) / 6
+
+
+def area_vectors(corners: np.ndarray) -> np.ndarray:
+    """Normal times size, for segments in 2D and triangles in 3D."""
+    edges = edge_vectors(corners)
+    if edges.shape[1] == 1:
+        return edges[:, 0, ::-1] * [1, -1]
+    return np.cross(edges[:, 0], edges[:, 1]) / 2
+
+
+def hat_gradients(corners: np.ndarray) -> np.ndarray:
+    """Gradients of the barycentric coordinates, shape (cells, corners, dimension)."""
+    rest = np.linalg.inv(edge_vectors(corners)).transpose(0, 2, 1)
+    return np.concatenate([-rest.sum(axis=1, keepdims=True), rest], axis=1)
+
+
+def barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    weights = np.einsum("cij,cj->ci", hat_gradients(corners), points - corners[:, 0])
+    weights[:, 0] += 1
+    return weights
+
+
+def cell_sizes(volumes: np.ndarray, dimension: int) -> np.ndarray:
+    """The spacing of a box mesh whose cells have these volumes."""
+    return (factorial(dimension) * volumes) ** (1 / dimension)
+
+
+def positively_oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    cells = cells.copy()
+    inverted = signed_volumes(points[cells]) < 0
+    cells[inverted, :2] = cells[inverted, 1::-1]
+    return cells
+
+
+def exterior_facets(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The facets that one cell alone has, ordered so that their normals point out, and those cells."""
+    size = cells.shape[1]
+    facets = facets_of(cells).reshape(-1, size - 1)
+    numbers = number_rows(np.sort(facets, axis=1))
+    alone = np.flatnonzero(np.bincount(numbers)[numbers] == 1)
+    facets, opposite = facets[alone], points[cells.ravel()[alone]]
+    inward = np.einsum("ij,ij->i", area_vectors(points[facets]), opposite - points[facets[:, 0]]) > 0
+    facets[inward] = facets[inward, ::-1]
+    return facets, alone // size
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    """The vectors at length 1; a zero vector stays zero."""
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)

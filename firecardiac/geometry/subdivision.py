@@ -1,0 +1,116 @@
+"""A mesh refined uniformly, described through its coarse cells so that it costs little to hold."""
+
+from functools import cached_property
+from itertools import combinations
+from math import comb
+
+import numpy as np
+
+from firecardiac.geometry import simplices
+from firecardiac.geometry.lattice import lattice
+from firecardiac.geometry.meshdata import Label, MeshData
+
+# The corner orders that put each of a tetrahedron's three inner diagonals into the lattice.
+_ORDERS = {2: np.array([[0, 1, 2]]), 3: np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2]])}
+
+
+class Subdivision:
+    """Every edge is cut into `divisions`.
+
+    Each node lies inside one vertex, edge, face or cell of the coarse mesh: its entity. Nodes are numbered
+    entity by entity, vertices first, so the first nodes are the coarse mesh's own.
+    """
+
+    def __init__(self, mesh: MeshData, divisions: int) -> None:
+        self.mesh, self.divisions = mesh, divisions
+        self.lattice = lattice(mesh.dimension, divisions)
+        ascending = np.sort(mesh.cells, axis=1)
+        self._order = self._shortest_diagonal(ascending)
+        self.corners = np.take_along_axis(ascending, _ORDERS[mesh.dimension][self._order], axis=1)
+        self._number_entities(ascending)
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        self.node_count = int(self.sizes.sum())
+        self.cell_count = len(mesh.cells) * len(self.lattice.cells)
+
+    def _shortest_diagonal(self, cells: np.ndarray) -> np.ndarray:
+        if self.mesh.dimension == 2 or self.divisions == 1:
+            return np.zeros(len(cells), dtype=int)
+        corners = self.mesh.points[cells]
+        lengths = [np.linalg.norm([1, -1, 1, -1] @ corners[:, order], axis=1) for order in _ORDERS[3]]
+        # The bias settles ties the same way whatever the rounding.
+        return np.argmin(np.array(lengths).T * [1, 1 + 1e-4, 1 + 2e-4], axis=1)
+
+    def _number_entities(self, cells: np.ndarray) -> None:
+        weights = self.lattice.weights
+        self._slot = np.empty(len(weights), dtype=int)
+        self._offset = np.empty(len(weights), dtype=int)
+        columns: list[np.ndarray] = []
+        sizes: list[np.ndarray] = []
+        for size in range(1, min(cells.shape[1], self.divisions) + 1):
+            subsets = list(combinations(range(cells.shape[1]), size))
+            numbers = simplices.number_rows(cells[:, subsets].reshape(-1, size)).reshape(len(cells), -1)
+            for subset, column in zip(subsets, numbers.T):
+                inside = ((weights > 0) == np.isin(range(cells.shape[1]), subset)).all(axis=1)
+                self._slot[inside] = len(columns)
+                self._offset[inside] = simplices.number_rows(weights[inside][:, subset])
+                columns.append(column + sum(map(len, sizes)))
+            sizes.append(np.full(numbers.max() + 1, comb(self.divisions - 1, size - 1)))
+        self.entities = np.stack(columns, axis=1)
+        self.sizes = np.concatenate(sizes)
+
+    def nodes_of(self, cells: np.ndarray, starts: np.ndarray | None = None) -> np.ndarray:
+        """The lattice nodes of coarse cells. `starts` renumbers them, giving each entity's first node."""
+        first = (self.starts if starts is None else starts)[self.entities[cells]].astype(np.int32)
+        nodes = np.empty((len(cells), len(self._slot)), dtype=np.int32)
+        for number, order in enumerate(_ORDERS[self.mesh.dimension]):
+            same = self.lattice.index_of(self.lattice.weights[:, np.argsort(order)])
+            chosen = self._order[cells] == number
+            nodes[chosen] = first[chosen][:, self._slot[same]] + self._offset[same]
+        return nodes
+
+    def interpolated(self, vertex_values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """A piecewise linear field at the lattice nodes of coarse cells."""
+        return np.einsum(
+            "na,ca...->cn...", self.lattice.points, vertex_values[self.corners[cells]], optimize=True
+        )
+
+    def at_nodes(self, vertex_values: np.ndarray) -> np.ndarray:
+        """A piecewise linear field at every node."""
+        cells, places = self._homes
+        weights, corners = self.lattice.points[places], self.corners[cells]
+        return np.einsum("na,na...->n...", weights, vertex_values[corners])
+
+    @cached_property
+    def _homes(self) -> tuple[np.ndarray, np.ndarray]:
+        nodes = self.nodes_of(np.arange(len(self.corners)))
+        home = np.empty(self.node_count, dtype=int)
+        home[nodes.ravel()] = np.arange(nodes.size)
+        return np.divmod(home, nodes.shape[1])
+
+    def fine_cells(self) -> np.ndarray:
+        """Children of one coarse cell stand together."""
+        nodes = self.nodes_of(np.arange(len(self.corners)))
+        return nodes[:, self.lattice.cells].reshape(-1, self.mesh.dimension + 1)
+
+    def fine_facets(self, label: Label, starts: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The small facets of a boundary, and the positions of their corners."""
+        dimension = self.mesh.dimension
+        sides = simplices.facets_of(self.corners).reshape(-1, dimension)
+        cells, opposite = np.divmod(
+            simplices.find_rows(self.mesh.facets[self.mesh.on(label)], sides), dimension + 1
+        )
+        small = simplices.facets_of(self.lattice.cells).reshape(-1, dimension)
+        on_side = np.array([small[~self.lattice.weights[small, i].any(axis=1)] for i in range(dimension + 1)])
+        pick = np.arange(len(cells))[:, None, None], on_side[opposite]
+        positions = self.interpolated(self.mesh.points, cells)[pick]
+        return self.nodes_of(cells, starts)[pick].reshape(-1, dimension), positions.reshape(
+            -1, dimension, dimension
+        )
+
+    def around(
+        self, cell: int, weights: np.ndarray, starts: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes and weights of a point, given by its weights on a coarse cell's vertices."""
+        reordered = (self.corners[cell][:, None] == self.mesh.cells[cell]) @ weights
+        places, local = self.lattice.locate(reordered)
+        return self.nodes_of(np.array([cell]), starts)[0, places], local

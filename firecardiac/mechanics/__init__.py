@@ -1,0 +1,1 @@
+"""Finite-strain mechanics in three fields: Kirchhoff stress, displacement and pressure."""

@@ -1,0 +1,134 @@
+"""A MechanicsModel on a mesh: its spaces, coefficients and residual forms."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firecardiac.geometry.domain import Domain
+from firecardiac.geometry.fibres import Fibres
+from firecardiac.geometry.fields import CellMeans
+from firecardiac.geometry.frames import sampled_frame
+from firecardiac.mechanics import forms
+from firecardiac.mechanics.boundaries import Surface
+from firecardiac.mechanics.loads import Load, Ramp
+from firecardiac.mechanics.materials import Expr, passive_stress
+from firecardiac.mechanics.model import MechanicsModel, coefficient, with_coefficients
+from firecardiac.mechanics.time_schemes import BackwardEuler
+
+
+class Equations:
+    """Cell integrals use as many points as a stress component has unknowns in a cell: 1, or d + 1.
+
+    Projecting onto the stress space is then interpolation at those points, so substituting Π = G − p J I
+    eliminates the stress exactly, for l = 0 and for l = 1.
+    """
+
+    def __init__(self, domain: Domain, model: MechanicsModel, fibres: Fibres | None) -> None:
+        self.domain, self.model = domain, model
+        mesh, degree = domain.mesh, model.degree
+        self.quadrature_degree = degree + 1
+        self.dx = fd.dx(domain=mesh, degree=self.quadrature_degree)
+        self.spaces = {
+            # An orthogonal basis makes the stress block diagonal.
+            "stress": fd.TensorFunctionSpace(
+                mesh, "DG", degree, variant="integral" if degree else None, symmetry=True
+            ),
+            "displacement": fd.VectorFunctionSpace(mesh, "CG", degree + 1),
+            "pressure": fd.FunctionSpace(mesh, "DG", degree),
+        }
+        self.nodal_space = fd.FunctionSpace(mesh, "CG", degree + 1)
+        self.frame = sampled_frame(domain, fibres, self.quadrature_degree)
+        self.scheme = BackwardEuler(self.spaces["displacement"])
+        self.material, self.activation, self.viscosity = (
+            with_coefficients(law, domain) for law in (model.material, model.activation, model.viscosity)
+        )
+        self.density, self.zeta = coefficient(model.density, domain), fd.Constant(model.zeta)
+        self.has_inertia = bool(np.any(model.density))
+        continuous = model.activation is not None and model.activation.continuous
+        self.level = Ramp(
+            self.nodal_space if continuous else fd.FunctionSpace(mesh, "DG", degree, variant="equispaced")
+        )
+        self.loads: dict[int, Load] = {}
+        self.rest_pressure = self._rest_pressure()
+
+    def _rest_pressure(self) -> Any:
+        """The pressure that cancels the material's stress at F = I."""
+        mesh, dimension = self.domain.mesh, self.domain.dimension
+        pressure = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+        stress = passive_stress(self.material, fd.Constant(np.eye(dimension)), self.frame)
+        means = CellMeans(self.domain, ufl.tr(stress) / dimension, self.quadrature_degree)
+        pressure.dat.data_wo[pressure.cell_node_map().values[:, 0]] = means()
+        return pressure
+
+    def _load(self, value: Any) -> Expr:
+        if isinstance(value, Ramp):
+            return value.coefficient
+        if isinstance(value, ufl.core.expr.Expr):
+            return value
+        if id(value) not in self.loads:
+            self.loads[id(value)] = Load(value, self.nodal_space)
+        return self.loads[id(value)].coefficient
+
+    def _field(self, value: Any) -> Expr:
+        if not callable(value) or isinstance(value, ufl.core.expr.Expr):
+            return coefficient(value, self.domain)
+        field = Load(value, self.nodal_space)
+        field.aim(0.0)
+        field.settle()
+        return field.coefficient
+
+    def extra_stress(self, u: Expr) -> Expr:
+        """G: all of the Kirchhoff stress but the pressure."""
+        motion = self.scheme.motion(u)
+        F = forms.deformation_gradient(motion.u)
+        if self.activation is None:
+            stress = passive_stress(self.material, F, self.frame)
+        else:
+            stress = self.activation.stress(self.material, F, self.frame, self.level.coefficient)
+        if self.viscosity is not None:
+            stress += self.viscosity.stress(F, motion.B_rate, motion.C_rate)
+        return stress
+
+    def stress(self, u: Expr, p: Expr) -> Expr:
+        return forms.total_stress(
+            self.extra_stress(u), p, forms.deformation_gradient(self.scheme.motion(u).u)
+        )
+
+    def interior(self, unknown: dict[str, Expr], test: dict[str, Expr]) -> Any:
+        """The residual over cells and inner facets. Without a stress among the unknowns, it is eliminated."""
+        u, p, v, q = unknown["displacement"], unknown["pressure"], test["displacement"], test["pressure"]
+        motion, mesh = self.scheme.motion(u), self.domain.mesh
+        F = forms.deformation_gradient(motion.u)
+        stress = unknown["stress"] if "stress" in unknown else self.stress(u, p)
+        integrand = forms.internal_work(stress, F, v) + forms.volume_term(forms.deformation_gradient(u), q)
+        if "stress" in unknown:
+            integrand += forms.constitutive_term(stress, self.extra_stress(u), p, F, test["stress"])
+        residual = integrand * self.dx + self.jump(p - self.rest_pressure, q)
+        exact = fd.dx(domain=mesh, degree=2 * self.model.degree + 2)
+        if self.has_inertia:
+            residual += self.density * ufl.dot(motion.acceleration, v) * exact
+        if self.model.body_force is not None:
+            residual -= (
+                ufl.dot(ufl.as_vector([self._load(value) for value in self.model.body_force]), v) * exact
+            )
+        return residual
+
+    def jump(self, p: Expr, q: Expr) -> Any:
+        return forms.pressure_jump(self.domain.mesh, self.zeta, p, q, self.model.degree)
+
+    def ds(self, label: Any) -> Any:
+        return self.domain.ds(label, 2 * self.model.degree + 2)
+
+    def surface(self, u: Expr, v: Expr) -> Any:
+        """The residual over the boundary, or None. It stands apart so that the interior compiles only once."""
+        motion = self.scheme.motion(u)
+        F, normal = forms.deformation_gradient(motion.u), fd.FacetNormal(self.domain.mesh)
+        at = Surface(motion.u, motion.velocity, F, normal, self._load, self._field)
+        terms = [
+            -ufl.dot(boundary.traction(at), v) * self.ds(boundary.on)
+            for boundary in self.model.boundaries
+            if hasattr(boundary, "traction")
+        ]
+        return sum(terms[1:], terms[0]) if terms else None

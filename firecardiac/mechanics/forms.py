@@ -1,0 +1,38 @@
+"""The weak form, term by term."""
+
+from typing import Any
+
+import ufl
+
+from firecardiac.mechanics.materials import Expr
+
+
+def deformation_gradient(u: Expr) -> Expr:
+    return ufl.Identity(len(u)) + ufl.grad(u)
+
+
+def total_stress(extra_stress: Expr, p: Expr, F: Expr) -> Expr:
+    """Π = G − p J I"""
+    return extra_stress - p * ufl.det(F) * ufl.Identity(F.ufl_shape[0])
+
+
+def constitutive_term(stress: Expr, extra_stress: Expr, p: Expr, F: Expr, tau: Expr) -> Expr:
+    """(Π − G + p J I) : τ"""
+    return ufl.inner(stress - total_stress(extra_stress, p, F), tau)
+
+
+def internal_work(stress: Expr, F: Expr, v: Expr) -> Expr:
+    """Π F⁻ᵀ : ∇v"""
+    return ufl.inner(stress * ufl.inv(F).T, ufl.grad(v))
+
+
+def volume_term(F: Expr, q: Expr, target: Expr = 1) -> Expr:
+    """(J − 1) q"""
+    return (ufl.det(F) - target) * q
+
+
+def pressure_jump(mesh: Any, zeta: Expr, p: Expr, q: Expr, degree: int) -> Any:
+    """Σ_e ∫ ζ h_e [p] [q], where h_e is an edge's length, or the square root of twice a face's area."""
+    area = ufl.FacetArea(mesh)("+")
+    size = area if mesh.topological_dimension == 2 else ufl.sqrt(2 * area)
+    return zeta * size * ufl.jump(p) * ufl.jump(q) * ufl.dS(domain=mesh, degree=2 * degree)

@@ -1,0 +1,45 @@
+"""Everything that defines a mechanical problem, apart from its mesh and its solver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from firecardiac.geometry.domain import Domain
+from firecardiac.mechanics.activation import Activation
+from firecardiac.mechanics.boundaries import Boundary
+from firecardiac.mechanics.materials import HolzapfelOgden, Material
+from firecardiac.mechanics.viscosity import Viscosity
+
+
+@dataclass(frozen=True)
+class MechanicsModel:
+    """A constant here or in a law is a number, or an array with one value for each cell of the MeshData.
+
+    `degree` is the paper's l. A density of 0 gives quasi-statics. `body_force` is per reference volume.
+    """
+
+    material: Material = HolzapfelOgden()
+    activation: Activation | None = None
+    viscosity: Viscosity | None = None
+    boundaries: Sequence[Boundary] = ()
+    body_force: Sequence[Any] | None = None
+    density: Any = 1.0
+    degree: int = 0
+    zeta: float = 0.025
+
+
+def coefficient(value: Any, domain: Domain) -> Any:
+    """Numbers enter forms as Constants, so that a new value needs no new compilation."""
+    if isinstance(value, np.ndarray):
+        return domain.cell_function(value)
+    return fd.Constant(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
+def with_coefficients(law: Any, domain: Domain) -> Any:
+    """A copy of one of our laws with its constants made coefficients. A user's law is left as it is."""
+    if not is_dataclass(law) or isinstance(law, type) or not type(law).__module__.startswith("firecardiac."):
+        return law
+    return replace(law, **{f.name: coefficient(getattr(law, f.name), domain) for f in fields(law)})

@@ -1,0 +1,106 @@
+"""The mechanical equations as PETSc vectors and matrices."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
+
+from firecardiac.geometry.fields import node_positions
+from firecardiac.mechanics.constraints import Constraints
+from firecardiac.mechanics.equations import Equations
+from firecardiac.mechanics.schur import pressure_schur_form
+
+
+class System:
+    """The residual and tangent in the given fields. On each rank, a vector holds one field after another."""
+
+    def __init__(self, equations: Equations, fields: Sequence[str]) -> None:
+        self.equations, self.fields, self.comm = equations, tuple(fields), equations.domain.comm
+        space = fd.MixedFunctionSpace([equations.spaces[name] for name in fields])
+        self._state, self._residual = fd.Function(space), fd.Cofunction(space.dual())
+        self.functions = dict(zip(fields, self._state.subfunctions))
+        self.sizes = {name: function.dat.data_ro.size for name, function in self.functions.items()}
+        ends = np.cumsum(list(self.sizes.values())).tolist()
+        self.slices = {name: slice(end - self.sizes[name], end) for name, end in zip(fields, ends)}
+        self.size = ends[-1]
+        self.constraints = Constraints(equations, self.slices["displacement"].start, self.size)
+
+        unknown, test = dict(zip(fields, fd.split(self._state))), dict(zip(fields, fd.TestFunctions(space)))
+        surface = equations.surface(unknown["displacement"], test["displacement"])
+        self.forms = [equations.interior(unknown, test), *([surface] if surface else [])]
+        self._residuals = [get_assembler(form, needs_zeroing=not i) for i, form in enumerate(self.forms)]
+
+    def vector(self) -> Any:
+        return PETSc.Vec().createMPI((self.size, None), comm=self.comm)
+
+    def read(self) -> np.ndarray:
+        return np.concatenate([function.dat.data_ro.ravel() for function in self.functions.values()])
+
+    def write(self, state: np.ndarray) -> None:
+        for name, function in self.functions.items():
+            target = function.dat.data_wo
+            target[...] = state[self.slices[name]].reshape(target.shape)
+
+    def residual(self, state: np.ndarray, result: np.ndarray) -> None:
+        self.write(state)
+        for assembler in self._residuals:
+            assembler.assemble(tensor=self._residual)
+        for name, part in zip(self.fields, self._residual.dat):
+            result[self.slices[name]] = part.data_ro.ravel()
+        self.constraints.apply_to_residual(result, state)
+
+    @cached_property
+    def _tangents(self) -> tuple[list[Any], Any]:
+        derivatives = [expand_derivatives(fd.derivative(f, self._state)) for f in self.forms[1:]]
+        forms = [
+            fd.derivative(self.forms[0], self._state),
+            *(form for form in derivatives if not form.empty()),
+        ]
+        assemblers = [
+            get_assembler(form, mat_type="aij", needs_zeroing=not i) for i, form in enumerate(forms)
+        ]
+        return assemblers, assemblers[0].allocate()
+
+    def jacobian(self, state: np.ndarray) -> Any:
+        """The tangent at a state. Every call fills the same matrix."""
+        self.write(state)
+        assemblers, matrix = self._tangents
+        for assembler in assemblers:
+            assembler.assemble(tensor=matrix)
+        return self.constraints.apply_to_matrix(matrix.petscmat)
+
+    def index_set(self, fields: Sequence[str], within: Sequence[str] | None = None) -> Any:
+        """Where some fields stand in a vector that holds those `within`."""
+        sizes = [self.sizes[name] for name in within or self.fields]
+        chosen = np.repeat([name in fields for name in within or self.fields], sizes)
+        indices = np.flatnonzero(chosen) + (self.comm.exscan(sum(sizes)) or 0)
+        index_set = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), self.comm)
+        if tuple(fields) == ("displacement",):
+            index_set.setBlockSize(self.equations.domain.dimension)
+            index_set.compose("nearnullspace", self.rigid_modes)
+        return index_set
+
+    @cached_property
+    def rigid_modes(self) -> Any:
+        space, dimension = self.equations.spaces["displacement"], self.equations.domain.dimension
+        x = node_positions(space)[: space.dof_dset.size]
+        coordinates = PETSc.Vec().createWithArray(x.ravel(), bsize=dimension, comm=self.comm)
+        return PETSc.NullSpace().createRigidBody(coordinates)
+
+    @cached_property
+    def _schur(self) -> tuple[Any, Any]:
+        form, update = pressure_schur_form(self.equations, self.functions["displacement"])
+        assembler = get_assembler(form, mat_type="aij")
+        matrix = assembler.allocate()
+        return matrix, lambda: (update(), assembler.assemble(tensor=matrix))
+
+    def pressure_schur(self) -> Any:
+        """A sparse stand-in for the pressure's Schur complement, at the state last written."""
+        matrix, assemble = self._schur
+        assemble()
+        return matrix.petscmat

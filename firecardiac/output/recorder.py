@@ -1,0 +1,118 @@
+"""Keeps a run's folder up to date as the simulation advances."""
+
+import math
+from time import monotonic
+from typing import Any
+
+from firecardiac.case.schema import Case
+from firecardiac.output.files import FORMAT, write_json
+from firecardiac.output.folder import RunFolder, versions
+from firecardiac.output.observables import Observables
+from firecardiac.output.progress import Reporter
+from firecardiac.output.series import FieldSeries
+from firecardiac.output.summary import describe
+from firecardiac.output.tables import GrowingTable
+from firecardiac.parallel import on_root, peak_memory_mib
+from firecardiac.simulation import Simulation
+
+# Wall-clock seconds between updates of the tables, maps and summary.
+PUBLISH_EVERY = 20.0
+
+
+def passes_multiple(before: float, now: float, interval: float) -> bool:
+    return interval > 0 and math.floor(now / interval + 1e-9) > math.floor(before / interval + 1e-9)
+
+
+class Recorder:
+    def __init__(self, case: Case, simulation: Simulation, folder: RunFolder, reporter: Reporter) -> None:
+        self._case, self._simulation, self._folder, self._reporter = case, simulation, folder, reporter
+        self._comm, self._versions = simulation.domain.comm, versions()
+        self._observables = Observables(simulation, case.probe, case.output.cavities)
+        self.series = FieldSeries(simulation, folder, self._observables.fibre)
+        self.tables = GrowingTable(folder.probes), GrowingTable(folder.history)
+        # For each column of the history: its first, least, greatest and last value.
+        self.ranges: dict[str, list[float]] = {}
+        self.began = self._published = monotonic()
+        self._time = simulation.time
+
+    def begin(self) -> None:
+        self.series.write_mesh()
+        self._add_rows()
+        self.series.write_frame()
+        self.publish("running")
+
+    def record(self) -> None:
+        self._add_rows()
+        now = self._simulation.time
+        if passes_multiple(self._time, now, self._case.output.every) or now >= self._case.time.end:
+            self.series.write_frame()
+        if self._time == 0:
+            self._warn_of_unread_options()
+        self._time = now
+        if self._comm.bcast(monotonic() - self._published > PUBLISH_EVERY):
+            self.publish("running")
+
+    def _add_rows(self) -> None:
+        overall = self._observables.overall()
+        for table, row in zip(self.tables, (self._observables.at_probes(), overall)):
+            table.add(row)
+        for key, value in overall.items():
+            first, least, greatest, _ = self.ranges.get(key, [value] * 4)
+            self.ranges[key] = [first, min(least, value), max(greatest, value), value]
+
+    def _warn(self, warning: str) -> None:
+        if warning not in self._simulation.warnings:
+            self._simulation.warnings.append(warning)
+            self._reporter.say(f"warning: {warning}")
+
+    def _warn_of_unread_options(self) -> None:
+        tissue, mechanics = self._simulation.electrophysiology, self._simulation.mechanics
+        solvers = {
+            "electrophysiology": tissue and tissue.diffusion,
+            "mechanics": mechanics and mechanics.newton,
+        }
+        for physics, solver in solvers.items():
+            if solver and (unread := solver.unread_options()):
+                self._warn(
+                    f"PETSc never read these {physics} options: {', '.join(unread)}. Check their spelling and prefix."
+                )
+
+    def publish(self, status: str, error: str | None = None) -> dict[str, Any]:
+        tissue = self._simulation.electrophysiology
+        if tissue and tissue.floored_at is not None:
+            self._warn(
+                f"the conductivity lost positive definiteness at t = {tissue.floored_at:g} ms, and was floored."
+            )
+        summary = self._summary(status) | ({"error": error} if error else {})
+        self.series.write_maps()
+
+        def write() -> None:
+            for table in self.tables:
+                table.flush()
+            self.series.write_lists()
+            write_json(self._folder.summary, summary)
+
+        on_root(self._comm, write)
+        for table in self.tables:
+            table.forget()
+        self._published = monotonic()
+        return summary
+
+    def finish(self, status: str, error: str | None = None) -> dict[str, Any]:
+        self._warn_of_unread_options()
+        return self.publish(status, error)
+
+    def _summary(self, status: str) -> dict[str, Any]:
+        summary: dict[str, Any] = {"format": FORMAT, "status": status, "time": self._simulation.time}
+        if self._simulation.electrophysiology:
+            summary["activated_fraction"] = self.ranges["activated_fraction"][-1]
+        summary["probes"] = self._observables.probe_summaries()
+        if self._simulation.mechanics:
+            summary["cavity_volume"] = {
+                key.removeprefix("volume:"): dict(zip(("initial", "min", "max", "final"), values))
+                for key, values in self.ranges.items()
+                if key.startswith("volume:")
+            }
+            summary["J"] = {"min": self.ranges["J_min"][1], "max": self.ranges["J_max"][2]}
+        costs = {"wall_seconds": monotonic() - self.began, "peak_memory_mib": peak_memory_mib(self._comm)}
+        return summary | describe(self._simulation) | costs | {"versions": self._versions}

@@ -1,0 +1,36 @@
+"""CSV files that grow by a row at each step."""
+
+import csv
+import io
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+
+class GrowingTable:
+    """Rows wait in memory until `flush`."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._rows: list[Mapping[str, float]] = []
+
+    def add(self, row: Mapping[str, float]) -> None:
+        self._rows.append(row)
+
+    def flush(self) -> None:
+        with self.path.open("a", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            if self._rows and not file.tell():
+                writer.writerow(self._rows[0])
+            writer.writerows([f"{value:.12g}" for value in row.values()] for row in self._rows)
+
+    def forget(self) -> None:
+        self._rows = []
+
+
+def read_table(path: Path) -> dict[str, np.ndarray]:
+    """The columns by name. A last row that was cut short is left out."""
+    text = path.read_bytes().decode(errors="replace") if path.exists() else ""
+    header, *rows = list(csv.reader(io.StringIO(text[: text.rfind("\n") + 1], newline=""))) or [[]]
+    return dict(zip(header, np.array(rows, dtype=float).reshape(len(rows), len(header)).T))

@@ -1,0 +1,53 @@
+"""Small MPI helpers. Importing this module does not start MPI."""
+
+import os
+import resource
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from firecardiac.errors import FirecardiacError, OutputError
+
+Comm = Any
+T = TypeVar("T")
+
+
+def launcher_rank() -> int:
+    """This process's rank according to its launcher, for use before MPI starts."""
+    for name in ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK"):
+        if name in os.environ:
+            return int(os.environ[name])
+    return 0
+
+
+def world() -> Comm:
+    from firedrake import COMM_WORLD
+
+    return COMM_WORLD
+
+
+def on_root(comm: Comm, work: Callable[[], T]) -> T:
+    """Do the work on rank 0, and give every rank its result or its failure."""
+    result: Any = None
+    failure: FirecardiacError | None = None
+    if comm.rank == 0:
+        try:
+            result = work()
+        except FirecardiacError as error:
+            failure = error
+        except OSError as error:
+            place = f" {error.filename}" if error.filename else ""
+            failure = OutputError(f"cannot write{place}: {error.strerror or error}")
+    if comm.size > 1:
+        result, failure = comm.bcast((result, failure))
+    if failure is not None:
+        raise failure
+    return result
+
+
+def largest(comm: Comm, value: float) -> float:
+    return max(comm.allgather(value)) if comm.size > 1 else value
+
+
+def peak_memory_mib(comm: Comm) -> float:
+    """Peak resident memory, summed over ranks."""
+    return comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1024

@@ -1,0 +1,110 @@
+"""The staggered time loop."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from firecardiac.electrophysiology.monodomain import Monodomain
+from firecardiac.errors import SolverError
+from firecardiac.geometry.domain import Domain
+from firecardiac.geometry.fibres import Fibres
+from firecardiac.mechanics.excitation import ShorteningLaw, TensionLaw
+from firecardiac.mechanics.loads import Load
+from firecardiac.mechanics.problem import Mechanics
+from firecardiac.parallel import largest
+
+
+@dataclass
+class Simulation:
+    """Each step of `dt` advances the electrophysiology, then the activation, then the mechanics.
+
+    Either physics may be absent. Activation follows `law`, or is `prescribed` as a function of (t, points).
+    With a `tolerance`, a step is repeated in its own final deformation until that stops changing.
+    """
+
+    domain: Domain
+    fibres: Fibres
+    dt: float
+    electrophysiology: Monodomain | None = None
+    mechanics: Mechanics | None = None
+    law: ShorteningLaw | TensionLaw | None = None
+    prescribed: Any = None
+    tolerance: float | None = None
+    max_iterations: int = 20
+    warnings: list[str] = field(default_factory=list)
+    time: float = 0.0
+    coupling_iterations: int = 0
+
+    def __post_init__(self) -> None:
+        self._excitation = self._prescribed = None
+        if self.mechanics and self.prescribed is not None:
+            self._prescribed = Load(self.prescribed, self.mechanics.level.coefficient.function_space())
+        elif self.mechanics and self.electrophysiology and self.law:
+            self._excitation = self.law.bind(self.mechanics)
+            corners = self.electrophysiology.grid.subdivision.corners[self.domain.owned_cells]
+            same = self.domain.cell_vertices[: len(corners), :, None] == corners[:, None, :]
+            self._corner_order = same.argmax(axis=2)
+            self._drive()
+
+    def steps(self, end: float) -> Iterator[float]:
+        """Advance to a time, yielding after each step."""
+        while self.time < end - 1e-9 * self.dt:
+            following = (math.floor(self.time / self.dt + 1e-6) + 1) * self.dt
+            self._step(end if following > end - 1e-6 * self.dt else following)
+            yield self.time
+
+    def advance(self, end: float) -> None:
+        for _ in self.steps(end):
+            pass
+
+    def _step(self, end: float) -> None:
+        if self.mechanics and self.electrophysiology and self.tolerance:
+            self._iterate(end, self.mechanics, self.electrophysiology, self.tolerance)
+        else:
+            self._sweep(end, self.mechanics and self.mechanics.displacement.dat.data_ro)
+        self.time = end
+
+    def _sweep(self, end: float, displacement: Any) -> None:
+        tissue, mechanics = self.electrophysiology, self.mechanics
+        drive_before = self._drive() if self._excitation else 0.0
+        if tissue:
+            tissue.advance(end)
+        if mechanics:
+            if self._excitation:
+                self._excitation.aim((drive_before + self._drive()) / 2, end - self.time, displacement)
+            elif self._prescribed:
+                self._prescribed.aim(end)
+                mechanics.level.target = self._prescribed.target + np.zeros_like(mechanics.level.start)
+            mechanics.advance(end)
+        if tissue and mechanics:
+            tissue.deform(mechanics.cells.F, mechanics.cells.stress)
+        self.coupling_iterations += 1
+
+    def _drive(self) -> np.ndarray:
+        assert self.electrophysiology and self.mechanics and self.law
+        membrane, degree = self.electrophysiology.membrane, self.mechanics.model.degree
+        projected = membrane.project(self.law.drive(membrane.population.calcium()), degree)
+        return np.take_along_axis(projected, self._corner_order, axis=1) if degree else projected
+
+    def _iterate(self, end: float, mechanics: Mechanics, tissue: Monodomain, tolerance: float) -> None:
+        def size(values: np.ndarray) -> float:
+            return largest(self.domain.comm, np.abs(values).max(initial=0))
+
+        saved = tissue.snapshot(), mechanics.snapshot()
+        u, v = saved[1]["displacement"], saved[0]["v"]
+        for iteration in range(self.max_iterations):
+            if iteration:
+                tissue.roll_back(saved[0])
+                mechanics.roll_back(saved[1])
+            self._sweep(end, u)
+            last_u, last_v, u, v = u, v, mechanics.displacement.dat.data_ro.copy(), tissue.v.copy()
+            change = max(size(u - last_u) / max(size(u), 1e-4 * self.domain.data.extent), size(v - last_v))
+            if change <= tolerance:
+                return
+        raise SolverError(
+            f"at t = {end:g} ms the coupling still changed by {change:.2g} after {self.max_iterations} "
+            "iterations. Raise coupling.tolerance or coupling.max_iterations, or lower mechanics.dt."
+        )

@@ -1,0 +1,1 @@
+"""Presets, block preconditioners and the Newton driver."""

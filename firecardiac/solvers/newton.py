@@ -1,0 +1,133 @@
+"""Newton's method through a SNES, with a Jacobian and preconditioner that last while they work."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firecardiac.errors import SolverError
+from firecardiac.solvers.blocks import split_into_blocks
+from firecardiac.solvers.options import InstalledOptions, failure_reason, options_of
+from firecardiac.solvers.presets import Preset
+from firecardiac.solvers.reuse import Refresh, Reuse
+
+
+class Newton:
+    """A step has converged when its residual is `tolerance` times the largest that any step has begun with.
+
+    That measure does not depend on the first guess, so every preset solves to the same accuracy.
+    """
+
+    def __init__(self, system: Any, preset: Preset, tolerance: float, floor: float) -> None:
+        self.system, self.preset, self.tolerance, self._floor = system, preset, tolerance, floor
+        self.force_scale = 0.0
+        self.counts: Counter[str] = Counter()
+        self.seconds = dict.fromkeys(("residual", "jacobian", "setup", "total"), 0.0)
+        self._reuse = Reuse(preset.setting("reuse"))
+        # A step that took no more iterations than this could have been longer.
+        self.easy = 10 if preset.setting("reuse") else 5
+        self._state, self._work = system.vector(), system.vector()
+        self._known: tuple[np.ndarray, np.ndarray] | None = None
+
+        self.options = InstalledOptions("mechanics", preset)
+        self.snes = snes = PETSc.SNES().create(system.comm)
+        snes.setOptionsPrefix(self.options.prefix)
+        snes.setFunction(self._residual, system.vector())
+        system.residual(system.read(), self._work.array)
+        matrix = system.jacobian(system.read())
+        # PETSc rebuilds a preconditioner when its matrix changes, so one that is to last gets a copy.
+        frozen = matrix.copy() if preset.setting("reuse") else matrix
+        snes.setJacobian(self._jacobian, matrix, frozen)
+        snes.setTolerances(rtol=0, stol=0, max_it=25)
+        snes.getLineSearch().setType("basic")
+        snes.getKSP().setOperators(matrix, frozen)
+        with options_of(preset):
+            snes.setFromOptions()
+            self._uses_schur = split_into_blocks(snes.getKSP(), system, preset, system.fields)
+
+    def unread_options(self) -> list[str]:
+        """Nothing is known until a linear system has been solved."""
+        return self.options.unread() if self.counts["newton_iterations"] else []
+
+    @contextmanager
+    def _timed(self, stage: str) -> Iterator[None]:
+        started = perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[stage] += perf_counter() - started
+
+    def _evaluate(self, state: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        self._known = None
+        self._state.array = state
+        self._residual(self.snes, self._state, self._work)
+        return self._work.norm(), state, self._work.array_r.copy()
+
+    def _residual(self, snes: Any, state: Any, result: Any) -> None:
+        # The SNES asks first for the residual of the guess, which choosing that guess has already given.
+        known, self._known = self._known, None
+        if known is not None:
+            result.array = known[1]
+            return
+        with self._timed("residual"):
+            self.system.residual(state.array_r, result.array)
+        result.stateIncrease()
+
+    def _jacobian(self, snes: Any, state: Any, jacobian: Any, preconditioner: Any) -> None:
+        ksp = snes.getKSP()
+        refresh = self._reuse.decide(
+            snes.getIterationNumber(), snes.getFunctionNorm(), ksp.getIterationNumber()
+        )
+        if refresh is not Refresh.NOTHING:
+            with self._timed("jacobian"):
+                matrix = self.system.jacobian(state.array_r)
+            self.counts["jacobians"] += 1
+        if jacobian.getType() == "mffd":
+            jacobian.assemble()  # moves the base point of snes_mf_operator
+        if refresh is Refresh.BOTH:
+            with self._timed("setup"):
+                if matrix.handle != preconditioner.handle:
+                    matrix.copy(preconditioner, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                if "snes_lag_preconditioner" not in self.options:
+                    if self._uses_schur:
+                        self.system.pressure_schur()
+                    ksp.setOperators(jacobian, preconditioner)
+                    ksp.setUp()
+                    ksp.setUpOnBlocks()
+            self.counts["preconditioners"] += 1
+
+    def solve(self, previous: np.ndarray, guess: np.ndarray | None, dt: float) -> tuple[np.ndarray, int]:
+        """The solution and the iterations it took, starting from whichever state has the smaller residual."""
+        with self._timed("total"):
+            start = self._evaluate(previous)
+            if not np.isfinite(start[0]):
+                raise SolverError("SNES DIVERGED_FUNCTION_NANORINF")
+            scale = max(self.force_scale, start[0])
+            if guess is not None and (predicted := self._evaluate(guess))[0] < start[0]:
+                start = predicted
+            self._aim_for(max(self.tolerance * scale, self._floor))
+            self._reuse.begin(dt)
+            while not self._attempt(start[1], start[2]):
+                if not self._reuse.try_afresh():
+                    raise SolverError(failure_reason(self.snes))
+            self.force_scale = scale
+            return self._state.array_r.copy(), self.snes.getIterationNumber()
+
+    def _aim_for(self, residual: float) -> None:
+        if "snes_atol" not in self.options:
+            self.snes.setTolerances(atol=residual)
+        ksp = self.snes.getKSP()
+        if "ksp_atol" not in self.options and ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED:
+            ksp.setTolerances(atol=self.snes.getTolerances()[1] / 2)
+
+    def _attempt(self, state: np.ndarray, residual: np.ndarray) -> bool:
+        self._state.array, self._known = state, (state, residual)
+        with options_of(self.preset):
+            self.snes.solve(None, self._state)
+        self.counts["newton_iterations"] += self.snes.getIterationNumber()
+        self.counts["krylov_iterations"] += self.snes.getLinearSolveIterations()
+        return self.snes.getConvergedReason() > 0

@@ -1,0 +1,80 @@
+"""Put a preset into PETSc's options database, and read back how a solve ended."""
+
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count
+from typing import Any
+
+from firedrake.petsc import PETSc
+
+from firecardiac.errors import InputError
+from firecardiac.solvers.presets import Preset
+
+_in_use: set[str] = set()
+
+
+class InstalledOptions:
+    """Options under a prefix of their own, for as long as this object lives.
+
+    PETSc reads a nested solver's options only when that solver first runs, so they have to stay.
+    """
+
+    def __init__(self, physics: str, preset: Preset) -> None:
+        candidates = (f"{physics}{number or ''}_" for number in count())
+        self.prefix = next(prefix for prefix in candidates if prefix not in _in_use)
+        self.values = preset.petsc_options()
+        database = PETSc.Options(self.prefix)
+        # What PETSC_OPTIONS has put under the prefix wins.
+        added = [key for key in self.values if not database.hasName(key)]
+        for key in added:
+            database[key] = self.values[key]
+        _in_use.add(self.prefix)
+        weakref.finalize(self, _uninstall, self.prefix, added)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.values
+
+    def unread(self) -> list[str]:
+        database = PETSc.Options()
+        return [key for key in self.values if not database.used(self.prefix + key)]
+
+
+def _uninstall(prefix: str, keys: list[str]) -> None:
+    for key in keys:
+        PETSc.Options(prefix).delValue(key)
+    _in_use.discard(prefix)
+
+
+def petsc_message(error: Exception) -> str:
+    """The cause, without PETSc's stack of C functions."""
+    lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:] if "() at " not in line]
+    return " ".join(lines) or str(error)
+
+
+@contextmanager
+def options_of(preset: Preset) -> Iterator[None]:
+    """Report what PETSc refuses as a fault of the preset."""
+    try:
+        yield
+    except PETSc.Error as error:
+        # PETSc wraps what our callbacks raise.
+        cause = error.__cause__ or error
+        if not isinstance(cause, PETSc.Error):
+            raise cause from None
+        raise InputError(
+            f"solver {preset.name}: PETSc refused its options: {petsc_message(cause)}. "
+            "`firecardiac solvers show` lists them."
+        ) from None
+
+
+def _name(enumeration: Any, code: int) -> str:
+    names = [name for name, value in vars(enumeration).items() if value == code and name.isupper()]
+    return max(names, key=len, default=str(code))
+
+
+def failure_reason(snes: Any) -> str:
+    reason = "SNES " + _name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())
+    if snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
+        reason += ", KSP " + _name(PETSc.KSP.ConvergedReason, snes.getKSP().getConvergedReason())
+    return reason
