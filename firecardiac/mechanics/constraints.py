@@ -69,8 +69,12 @@ class Constraints:
         rows, columns = (
             a.ravel() for a in np.broadcast_arrays(self._entries[:, :, None], self._entries[:, None])
         )
-        local = sparse.csr_array((blocks.ravel(), (rows, columns)), (self._size,) * 2)
-        local = sparse.csr_array(local + diagonal * sparse.eye_array(self._size))
+        # Built in one go, since a sum would drop the zeros that keep room for the held part.
+        every = np.arange(self._size if diagonal else 0)
+        values = np.append(blocks, np.full(len(every), diagonal))
+        local = sparse.csr_array(
+            (values, (np.append(rows, every), np.append(columns, every))), (self._size,) * 2
+        )
         csr = (
             local.indptr.astype(PETSc.IntType),
             (local.indices + self._first).astype(PETSc.IntType),

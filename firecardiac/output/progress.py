@@ -36,7 +36,8 @@ class Reporter:
 
     @contextmanager
     def progress(self, start: float, end: float) -> Iterator[Callable[[float], None]]:
-        if self._silent or not sys.stdout.isatty():
+        # mpiexec makes stdout a terminal even in a batch job, but not stderr.
+        if self._silent or not (sys.stdout.isatty() and sys.stderr.isatty()):
             yield _Lines(start, end, self.say)
             return
         columns = TextColumn("{task.completed:g} of {task.total:g} ms"), BarColumn(), TimeElapsedColumn()

@@ -1,0 +1,25 @@
+"""One computed number beside its reference."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Check:
+    """`tolerance` is absolute."""
+
+    name: str
+    computed: float
+    reference: float
+    tolerance: float
+
+    @classmethod
+    def relative(cls, name: str, computed: float, reference: float, fraction: float = 0.01) -> "Check":
+        return cls(name, computed, reference, fraction * abs(reference))
+
+    @property
+    def passed(self) -> bool:
+        return bool(abs(self.computed - self.reference) <= self.tolerance)
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"passed": self.passed}

@@ -1,0 +1,68 @@
+"""One cell and a plane wave of the minimal model, against an independent finite-difference code."""
+
+from typing import Any
+
+import numpy as np
+
+from firecardiac.electrophysiology.conductivity import Conductivity
+from firecardiac.electrophysiology.grid import NodeProbes
+from firecardiac.electrophysiology.minimal import MinimalModel
+from firecardiac.electrophysiology.monodomain import Monodomain
+from firecardiac.electrophysiology.single_cell import pace
+from firecardiac.electrophysiology.stimulus import Stimulus
+from firecardiac.geometry.fibres import UniformFibres
+from firecardiac.geometry.landmarks import locate
+from firecardiac.geometry.shapes import box
+from firecardiac.verification.checks import Check
+
+
+def cell() -> list[Check]:
+    trace = pace(MinimalModel("epi"), Stimulus(duration=1, amplitude=0.5), end=400, dt=0.005)
+    peak = trace.v.max()
+    return [
+        Check.relative("peak v", peak, 1.462),
+        Check.relative("peak r3", trace.calcium.max(), 0.795),
+        Check.relative(
+            "ms above a tenth of the peak", np.count_nonzero(trace.v > peak / 10) * trace.dt, 272.9
+        ),
+    ]
+
+
+def plane_wave_speed(
+    conductivity: Conductivity,
+    along_fibre: bool = True,
+    spacing: float = 0.025,
+    dt: float = 0.001,
+    F: np.ndarray | None = None,
+    stress: np.ndarray | None = None,
+    length: float = 8.0,
+    **settings: Any,
+) -> float:
+    """In mm/ms, along x in a thin strip under a uniform deformation and stress. NaN if the wave blocks."""
+    mesh = box([length, spacing], spacing)
+    tissue = Monodomain(
+        mesh,
+        fibres=UniformFibres([1, 0] if along_fibre else [0, 1]),
+        conductivity=conductivity,
+        stimuli=[Stimulus(lambda points: points[:, 0] <= length / 8, duration=0.5, amplitude=2)],
+        dt=dt,
+        **settings,
+    )
+    tissue.deform(np.eye(2) if F is None else F, np.zeros((2, 2)) if stress is None else stress)
+    probes = NodeProbes(tissue.grid, [locate(mesh, [x * length, spacing / 2]) for x in (0.5, 0.8)])
+    while np.isnan(times := probes.of(tissue.times.first)).any() and tissue.time < 250:
+        tissue.advance(tissue.time + dt * np.ceil(0.5 / dt))
+    return float(0.3 * length / (times[1] - times[0]))
+
+
+def cable() -> list[Check]:
+    cases = [
+        ("across fibres, D1 = 0", 0.0, False, 0.797),
+        ("along fibres, D1 = 0", 0.0, True, 0.976),
+        ("across fibres", 0.09, False, 1.002),
+        ("along fibres", 0.09, True, 1.149),
+    ]
+    return [
+        Check.relative(f"speed {name} (mm/ms)", plane_wave_speed(Conductivity(D1=D1), along), reference)
+        for name, D1, along, reference in cases
+    ]

@@ -1,0 +1,84 @@
+"""Small cases, and ways to run the product as a user does."""
+
+import copy
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from firecardiac.case.writing import to_toml
+
+ROOT = Path(__file__).resolve().parents[1]
+
+WAVE = {
+    "mesh": {"shape": "box", "size": [8, 1], "spacing": 0.25},
+    "time": {"end": 12},
+    "electrophysiology": {},
+    "stimulus": [{"box": [[0, 0], [1, 1]], "duration": 1}],
+    "probe": [{"name": "near", "point": [3, 0.5]}, {"name": "far", "point": [7, 0.5]}],
+    "output": {"plots": False},
+}
+
+STRIP = WAVE | {
+    "mesh": {"shape": "box", "size": [8, 1], "spacing": 0.5},
+    "electrophysiology": {"refine": 1},
+    "mechanics": {"boundary": [{"on": "x0", "type": "fixed"}]},
+}
+
+VENTRICLE = {
+    "mesh": {"shape": "ellipsoid", "spacing": 4.0},
+    "time": {"end": 12},
+    "electrophysiology": {"refine": 2, "dt": 0.1},
+    "stimulus": [{"on": "endo"}],
+    "mechanics": {
+        "boundary": [
+            {"on": "base", "type": "slip"},
+            {"on": "epi", "type": "spring", "stiffness": {"apex": 0.01, "base": 0.1}},
+            {"on": "endo", "type": "pressure", "value": {"peak": 1.0, "period": 100}},
+        ]
+    },
+    "probe": [{"name": "apex", "point": [0, 0, -18.5]}, {"name": "base", "point": [8, 0.5, 3]}],
+    "output": {"plots": False},
+}
+
+
+def write_case(values, name="case.toml"):
+    Path(name).write_text(to_toml(copy.deepcopy(values)), encoding="utf-8")
+    return name
+
+
+def clean_environment():
+    """Without what this process's own MPI has set, which would confuse another launch."""
+    environment = {
+        k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "ORTE_", "PRTE_"))
+    }
+    return environment | {
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "OMPI_MCA_hwloc_base_binding_policy": "none",
+        "OMPI_MCA_mpi_yield_when_idle": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
+    }
+
+
+def python_command(*arguments, ranks=1):
+    return [*(["mpiexec", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *map(str, arguments)]
+
+
+def python(*arguments, ranks=1, status=0):
+    done = subprocess.run(
+        python_command(*arguments, ranks=ranks),
+        env=clean_environment(),
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    assert done.returncode == status, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def command(*arguments, **how):
+    return python("-m", "firecardiac", *arguments, **how)
