@@ -1,9 +1,16 @@
 ENV := scripts/with-env
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench verify
 
+# A second demo gets a folder of its own.
 demo:
-	$(ENV) firecardiac run demos/ventricle.toml
+	$(ENV) firecardiac run demos/ventricle.toml -o results/ventricle$(if $(wildcard results/ventricle),-$(shell date +%Y%m%d-%H%M%S))
+
+bench:
+	$(ENV) python3 -m benchmarks $(ONLY)
+
+verify:
+	$(ENV) firecardiac verify all
 
 test:
 	$(ENV) python3 -m pytest -n 2 --dist loadfile

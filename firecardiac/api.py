@@ -1,11 +1,12 @@
 """What `firecardiac run` and `check` do, for Python. Under MPI, call these on every rank."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from firecardiac.case.loading import CaseLike, Overrides, load_case
 from firecardiac.case.schema import Case
-from firecardiac.errors import located
+from firecardiac.errors import InputError, located
 from firecardiac.parallel import Comm, world
 from firecardiac.solvers.presets import load_preset
 
@@ -16,14 +17,27 @@ if TYPE_CHECKING:
     from firecardiac.simulation import Simulation
 
 
-def prepared(source: CaseLike, overrides: Overrides = (), solver: str | Path | None = None) -> Case:
-    """The case with its presets checked. `solver` goes to the physics that it was written for."""
+Options = Mapping[str, Any] | None
+
+
+def prepared(
+    source: CaseLike, overrides: Overrides = (), solver: str | Path | None = None, petsc: Options = None
+) -> Case:
+    """The case with its presets checked. `solver` goes to the physics that it was written for.
+
+    `petsc` options go to the mechanics, unless there is none or their names begin with ep_.
+    """
     case = load_case(source, overrides)
     if solver is not None:
         for_waves = not case.mechanics or load_preset(solver).setting("physics") == "electrophysiology"
         name = str(Path(solver).resolve()) if Path(solver).is_file() else str(solver)
         physics = "electrophysiology" if for_waves and case.electrophysiology else "mechanics"
         case = load_case(case, {f"{physics}.solver": name})
+    for key, value in (petsc or {}).items():
+        physics = "electrophysiology" if key.startswith("ep_") or not case.mechanics else "mechanics"
+        if not case.given(physics):
+            raise InputError(f"--petsc {key}: the case has no [{physics}] section.")
+        case = load_case(case, {f"{physics}.options.{key.removeprefix('ep_')}": value})
     for physics in case.given("mechanics", "electrophysiology"):
         section = getattr(case, physics)
         with located(case.source), located(f"{physics}.solver"):
@@ -36,21 +50,24 @@ def build(
     overrides: Overrides = (),
     *,
     solver: str | Path | None = None,
+    petsc: Options = None,
     mesh: "MeshData | None" = None,
     fibres: "Fibres | None" = None,
     comm: Comm = None,
 ) -> "Simulation":
     """A Simulation at t = 0, to step yourself. `mesh` and `fibres` replace those of the case."""
-    case = prepared(case, overrides, solver)
+    case = prepared(case, overrides, solver, petsc)
     from firecardiac.building.simulation import build_simulation
 
     with located(case.source):
         return build_simulation(case, comm or world(), mesh, fibres)
 
 
-def check(case: CaseLike, overrides: Overrides = (), *, solver: str | Path | None = None) -> dict[str, Any]:
+def check(
+    case: CaseLike, overrides: Overrides = (), *, solver: str | Path | None = None, petsc: Options = None
+) -> dict[str, Any]:
     """Set a case up without running it. Returns its sizes, solvers and warnings, or raises InputError."""
-    simulation = build(case, overrides, solver=solver)
+    simulation = build(case, overrides, solver=solver, petsc=petsc)
     from firecardiac.output.summary import describe
 
     return describe(simulation)
@@ -62,6 +79,7 @@ def run(
     overrides: Overrides = (),
     *,
     solver: str | Path | None = None,
+    petsc: Options = None,
     overwrite: bool = False,
     quiet: bool = False,
     mesh: "MeshData | None" = None,
@@ -69,7 +87,7 @@ def run(
     comm: Comm = None,
 ) -> "Results":
     """Run a case into a folder, by default results/NAME, and return its results."""
-    case = prepared(case, overrides, solver)
+    case = prepared(case, overrides, solver, petsc)
     folder = Path(output) if output else Path("results", case.source.stem if case.source else "run")
     from firecardiac.running import Run
 

@@ -1,8 +1,12 @@
 """Small MPI helpers. Importing this module does not start MPI."""
 
+import ctypes
+import gc
 import os
 import resource
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 from firecardiac.errors import FirecardiacError, OutputError
@@ -51,3 +55,28 @@ def largest(comm: Comm, value: float) -> float:
 def peak_memory_mib(comm: Comm) -> float:
     """Peak resident memory, summed over ranks."""
     return comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1024
+
+
+def _memory_mib(field: str) -> float:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+
+
+def resident_mib() -> float:
+    """This process's memory now."""
+    return _memory_mib("VmRSS")
+
+
+class MemoryWatch:
+    """The most memory that was added since it was made, summed over ranks. It needs Linux."""
+
+    def __init__(self, comm: Comm) -> None:
+        self._comm = comm
+        gc.collect()
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
+            Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+        self._start = resident_mib()
+
+    def added_mib(self) -> float:
+        return self._comm.allreduce(_memory_mib("VmHWM") - self._start)

@@ -67,12 +67,14 @@ def test_the_stored_matrices_give_the_energy_of_the_ufl_form(divisions):
     tissue = Monodomain(domain, conductivity=conductivity, fibres=UniformFibres(fibre), divisions=divisions)
     tissue.deform(F, stress)
     values = rng.normal(size=len(domain.data.points))
-    w, product = tissue.grid.vector(tissue.grid.at_nodes(values)), tissue.grid.vector()
-    gradient = fd.grad(tissue.as_function(w.array_r))
+    w = tissue.grid.at_nodes(values)
+    gradient = fd.grad(tissue.as_function(w))
     for v in (0.0, 1.0):
-        (tissue.stiffness.linear + v * tissue.stiffness.quadratic).mult(w, product)
+        tissue.stiffness.linearise(np.full(len(w), v))
+        flux = (tissue.stiffness.apply(v + 1e-7 * w) / 1e-7).copy()
+        assert tissue.stiffness.jacobian_times(w) == pytest.approx(flux, abs=1e-5 * np.abs(flux).max())
         D = conductivity.form(fd.Constant(v), *map(fd.Constant, (F, stress, fibre)))
-        assert product.dot(w) == pytest.approx(fd.assemble(fd.dot(D * gradient, gradient) * fd.dx))
+        assert flux @ w == pytest.approx(fd.assemble(fd.dot(D * gradient, gradient) * fd.dx))
     assert tissue.grid.mass.sum() == pytest.approx(domain.data.volumes.sum())
 
 

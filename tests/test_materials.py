@@ -10,7 +10,12 @@ from firecardiac.mechanics.activation import ActiveStrain, ActiveStress
 from firecardiac.mechanics.materials import Guccione, HolzapfelOgden, passive_stress
 from firecardiac.mechanics.viscosity import KelvinVoigt
 
-MATERIALS = [HolzapfelOgden(), Guccione()]
+MATERIALS = [
+    HolzapfelOgden(),
+    Guccione(),
+    HolzapfelOgden(isochoric=True, switch_slope=30.0),
+    Guccione(isochoric=True),
+]
 seeds, dimensions = st.integers(0, 10**6), st.sampled_from([2, 3])
 
 

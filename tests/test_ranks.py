@@ -17,6 +17,19 @@ CASES = {
         STRIP,
         {"mechanics.activation": "stress", "coupling.tolerance": 1e-3, "mechanics.solver": "schur_amg"},
     ),
+    "explicit": (
+        STRIP,
+        {"electrophysiology": {"refine": 2, "solver": "explicit"}, "mechanics.solver": "direct"},
+    ),
+    "taylor_hood": (
+        STRIP,
+        {
+            "mechanics.element": "taylor_hood",
+            "electrophysiology.solver": "amg",
+            "electrophysiology.options.snes_rtol": 1e-7,
+        },
+    ),
+    "two_level": (STRIP, {"mechanics.degree": 1, "mechanics.solver": "schur_amg"}),
     "quadratic": (
         STRIP,
         {"mechanics.degree": 1, "electrophysiology.gates": "cells", "fibres.angles": [30, -30]},

@@ -21,7 +21,10 @@ from firecardiac.solvers.presets import load_preset
 def _material(section: MechanicsSection) -> Material:
     values = section.material.model_dump(by_alias=True)
     constants = [values[key] for key in MATERIAL_DEFAULTS[section.material.model]]
-    return (Guccione if section.material.model == "guccione" else HolzapfelOgden)(*constants)
+    constants.append(section.material.isochoric)
+    if section.material.model == "guccione":
+        return Guccione(*constants)
+    return HolzapfelOgden(*[*constants, section.material.switch_slope])
 
 
 def _activation(section: MechanicsSection) -> Activation | None:
@@ -50,6 +53,7 @@ def build_model(case: Case, mesh: MeshData) -> MechanicsModel:
         density=section.density,
         degree=section.degree,
         zeta=section.zeta,
+        element=section.element,
     )
 
 

@@ -38,6 +38,8 @@ class MaterialSection(Section):
     bfs: Positive | None = None
     C: Positive | None = None
     bt: Positive | None = None
+    isochoric: bool = False
+    switch_slope: Positive | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -48,7 +50,7 @@ class MaterialSection(Section):
         ):
             return values
         defaults = MATERIAL_DEFAULTS[values.get("model", "holzapfel_ogden")]
-        check_keys(values, ["model", *defaults])
+        check_keys(values, ["model", "isochoric", *defaults, *["switch_slope"] * ("af" in defaults)])
         return defaults | values
 
 
@@ -110,6 +112,7 @@ class BoundarySection(Section):
 class MechanicsSection(Section):
     dt: Positive = 1.0
     degree: Literal[0, 1] = 0
+    element: Literal["three_field", "taylor_hood", "p2_p1dc"] = "three_field"
     activation: Literal["strain", "stress", "none"] = "strain"
     density: NonNegative = 1.0
     zeta: NonNegative = 0.025

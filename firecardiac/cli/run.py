@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from firecardiac.cli.shared import CaseFile, Settings, Solver
+from firecardiac.cli.shared import CaseFile, PetscOptions, Settings, Solver, petsc_options
 
 
 def run(
@@ -13,9 +13,10 @@ def run(
     ] = None,
     settings: Settings = None,
     solver: Solver = None,
+    petsc: PetscOptions = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the results in DIR.")] = False,
 ) -> None:
     """Run a case."""
     from firecardiac import api
 
-    api.run(case, output, settings or (), solver=solver, overwrite=overwrite)
+    api.run(case, output, settings or (), solver=solver, petsc=petsc_options(petsc), overwrite=overwrite)

@@ -16,7 +16,20 @@ Settings = Annotated[
     ),
 ]
 Solver = Annotated[str | None, typer.Option(metavar="PRESET|FILE", help="A solver preset, by name or path.")]
+PetscOptions = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--petsc",
+        metavar="KEY[=VALUE]",
+        help="Override a PETSc option of the mechanics solver, or with ep_ in front, of electrophysiology. May be repeated.",
+    ),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def petsc_options(texts: list[str] | None) -> dict[str, Any]:
+    pairs = (text.lstrip("-").partition("=") for text in texts or ())
+    return {key: value if equals else "" for key, equals, value in pairs}
 
 
 def say(*lines: str) -> None:
@@ -28,3 +41,8 @@ def say_json(value: Any) -> None:
     from firecardiac.output.files import plain
 
     say(json.dumps(plain(value), indent=2))
+
+
+def say_table(rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    say(*("  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows))

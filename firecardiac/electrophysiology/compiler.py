@@ -11,7 +11,7 @@ import shlex
 import subprocess
 import tempfile
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -69,9 +69,15 @@ def _argument(value: Any) -> Any:
 
 def kernel(source: str, name: str) -> Callable[..., None]:
     """A C function that takes arrays as pointers, floats as double and integers as long."""
+    _library(source)
+    return lambda *values: bound_kernel(source, name, *values)()
+
+
+def bound_kernel(source: str, name: str, *values: Any) -> Callable[[], None]:
+    """A kernel with its arguments converted once. The caller keeps the arrays alive."""
     function = getattr(_library(source), name)
     function.restype = None
-    return lambda *values: function(*map(_argument, values))
+    return partial(function, *map(_argument, values))
 
 
 def source_beside(module_file: str) -> str:

@@ -1,105 +1,134 @@
-"""The diffusion step, with lumped mass and stored matrices.
+"""The diffusion step with lumped mass: implicit through a SNES, or explicit in sub-steps."""
 
-Since v ∇v = ∇(v²/2), the diffusion term is K0 v + K1 (v²/2) with v²/2 taken at the nodes,
-and its Jacobian is K0 + K1 diag(v). Nothing is assembled until the tissue deforms.
-"""
-
+import math
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firecardiac.electrophysiology.grid import Grid
+from firecardiac.electrophysiology.stiffness import Stiffness
 from firecardiac.errors import SolverError
+from firecardiac.parallel import largest
 from firecardiac.solvers.options import InstalledOptions, failure_reason, options_of
 from firecardiac.solvers.presets import Preset
 
-_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+BLOWN_UP = 1e3
 # A step is solved once its root-mean-square error in v is below this, whatever the relative tolerance.
 _NEGLIGIBLE = 1e-7
+# The part of the stability limit that an explicit step may use.
+_SAFETY = 0.95
 
 
-class Stiffness:
-    """K0 and K1."""
+class _PackedJacobian:
+    """The methods that PETSc calls on a Python matrix."""
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid = grid
-        self.linear = grid.stiffness_pattern()
-        self.quadratic = self.linear.duplicate()
-        self.is_linear = True
-        self.version = 0
-        self._half_square = grid.vector()
+    def __init__(self, stiffness: Stiffness) -> None:
+        self._stiffness = stiffness
 
-    def fill(self, at_rest: np.ndarray, per_potential: np.ndarray) -> None:
-        self.grid.fill_stiffness(self.linear, at_rest)
-        self.grid.fill_stiffness(self.quadratic, per_potential)
-        self.is_linear = not self.grid.comm.allreduce(int(per_potential.any()))
-        self.version += 1
+    def mult(self, matrix: Any, x: Any, result: Any) -> None:
+        result.array = self._stiffness.jacobian_times(x.array_r)
 
-    def apply(self, v: Any, result: Any) -> None:
-        self.linear.mult(v, result)
-        if not self.is_linear:
-            self._half_square.pointwiseMult(v, v)
-            self._half_square.scale(0.5)
-            self.quadratic.multAdd(self._half_square, result, result)
+    def getDiagonal(self, matrix: Any, result: Any) -> None:
+        result.array = self._stiffness.jacobian_diagonal()
 
 
 class ImplicitDiffusion:
-    """Backward Euler through a SNES, starting from the last step's change."""
+    """Backward Euler, starting from the last step's `change`."""
 
     def __init__(self, stiffness: Stiffness, capacity: np.ndarray, preset: Preset) -> None:
         grid = stiffness.grid
         self._stiffness, self._capacity = stiffness, capacity
-        self._mean_capacity = grid.comm.allreduce(capacity.sum()) / grid.subdivision.node_count
+        self._unit_residual = grid.comm.allreduce(capacity.sum()) / math.sqrt(grid.subdivision.node_count)
         self.change = np.zeros(grid.size)
         self.newton_iterations = self.krylov_iterations = 0
-        self._dt, self._assembled_for = 0.0, (-1, 0.0)
-        self._change, self._weights = grid.vector(self.change), grid.vector()
-        self._right_side, self._work = grid.vector(), grid.vector()
-        self._jacobian = stiffness.linear.duplicate()
+        self._dt, self._linearised, self._weights = 0.0, -1, capacity
+        self._right_side, self._solution = grid.vector(), grid.vector()
 
         self.options = InstalledOptions("electrophysiology", preset)
-        self.snes = PETSc.SNES().create(grid.comm)
-        self.snes.setOptionsPrefix(self.options.prefix)
-        self.snes.setFunction(self._residual, grid.vector())
-        self.snes.setJacobian(self._tangent, self._jacobian)
+        self.snes = snes = PETSc.SNES().create(grid.comm)
+        snes.setOptionsPrefix(self.options.prefix)
+        snes.setFunction(self._residual, grid.vector())
+        self._packed = self.options.values.get("pc_type") in ("jacobi", "none")
+        if self._packed:
+            stiffness.drop_zeros()
+            sizes = [self._solution.getSizes()] * 2
+            jacobian = PETSc.Mat().createPython(sizes, _PackedJacobian(stiffness), comm=grid.comm)
+        else:
+            jacobian = stiffness.jacobian_matrix()
+        snes.setJacobian(self._tangent, jacobian)
         with options_of(preset):
-            self.snes.setFromOptions()
+            snes.setFromOptions()
+        self._preset = preset
 
     def unread_options(self) -> list[str]:
         """Nothing is known until a linear system has been solved."""
         return self.options.unread() if self.newton_iterations else []
 
     def _residual(self, snes: Any, v: Any, result: Any) -> None:
-        self._stiffness.apply(v, result)
-        self._work.pointwiseMult(self._weights, v)
-        result.axpy(1.0, self._work)
+        result.array = self._stiffness.apply(v.array_r)
 
     def _tangent(self, snes: Any, v: Any, jacobian: Any, preconditioner: Any) -> None:
         stiffness = self._stiffness
-        if stiffness.is_linear:
-            if self._assembled_for == (stiffness.version, self._dt):
-                return
-            stiffness.linear.copy(self._jacobian, _SAME)
+        if stiffness.is_linear and self._linearised == stiffness.version:
+            return
+        stiffness.linearise(v.array_r)
+        self._linearised = stiffness.version
+        if self._packed:
+            preconditioner.stateIncrease()
         else:
-            stiffness.quadratic.copy(self._jacobian, _SAME)
-            self._jacobian.diagonalScale(R=v)
-            self._jacobian.axpy(1.0, stiffness.linear, _SAME)
-        self._jacobian.setDiagonal(self._weights, PETSc.InsertMode.ADD_VALUES)
-        self._assembled_for = stiffness.version, self._dt
+            stiffness.jacobian_matrix(preconditioner)
 
-    def step(self, v: Any, dt: float) -> None:
+    def step(self, v: np.ndarray, dt: float) -> None:
         if dt != self._dt:
-            self._dt = dt
-            self._weights.array = self._capacity / dt
+            self._dt, self._weights = dt, self._capacity / dt
+            self._stiffness.set_weights(self._weights)
             if "snes_atol" not in self.options:
-                self.snes.setTolerances(atol=_NEGLIGIBLE * self._mean_capacity / dt * np.sqrt(v.getSize()))
-        self._right_side.pointwiseMult(self._weights, v)
-        v.axpy(1.0, self._change)
-        self._change.axpy(-1.0, v)
-        self.snes.solve(self._right_side, v)
-        self._change.axpy(1.0, v)
+                self.snes.setTolerances(atol=_NEGLIGIBLE * self._unit_residual / dt)
+        np.multiply(self._weights, v, out=self._right_side.array)
+        np.add(v, self.change, out=self._solution.array)
+        with options_of(self._preset):
+            self.snes.solve(self._right_side, self._solution)
         self.newton_iterations += self.snes.getIterationNumber()
         self.krylov_iterations += self.snes.getLinearSolveIterations()
         if self.snes.getConvergedReason() < 0:
             raise SolverError(failure_reason(self.snes))
+        np.subtract(self._solution.array_r, v, out=self.change)
+        v[:] = self._solution.array_r
+
+
+class ExplicitDiffusion:
+    """Forward Euler in as many sub-steps as Gershgorin's bound on the largest eigenvalue asks for."""
+
+    newton_iterations = krylov_iterations = 0
+
+    def __init__(self, stiffness: Stiffness, capacity: np.ndarray, preset: Preset) -> None:
+        self._stiffness, self._capacity, self._preset = stiffness, capacity, preset
+        self._comm = stiffness.grid.comm
+        stiffness.drop_zeros()
+        self.change = np.zeros(len(capacity))
+        self._bounded, self._rates = -1, [0.0, 0.0]
+        self._sub_step, self._factors = 0.0, capacity
+        self.sub_steps = 0
+
+    def unread_options(self) -> list[str]:
+        return list(self._preset.petsc_options())
+
+    def stable_step(self, highest_potential: float) -> float:
+        if self._bounded != self._stiffness.version:
+            self._bounded = self._stiffness.version
+            bounds = self._stiffness.row_bounds()
+            self._rates = [largest(self._comm, (bound / self._capacity).max(initial=0)) for bound in bounds]
+        return 2 / (self._rates[0] + self._rates[1] * highest_potential)
+
+    def step(self, v: np.ndarray, dt: float) -> None:
+        highest = largest(self._comm, min(BLOWN_UP, v.max(initial=0)))
+        if highest >= BLOWN_UP:
+            raise SolverError("the potential has blown up")
+        count = math.ceil(dt / (_SAFETY * self.stable_step(highest)))
+        if dt / count != self._sub_step:
+            self._sub_step, self._factors = dt / count, dt / count / self._capacity
+        for _ in range(count):
+            flux = self._stiffness.apply(v)
+            flux *= self._factors
+            v -= flux
+        self.sub_steps += count

@@ -38,6 +38,7 @@ class Grid:
         self.points = self.at_nodes(domain.data.points)
         self.volumes = domain.data.volumes[cells]
         self._to_reference = hat_gradients(domain.data.points[whole.corners[cells]])[:, 1:]
+        self._from_right = np.ascontiguousarray(self._to_reference.transpose(0, 2, 1))
         mass = self.vector()
         mass.setValues(self.nodes.ravel(), np.outer(self.volumes, self.lattice.shares).ravel(), addv=True)
         mass.assemble()
@@ -73,16 +74,9 @@ class Grid:
         matrix.setPreallocationCOO(rows.astype(PETSc.IntType).ravel(), columns.astype(PETSc.IntType).ravel())
         return matrix
 
-    def stiffness_pattern(self) -> Any:
-        pairs = self.lattice.stiffness[0]
-        return self.matrix(self.nodes[:, pairs[:, 0]], self.nodes[:, pairs[:, 1]])
-
-    def fill_stiffness(self, matrix: Any, tensors: np.ndarray) -> None:
-        """Set a copy of stiffness_pattern to ∫ D ∇φ_j · ∇φ_i, with one D for each owned coarse cell."""
-        pulled_back = self._to_reference @ tensors @ self._to_reference.transpose(0, 2, 1)
-        template = self.lattice.stiffness[1]
-        values = (pulled_back.reshape(-1, len(template)) * self.volumes[:, None]) @ template
-        matrix.setValuesCOO(values.ravel(), PETSc.InsertMode.INSERT_VALUES)
+    def pulled_back(self, tensors: np.ndarray) -> np.ndarray:
+        """One tensor for each owned cell, in the cell's own coordinates and times its volume."""
+        return self._to_reference @ (tensors * self.volumes[:, None, None]) @ self._from_right
 
     def cellwise(self, template: Any) -> Any:
         """The matrix that applies a template, with a column for each lattice node, in every owned cell."""

@@ -10,10 +10,11 @@ import numpy as np
 
 from firecardiac.electrophysiology.cell_model import CellModel
 from firecardiac.electrophysiology.conductivity import Conductivity
-from firecardiac.electrophysiology.diffusion import ImplicitDiffusion, Stiffness
+from firecardiac.electrophysiology.diffusion import BLOWN_UP, ExplicitDiffusion, ImplicitDiffusion
 from firecardiac.electrophysiology.grid import Grid
 from firecardiac.electrophysiology.membrane import CellMap, CellMembrane, NodalMembrane
 from firecardiac.electrophysiology.minimal import MinimalModel
+from firecardiac.electrophysiology.stiffness import Stiffness
 from firecardiac.electrophysiology.stimulus import Stimulus
 from firecardiac.electrophysiology.timing import ActivationTimes
 from firecardiac.errors import SolverError, located
@@ -60,15 +61,20 @@ class Monodomain:
         self.membrane: NodalMembrane | CellMembrane = kinds[gates](grid, cells or MinimalModel())
         rest = self.membrane.population.models[0].initial_potential
         self.v = np.full(grid.size, rest)
-        self._vector = grid.vector(self.v)
         self.times = ActivationTimes(self.v, rest, threshold)
 
         fibres = fibres or UniformFibres(np.eye(domain.dimension)[0].tolist())
         self._fibre = fibres.directions(domain.owned_cells, domain.data.centroids[domain.owned_cells])[0]
         self.stiffness = Stiffness(grid)
         self.deform(np.eye(domain.dimension), np.zeros((domain.dimension,) * 2))
+        self.use_solver(solver)
+
+    def use_solver(self, solver: PresetLike) -> None:
         self.preset = load_preset(solver, "electrophysiology")
-        self.diffusion = ImplicitDiffusion(self.stiffness, chi * grid.mass, self.preset)
+        self.stiffness.restore_zeros()
+        self.stiffness.set_weights(np.zeros(self.grid.size))
+        scheme = ExplicitDiffusion if self.preset.setting("scheme") == "explicit" else ImplicitDiffusion
+        self.diffusion = scheme(self.stiffness, self.chi * self.grid.mass, self.preset)
 
     def deform(self, F: np.ndarray, stress: np.ndarray) -> None:
         """Set the deformation gradient and Kirchhoff stress: one tensor for all, or one for each owned cell."""
@@ -91,7 +97,7 @@ class Monodomain:
         for index in range(count):
             self._step(start + index * dt, dt)
         # Kernels are compiled with -ffast-math, so NaN can only be looked for here.
-        if not self._vector.norm() < 1e3 * math.sqrt(self._vector.getSize()):
+        if self.grid.comm.allreduce(int(not np.abs(self.v).max(initial=0) < BLOWN_UP)):
             self._fail(end, "the potential has blown up")
         self.time, self.steps = end, self.steps + count
         self.seconds += perf_counter() - started
@@ -101,9 +107,8 @@ class Monodomain:
         for stimulus, nodes in self._stimuli:
             if charge := stimulus.charge(t, t + dt):
                 self.v[nodes] += charge / self.chi
-        self._vector.stateIncrease()
         try:
-            self.diffusion.step(self._vector, dt)
+            self.diffusion.step(self.v, dt)
         except SolverError as error:
             self._fail(t + dt, str(error))
         self.times.update(self.v, t, dt)

@@ -1,5 +1,6 @@
 """A mesh refined uniformly, described through its coarse cells so that it costs little to hold."""
 
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
 from math import comb
@@ -92,12 +93,17 @@ class Subdivision:
         nodes = self.nodes_of(np.arange(len(self.corners)))
         return nodes[:, self.lattice.cells].reshape(-1, self.mesh.dimension + 1)
 
-    def fine_facets(self, label: Label, starts: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The small facets of a boundary, and the positions of their corners."""
+    def fine_facets(
+        self, label: Label | None, starts: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The small facets of a boundary, or of all of it, and the positions of their corners."""
         dimension = self.mesh.dimension
         sides = simplices.facets_of(self.corners).reshape(-1, dimension)
         cells, opposite = np.divmod(
-            simplices.find_rows(self.mesh.facets[self.mesh.on(label)], sides), dimension + 1
+            simplices.find_rows(
+                self.mesh.facets if label is None else self.mesh.facets[self.mesh.on(label)], sides
+            ),
+            dimension + 1,
         )
         small = simplices.facets_of(self.lattice.cells).reshape(-1, dimension)
         on_side = np.array([small[~self.lattice.weights[small, i].any(axis=1)] for i in range(dimension + 1)])
@@ -114,3 +120,20 @@ class Subdivision:
         reordered = (self.corners[cell][:, None] == self.mesh.cells[cell]) @ weights
         places, local = self.lattice.locate(reordered)
         return self.nodes_of(np.array([cell]), starts)[0, places], local
+
+
+def refined(mesh: MeshData, divisions: int) -> MeshData:
+    """The subdivision as a mesh in its own right, with its tags and data."""
+    fine, children = Subdivision(mesh, divisions), divisions**mesh.dimension
+    result = MeshData.untagged(
+        fine.at_nodes(mesh.points),
+        fine.fine_cells().astype(int),
+        cell_tags=np.repeat(mesh.cell_tags, children),
+        regions=mesh.regions,
+        point_data={name: fine.at_nodes(values) for name, values in mesh.point_data.items()},
+        cell_data={name: np.repeat(values, children, axis=0) for name, values in mesh.cell_data.items()},
+        notes=mesh.notes,
+    )
+    tags = np.repeat(mesh.facet_tags, children // divisions)
+    places = simplices.find_rows(result.facets, fine.fine_facets(None)[0])
+    return replace(result, facet_tags=tags[places], boundaries=mesh.boundaries)

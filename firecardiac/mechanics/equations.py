@@ -28,7 +28,8 @@ class Equations:
     def __init__(self, domain: Domain, model: MechanicsModel, fibres: Fibres | None) -> None:
         self.domain, self.model = domain, model
         mesh, degree = domain.mesh, model.degree
-        self.quadrature_degree = degree + 1
+        self.is_three_field = model.element == "three_field"
+        self.quadrature_degree = degree + 1 if self.is_three_field else 4
         self.dx = fd.dx(domain=mesh, degree=self.quadrature_degree)
         self.spaces = {
             # An orthogonal basis makes the stress block diagonal.
@@ -36,7 +37,7 @@ class Equations:
                 mesh, "DG", degree, variant="integral" if degree else None, symmetry=True
             ),
             "displacement": fd.VectorFunctionSpace(mesh, "CG", degree + 1),
-            "pressure": fd.FunctionSpace(mesh, "DG", degree),
+            "pressure": fd.FunctionSpace(mesh, "CG" if model.element == "taylor_hood" else "DG", degree),
         }
         self.nodal_space = fd.FunctionSpace(mesh, "CG", degree + 1)
         self.frame = sampled_frame(domain, fibres, self.quadrature_degree)
@@ -97,7 +98,7 @@ class Equations:
         )
 
     def interior(self, unknown: dict[str, Expr], test: dict[str, Expr]) -> Any:
-        """The residual over cells and inner facets. Without a stress among the unknowns, it is eliminated."""
+        """The residual over cells. Without a stress among the unknowns, it is eliminated."""
         u, p, v, q = unknown["displacement"], unknown["pressure"], test["displacement"], test["pressure"]
         motion, mesh = self.scheme.motion(u), self.domain.mesh
         F = forms.deformation_gradient(motion.u)
@@ -105,7 +106,7 @@ class Equations:
         integrand = forms.internal_work(stress, F, v) + forms.volume_term(forms.deformation_gradient(u), q)
         if "stress" in unknown:
             integrand += forms.constitutive_term(stress, self.extra_stress(u), p, F, test["stress"])
-        residual = integrand * self.dx + self.jump(p - self.rest_pressure, q)
+        residual = integrand * self.dx
         exact = fd.dx(domain=mesh, degree=2 * self.model.degree + 2)
         if self.has_inertia:
             residual += self.density * ufl.dot(motion.acceleration, v) * exact
@@ -116,6 +117,8 @@ class Equations:
         return residual
 
     def jump(self, p: Expr, q: Expr) -> Any:
+        if not self.is_three_field:
+            return 0
         return forms.pressure_jump(self.domain.mesh, self.zeta, p, q, self.model.degree)
 
     def ds(self, label: Any) -> Any:

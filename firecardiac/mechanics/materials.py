@@ -39,34 +39,39 @@ class HolzapfelOgden:
     bs: Any = 5.165
     afs: Any = 40.1
     bfs: Any = 11.6
+    # Take I1 from the part of F that keeps volume.
+    isochoric: bool = False
+    # Replace (·)₊ by a logistic switch of this slope, which multiplies the whole term.
+    switch_slope: Any = None
 
     def energy(self, F: Expr, frame: Sequence[Expr]) -> Expr:
         f, s = F * frame[0], F * frame[1]
-        energy = self.a / (2 * self.b) * ufl.exp(self.b * (ufl.inner(F, F) - len(frame)))
-        for a, b, strain in (
-            (self.af, self.bf, _extension(f)),
-            (self.as_, self.bs, _extension(s)),
-            (self.afs, self.bfs, ufl.dot(f, s)),
-        ):
-            energy += a / (2 * b) * (ufl.exp(b * strain**2) - 1)
-        return energy
+        matrix = _volume_keeping(F) if self.isochoric else F
+        energy = self.a / (2 * self.b) * ufl.exp(self.b * (ufl.inner(matrix, matrix) - len(frame)))
+        for a, b, direction in ((self.af, self.bf, f), (self.as_, self.bs, s)):
+            strain, switch = self._extension(direction)
+            energy += switch * a / (2 * b) * (ufl.exp(b * strain**2) - 1)
+        return energy + self.afs / (2 * self.bfs) * (ufl.exp(self.bfs * ufl.dot(f, s) ** 2) - 1)
 
     def kirchhoff(self, F: Expr, frame: Sequence[Expr]) -> Expr:
         f, s = F * frame[0], F * frame[1]
-        stress = self.a * ufl.exp(self.b * (ufl.inner(F, F) - len(frame))) * F * F.T
-        for a, b, strain, direction in (
-            (self.af, self.bf, _extension(f), ufl.outer(f, f)),
-            (self.as_, self.bs, _extension(s), ufl.outer(s, s)),
-            (self.afs, self.bfs, ufl.dot(f, s), ufl.sym(ufl.outer(f, s))),
-        ):
-            stress += 2 * a * strain * ufl.exp(b * strain**2) * direction
-        return stress
+        B = F * F.T * (ufl.det(F) ** (-2 / len(frame)) if self.isochoric else 1)
+        stress = self.a * ufl.exp(self.b * (ufl.tr(B) - len(frame))) * (ufl.dev(B) if self.isochoric else B)
+        for a, b, direction in ((self.af, self.bf, f), (self.as_, self.bs, s)):
+            strain, switch = self._extension(direction)
+            growth = ufl.exp(b * strain**2)
+            slope = 2 * a * strain * growth
+            if self.switch_slope is not None:
+                slope = switch * (slope + self.switch_slope * (1 - switch) * a / b * (growth - 1))
+            stress += slope * ufl.outer(direction, direction)
+        shear = ufl.dot(f, s)
+        return stress + 2 * self.afs * shear * ufl.exp(self.bfs * shear**2) * ufl.sym(ufl.outer(f, s))
 
-
-def _extension(stretched: Expr) -> Expr:
-    """(I4 − 1)₊"""
-    strain = ufl.dot(stretched, stretched) - 1
-    return ufl.conditional(ufl.gt(strain, 0), strain, 0)
+    def _extension(self, stretched: Expr) -> tuple[Expr, Expr]:
+        strain = ufl.dot(stretched, stretched) - 1
+        if self.switch_slope is None:
+            return ufl.conditional(ufl.gt(strain, 0), strain, 0), 1
+        return strain, (1 + ufl.tanh(self.switch_slope * strain / 2)) / 2
 
 
 @dataclass(frozen=True)
@@ -77,9 +82,11 @@ class Guccione:
     bf: Any = 8.0
     bt: Any = 2.0
     bfs: Any = 4.0
+    # Take the strain from the part of F that keeps volume. Taylor-Hood elements need it at large strain.
+    isochoric: bool = False
 
     def energy(self, F: Expr, frame: Sequence[Expr]) -> Expr:
-        E = _green_strain(F)
+        E = _green_strain(_volume_keeping(F) if self.isochoric else F)
         Q = sum(
             (self.bt if i and j else self.bfs if i or j else self.bf) * ufl.dot(a, E * b) ** 2
             for i, a in enumerate(frame)
@@ -88,13 +95,19 @@ class Guccione:
         return self.C / 2 * (ufl.exp(Q) - 1)
 
     def kirchhoff(self, F: Expr, frame: Sequence[Expr]) -> Expr:
+        F = _volume_keeping(F) if self.isochoric else F
         E, f = _green_strain(F), frame[0]
         weighted = (
             self.bt * E
             + 2 * (self.bfs - self.bt) * ufl.sym(ufl.outer(f, E * f))
             + (self.bf - 2 * self.bfs + self.bt) * ufl.dot(f, E * f) * ufl.outer(f, f)
         )
-        return self.C * ufl.exp(ufl.inner(weighted, E)) * F * weighted * F.T
+        stress = self.C * ufl.exp(ufl.inner(weighted, E)) * F * weighted * F.T
+        return ufl.dev(stress) if self.isochoric else stress
+
+
+def _volume_keeping(F: Expr) -> Expr:
+    return ufl.det(F) ** (-1 / F.ufl_shape[0]) * F
 
 
 def _green_strain(F: Expr) -> Expr:

@@ -7,11 +7,14 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from firecardiac.errors import InputError
 from firecardiac.geometry.domain import Domain
 from firecardiac.mechanics.activation import Activation
 from firecardiac.mechanics.boundaries import Boundary
 from firecardiac.mechanics.materials import HolzapfelOgden, Material
 from firecardiac.mechanics.viscosity import Viscosity
+
+ELEMENTS = ("three_field", "taylor_hood", "p2_p1dc")
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,7 @@ class MechanicsModel:
     """A constant here or in a law is a number, or an array with one value for each cell of the MeshData.
 
     `degree` is the paper's l. A density of 0 gives quasi-statics. `body_force` is per reference volume.
+    The other elements have quadratic displacement and linear pressure, continuous or not, and no jump term.
     """
 
     material: Material = HolzapfelOgden()
@@ -29,6 +33,13 @@ class MechanicsModel:
     density: Any = 1.0
     degree: int = 0
     zeta: float = 0.025
+    element: str = "three_field"
+
+    def __post_init__(self) -> None:
+        if self.element not in ELEMENTS or self.degree not in (0, 1):
+            raise InputError(f"element is one of {', '.join(ELEMENTS)}, and degree is 0 or 1.")
+        if self.element != "three_field":
+            object.__setattr__(self, "degree", 1)
 
 
 def coefficient(value: Any, domain: Domain) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 
-from firecardiac.errors import SolverError
+from firecardiac.errors import SolverError, located
 from firecardiac.geometry.domain import Domain
 from firecardiac.geometry.fibres import Fibres
 from firecardiac.mechanics.equations import Equations
@@ -57,8 +57,13 @@ class Mechanics:
         self.time, self.steps, self.retries, self.seconds = 0.0, 0, 0, 0.0
 
         unknowns = sum(equations.spaces[name].dim() for name in FIELDS[1:])
-        self.preset = chosen_preset(solver, unknowns, domain.dimension, domain.comm.size)
-        self.system = System(equations, FIELDS[self.preset.setting("eliminate_stress") :])
+        self.preset = chosen_preset(
+            solver, unknowns, domain.dimension, domain.comm.size, model.viscosity is not None
+        )
+        fields = FIELDS[self.preset.setting("eliminate_stress") or not equations.is_three_field :]
+        with located(f"solver {self.preset.name} with element {model.element}"):
+            self.preset.check_blocks(fields)
+        self.system = System(equations, fields)
         self.displacement = equations.scheme.displacement
         self.pressure = self.system.functions["pressure"].interpolate(equations.rest_pressure)
         self.stress = self.system.functions.get("stress") or fd.Function(equations.spaces["stress"])
@@ -71,7 +76,7 @@ class Mechanics:
         # Rounding in the stress leaves about this much residual.
         floor = 1e-9 * np.sqrt(np.sum(domain.data.volumes ** (2 - 2 / domain.dimension)))
         self.newton = Newton(self.system, self.preset, tolerance, floor)
-        self._predictor = Predictor()
+        self._predictor = Predictor(domain.comm, self.system.slices["displacement"])
         # Compile these now, so that `seconds` counts stepping alone.
         self._recover_stress()
         self._cell_states.any_inverted(self.system.functions["displacement"])
@@ -114,8 +119,11 @@ class Mechanics:
         previous = system.read()
         self._predictor.remember(self.time, previous)
         guess = self._predictor.guess(end) if self.preset.setting("predictor") else None
+        # With neither inertia nor viscosity, the end of a step does not depend on the way there.
+        timeless = not self.equations.has_inertia and self.model.viscosity is None
+        dt, rough = None if timeless else end - self.time, timeless and done + part < 1
         try:
-            state, iterations = self.newton.solve(previous, guess, end - self.time)
+            state, iterations = self.newton.solve(previous, guess, dt, rough)
             system.constraints.project(state)
             system.write(state)
             if self._cell_states.any_inverted(system.functions["displacement"]):

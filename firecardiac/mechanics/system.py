@@ -34,6 +34,19 @@ class System:
         surface = equations.surface(unknown["displacement"], test["displacement"])
         self.forms = [equations.interior(unknown, test), *([surface] if surface else [])]
         self._residuals = [get_assembler(form, needs_zeroing=not i) for i, form in enumerate(self.forms)]
+        # The jump term is linear, so the residual takes it from a stored matrix. It acts on p less its rest value.
+        p = dict(zip(fields, fd.TrialFunctions(space)))["pressure"]
+        self._linear_terms = equations.jump(p, test["pressure"])
+        if "stress" in fields:
+            # Room for the fill that eliminating the stress makes. Without it ILU(0) meets zero pivots.
+            self._linear_terms += fd.Constant(0.0) * p * fd.div(test["displacement"]) * equations.dx
+        if equations.is_three_field:
+            pressures = equations.spaces["pressure"]
+            self._jump = fd.assemble(
+                equations.jump(fd.TrialFunction(pressures), fd.TestFunction(pressures))
+            ).petscmat
+            self._jump_in, self._jump_out = self._jump.createVecs()
+            self._rest = fd.Function(pressures).interpolate(equations.rest_pressure).dat.data_ro
 
     def vector(self) -> Any:
         return PETSc.Vec().createMPI((self.size, None), comm=self.comm)
@@ -52,13 +65,17 @@ class System:
             assembler.assemble(tensor=self._residual)
         for name, part in zip(self.fields, self._residual.dat):
             result[self.slices[name]] = part.data_ro.ravel()
+        if self.equations.is_three_field:
+            self._jump_in.array = state[self.slices["pressure"]] - self._rest
+            self._jump.mult(self._jump_in, self._jump_out)
+            result[self.slices["pressure"]] += self._jump_out.array_r
         self.constraints.apply_to_residual(result, state)
 
     @cached_property
     def _tangents(self) -> tuple[list[Any], Any]:
         derivatives = [expand_derivatives(fd.derivative(f, self._state)) for f in self.forms[1:]]
         forms = [
-            fd.derivative(self.forms[0], self._state),
+            fd.derivative(self.forms[0], self._state) + self._linear_terms,
             *(form for form in derivatives if not form.empty()),
         ]
         assemblers = [
@@ -82,15 +99,26 @@ class System:
         index_set = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), self.comm)
         if tuple(fields) == ("displacement",):
             index_set.setBlockSize(self.equations.domain.dimension)
-            index_set.compose("nearnullspace", self.rigid_modes)
+            index_set.compose("nearnullspace", _rigid_modes(self.equations.spaces["displacement"]))
         return index_set
 
-    @cached_property
-    def rigid_modes(self) -> Any:
-        space, dimension = self.equations.spaces["displacement"], self.equations.domain.dimension
-        x = node_positions(space)[: space.dof_dset.size]
-        coordinates = PETSc.Vec().createWithArray(x.ravel(), bsize=dimension, comm=self.comm)
-        return PETSc.NullSpace().createRigidBody(coordinates)
+    def linear_part(self, field: str) -> tuple[Any, Any] | None:
+        """For l = 1: the map from continuous linear functions into a field, and their near null space."""
+        if self.equations.model.degree == 0 or field == "stress":
+            return None
+        is_vector, mesh = field == "displacement", self.equations.domain.mesh
+        linear = (fd.VectorFunctionSpace if is_vector else fd.FunctionSpace)(mesh, "CG", 1)
+        embedding = fd.assemble(
+            fd.interpolate(fd.TrialFunction(linear), self.equations.spaces[field]), mat_type="aij"
+        )
+        starts, columns, values = embedding.petscmat.getValuesCSR()
+        # Stored zeros would widen the coarse matrix, and so spoil its aggregates.
+        kept = np.abs(values) > 1e-12
+        starts = np.append(0, np.cumsum(kept))[starts].astype(PETSc.IntType)
+        csr, sizes = (starts, columns[kept], values[kept]), embedding.petscmat.getSizes()
+        return PETSc.Mat().createAIJ(sizes, linear.block_size, csr=csr, comm=self.comm), _rigid_modes(
+            linear
+        ) if is_vector else None
 
     @cached_property
     def _schur(self) -> tuple[Any, Any]:
@@ -104,3 +132,9 @@ class System:
         matrix, assemble = self._schur
         assemble()
         return matrix.petscmat
+
+
+def _rigid_modes(space: Any) -> Any:
+    x = node_positions(space)[: space.dof_dset.size]
+    coordinates = PETSc.Vec().createWithArray(x.ravel(), bsize=space.block_size, comm=space.comm)
+    return PETSc.NullSpace().createRigidBody(coordinates)

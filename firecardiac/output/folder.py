@@ -3,6 +3,7 @@
 import os
 import platform
 from importlib import metadata
+from itertools import count
 from pathlib import Path
 
 from firecardiac import __version__
@@ -25,6 +26,12 @@ def versions() -> dict[str, str]:
     for name in ("firedrake", "petsc4py", "numpy"):
         found |= {name: package.version for package in metadata.distributions(name=name)}
     return found
+
+
+def unused_folder(path: Path) -> Path:
+    """The path, with a number added if it is taken."""
+    names = (path.with_name(f"{path.name}-{number}") if number > 1 else path for number in count(1))
+    return next(name for name in names if not name.exists())
 
 
 class RunFolder:
@@ -52,7 +59,9 @@ class RunFolder:
         if not existing.is_dir() or not os.access(existing, os.W_OK):
             raise InputError(f"{existing}: is not a folder that you can write to. Choose another with -o.")
         if not overwrite and any(not entry.name.startswith(".") for entry in self.path.glob("*")):
-            raise InputError(f"{self.path}: is not empty. Choose another folder with -o, or add --overwrite.")
+            raise InputError(
+                f"{self.path}: is not empty. Choose another folder with -o, or add --overwrite to `run`."
+            )
 
     def start(self, case: Case) -> None:
         for pattern in _OURS:

@@ -4,17 +4,20 @@ from dataclasses import replace
 
 from firecardiac.solvers.presets import Preset, PresetLike, load_preset
 
-# Unknowns in displacement and pressure up to which a reused factorisation is the faster; see docs/performance.md.
-DIRECT_LIMIT = {2: 3_000_000, 3: 250_000}
-DIRECT_RANK_LIMIT = 16
+# Unknowns in displacement and pressure up to which a reused factorisation is the better choice on one rank.
+# Viscosity makes the tangent easy for multigrid. MUMPS gains little from more ranks.
+DIRECT_LIMIT_2D = 1_000_000
+DIRECT_LIMIT_3D = 150_000
+DIRECT_LIMIT_3D_VISCOUS = 20_000
 
 
-def chosen_preset(source: PresetLike, unknowns: int, dimension: int, ranks: int) -> Preset:
+def chosen_preset(source: PresetLike, unknowns: int, dimension: int, ranks: int, viscous: bool) -> Preset:
     """The preset itself, unless it asks for a choice. Its own options then go on top of the chosen one's."""
     preset = load_preset(source, "mechanics")
     if not preset.setting("choose"):
         return preset
-    small = unknowns <= DIRECT_LIMIT[dimension] and ranks <= DIRECT_RANK_LIMIT
+    limit = DIRECT_LIMIT_2D if dimension == 2 else DIRECT_LIMIT_3D_VISCOUS if viscous else DIRECT_LIMIT_3D
+    small = unknowns * ranks <= limit
     chosen = load_preset("condensed_lu" if small else "condensed_amg")
     chosen = load_preset(chosen.with_options(preset.options | preset.settings | {"choose": False}))
     reason = f"{preset.name} chose {chosen.name} for {unknowns:,} unknowns in {dimension}D on {ranks} rank(s)"

@@ -15,6 +15,8 @@ from firecardiac.solvers.options import InstalledOptions, failure_reason, option
 from firecardiac.solvers.presets import Preset
 from firecardiac.solvers.reuse import Refresh, Reuse
 
+ROUGH_TOLERANCE = 0.05
+
 
 class Newton:
     """A step has converged when its residual is `tolerance` times the largest that any step has begun with.
@@ -31,6 +33,7 @@ class Newton:
         # A step that took no more iterations than this could have been longer.
         self.easy = 10 if preset.setting("reuse") else 5
         self._state, self._work = system.vector(), system.vector()
+        self._needs_setup = True
         self._known: tuple[np.ndarray, np.ndarray] | None = None
 
         self.options = InstalledOptions("mechanics", preset)
@@ -89,19 +92,27 @@ class Newton:
         if jacobian.getType() == "mffd":
             jacobian.assemble()  # moves the base point of snes_mf_operator
         if refresh is Refresh.BOTH:
+            if matrix.handle != preconditioner.handle:
+                matrix.copy(preconditioner, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self._needs_setup = True
+        if self._needs_setup and "snes_lag_preconditioner" not in self.options:
+            # PETSc would do this by itself, but not where it can be timed.
             with self._timed("setup"):
-                if matrix.handle != preconditioner.handle:
-                    matrix.copy(preconditioner, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-                if "snes_lag_preconditioner" not in self.options:
-                    if self._uses_schur:
-                        self.system.pressure_schur()
-                    ksp.setOperators(jacobian, preconditioner)
-                    ksp.setUp()
-                    ksp.setUpOnBlocks()
+                if self._uses_schur:
+                    self.system.pressure_schur()
+                ksp.setOperators(jacobian, preconditioner)
+                ksp.setUp()
+                ksp.setUpOnBlocks()
             self.counts["preconditioners"] += 1
+            self._needs_setup = False
 
-    def solve(self, previous: np.ndarray, guess: np.ndarray | None, dt: float) -> tuple[np.ndarray, int]:
-        """The solution and the iterations it took, starting from whichever state has the smaller residual."""
+    def solve(
+        self, previous: np.ndarray, guess: np.ndarray | None, dt: float | None, rough: bool = False
+    ) -> tuple[np.ndarray, int]:
+        """The solution and the iterations it took, starting from whichever state has the smaller residual.
+
+        A `rough` solution is only a stepping stone, and gets a loose tolerance.
+        """
         with self._timed("total"):
             start = self._evaluate(previous)
             if not np.isfinite(start[0]):
@@ -109,11 +120,12 @@ class Newton:
             scale = max(self.force_scale, start[0])
             if guess is not None and (predicted := self._evaluate(guess))[0] < start[0]:
                 start = predicted
-            self._aim_for(max(self.tolerance * scale, self._floor))
+            self._aim_for(max(self.tolerance * scale, self._floor, rough * ROUGH_TOLERANCE * start[0]))
             self._reuse.begin(dt)
-            while not self._attempt(start[1], start[2]):
-                if not self._reuse.try_afresh():
-                    raise SolverError(failure_reason(self.snes))
+            converged = self._attempt(start[1], start[2])
+            self._reuse.end(converged)
+            if not converged:
+                raise SolverError(failure_reason(self.snes))
             self.force_scale = scale
             return self._state.array_r.copy(), self.snes.getIterationNumber()
 

@@ -9,7 +9,7 @@ from firecardiac.geometry.fibres import AnalyticFibres, Directions
 from firecardiac.geometry.fields import PointValues
 from firecardiac.geometry.landmarks import locate
 from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.shapes import box, ellipsoid
+from firecardiac.geometry.shapes import box
 from firecardiac.geometry.simplices import unit
 from firecardiac.mechanics.activation import ActiveStress
 from firecardiac.mechanics.boundaries import Fixed, Pressure
@@ -38,9 +38,11 @@ def beam_tip(across: int, solver: Any = "auto", **changes: Any) -> float:
     return final_z(mechanics, [[10, 0.5, 1]])[0]
 
 
-def inflation(mesh: Any, solver: Any = "auto", **changes: Any) -> Mechanics:
+def inflation(mesh: Any, solver: Any = "auto", isochoric: bool = False, **changes: Any) -> Mechanics:
     """Problem 2, whose load is complete at t = 1."""
-    model = _static(Guccione(10, 1, 1, 1), [Fixed("base"), Pressure("endo", Formula("10 * t"))], **changes)
+    model = _static(
+        Guccione(10, 1, 1, 1, isochoric), [Fixed("base"), Pressure("endo", Formula("10 * t"))], **changes
+    )
     return Mechanics(mesh, model, solver=solver)
 
 

@@ -1,0 +1,30 @@
+"""python -m benchmarks [NAME...] runs each benchmark in a process of its own, and keeps the figures."""
+
+import json
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+from time import strftime
+
+from firecardiac.output.files import plain, write_json
+
+NAMES = ("mechanics", "iterations", "waves", "inflation", "scaling", "reading")
+
+names, sys.argv = sys.argv[1:], sys.argv[:1]
+if names[:1] == ["--one"]:
+    print(json.dumps(plain(import_module(f"benchmarks.{names[1]}").measure())))
+elif set(names) - set(NAMES):
+    sys.exit(f"Choose from: {', '.join(NAMES)}")
+else:
+    path, figures = Path("results", f"benchmarks-{strftime('%Y%m%d-%H%M%S')}.json"), {}
+    path.parent.mkdir(exist_ok=True)
+    for name in names or NAMES:
+        print(f"{name}:", flush=True)
+        done = subprocess.run(
+            [sys.executable, "-m", "benchmarks", "--one", name], stdout=subprocess.PIPE, check=True
+        )
+        figures[name] = json.loads(done.stdout.splitlines()[-1])
+        print(*(f"  {key}: {value:.6g}" for key, value in figures[name].items()), sep="\n", flush=True)
+        write_json(path, {"format": 1, **figures})
+    print(f"The figures are in {path}")

@@ -1,0 +1,92 @@
+"""Cost against ranks, cells and steps. Each figure comes from a fresh process."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import threading
+from time import perf_counter, sleep
+from typing import Any
+
+import firecardiac
+from benchmarks.ventricle import DEMO, SPACING, contracting
+from firecardiac.parallel import peak_memory_mib, resident_mib, world
+
+
+def coupled(mesh: str) -> dict[str, float]:
+    """The demo's first 50 ms, in which the wave crosses the wall and the ventricle contracts."""
+    simulation = firecardiac.build(
+        DEMO, {"mesh.spacing": SPACING[47_000], "electrophysiology.refine": 1} if mesh == "fine" else {}
+    )
+    started = perf_counter()
+    simulation.advance(50)
+    assert simulation.mechanics and simulation.electrophysiology
+    parts = {"mechanics s": simulation.mechanics.seconds, "waves s": simulation.electrophysiology.seconds}
+    return {"s": perf_counter() - started, **parts}
+
+
+def sized(cells: str) -> dict[str, float]:
+    simulation = contracting(int(cells), "condensed_amg")
+    simulation.advance(15)
+    assert simulation.mechanics
+    seconds = simulation.mechanics.seconds / simulation.mechanics.steps
+    return {"cells": len(simulation.domain.data.cells), "s/step": seconds, "MiB": peak_memory_mib(world())}
+
+
+def endurance() -> dict[str, float]:
+    """10,000 coupled steps of a small paced ventricle, with everything that a run writes."""
+    samples: list[float] = []
+
+    def watch() -> None:
+        while True:
+            samples.append(resident_mib())
+            sleep(0.5)
+
+    changes = {
+        "mesh.spacing": 4.0,
+        "electrophysiology.refine": 1,
+        "electrophysiology.dt": 0.1,
+        "time.end": 10_000,
+    }
+    changes |= {"stimulus.0.period": 500, "output.every": 100, "output.plots": False}
+    firecardiac.check(DEMO, changes)
+    threading.Thread(target=watch, daemon=True).start()
+    with tempfile.TemporaryDirectory() as folder:
+        firecardiac.run(DEMO, folder, changes, quiet=True)
+    return {"MiB after a fifth": samples[len(samples) // 5], "MiB at the end": samples[-1]}
+
+
+def _apart(*task: str, ranks: int = 1) -> dict[str, float]:
+    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "benchmarks.scaling", *task]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1])
+
+
+def measure() -> dict[str, Any]:
+    runs = {
+        **{
+            f"{mesh} mechanics, {n} rank(s)": _apart("coupled", mesh, ranks=n)
+            for mesh in ("fine", "demo")
+            for n in (1, 2)
+        },
+        "small": _apart("sized", "47000"),
+        "large": _apart("sized", "470000"),
+        "10,000 steps": _apart("endurance"),
+    }
+    figures = {f"{name}: {key}": value for name, run in runs.items() for key, value in run.items()}
+    ratios = {f"large / small: {key}": runs["large"][key] / runs["small"][key] for key in runs["small"]}
+    return (
+        figures
+        | ratios
+        | {
+            f"{mesh} mechanics: speed-up on 2 ranks": runs[f"{mesh} mechanics, 1 rank(s)"]["s"]
+            / runs[f"{mesh} mechanics, 2 rank(s)"]["s"]
+            for mesh in ("fine", "demo")
+        }
+    )
+
+
+if __name__ == "__main__":
+    (_, name, *arguments), sys.argv = sys.argv, sys.argv[:1]
+    outcome = globals()[name](*arguments)
+    if world().rank == 0:
+        print(json.dumps(outcome))

@@ -1,0 +1,23 @@
+"""The contracting ventricle that the mechanics benchmarks share."""
+
+from pathlib import Path
+from typing import Any
+
+import firecardiac
+from firecardiac.simulation import Simulation
+
+DEMO = Path(__file__).resolve().parents[1] / "demos" / "ventricle.toml"
+
+# Mesh spacings, by roughly how many cells they give.
+SPACING = {7_000: 1.45, 47_000: 0.705, 400_000: 0.338, 470_000: 0.32}
+
+# Shortening that sweeps from apex to base as in the demo, but needs no electrophysiology.
+SWEEP = "-0.044 * (1 - exp(-(max(t - (z + 20) / 1.1, 0) / 20)^2))"
+
+
+def contracting(cells: int, solver: str, **mechanics: Any) -> Simulation:
+    overrides = {"electrophysiology": None, "stimulus": None, "mesh.spacing": SPACING[cells]}
+    settings = {
+        f"mechanics.{key}": value for key, value in ({"active.prescribed": SWEEP} | mechanics).items()
+    }
+    return firecardiac.build(DEMO, overrides | settings, solver=solver)

@@ -1,0 +1,141 @@
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from firecardiac.cli.shared import (
+    AsJson,
+    CaseFile,
+    PetscOptions,
+    Settings,
+    petsc_options,
+    say,
+    say_json,
+    say_table,
+)
+from firecardiac.errors import InputError
+from firecardiac.solvers.presets import SETTINGS, Preset, load_preset, preset_names
+
+app = typer.Typer(no_args_is_help=True, help="List, inspect and compare solver presets.")
+
+
+@app.command("list")
+def list_presets() -> None:
+    """List the presets, with when to use each."""
+    presets = [load_preset(name) for name in preset_names()]
+    for physics, title in (
+        ("mechanics", "Mechanics"),
+        ("electrophysiology", "Electrophysiology"),
+        ("block", "For blocks"),
+    ):
+        say(
+            f"{title}:",
+            *(f"  {p.name:18}{p.description}" for p in presets if p.setting("physics") == physics),
+        )
+
+
+def _tree(
+    preset: Preset, options: dict[str, Any], prefix: str = "", title: str = "all fields"
+) -> Iterator[str]:
+    keys = (
+        "ksp_type",
+        "pc_type",
+        "pc_fieldsplit_type",
+        "pc_fieldsplit_schur_fact_type",
+        "pc_fieldsplit_schur_precondition",
+    )
+    yield f"{title}: {', '.join(str(options[prefix + key]) for key in keys if prefix + key in options) or 'no Krylov solver named'}"
+    for fields, block in preset.blocks.items():
+        inner = f"{prefix}fieldsplit_{'_'.join(fields)}_"
+        yield from (f"  {line}" for line in _tree(block, options, inner, "+".join(fields)))
+
+
+@app.command()
+def show(
+    name: Annotated[str, typer.Argument(metavar="PRESET|FILE")],
+    petsc: PetscOptions = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print a preset's solver tree and its resolved options."""
+    preset = load_preset(name)
+    shown = (
+        [load_preset(choice) for choice in ("condensed_lu", "condensed_amg")]
+        if preset.setting("choose")
+        else []
+    )
+    preset = load_preset(preset.with_options(petsc_options(petsc)))
+    if as_json:
+        return say_json(
+            {
+                "name": preset.name,
+                "description": preset.description,
+                **preset.settings,
+                "options": preset.petsc_options(),
+            }
+        )
+    for item in [preset, *(choice.with_options(preset.options) for choice in shown)]:
+        say(f"{item.name}: {item.description}")
+        if not item.setting("choose"):
+            options = item.petsc_options()
+            say("Settings:", *(f"  {key} = {item.setting(key)}" for key in SETTINGS if key in item.settings))
+            say("Solver tree:", *(f"  {line}" for line in _tree(item, options)))
+            flags = {
+                key: "" if value is None else str(value).lower() if isinstance(value, bool) else value
+                for key, value in options.items()
+            }
+            say("PETSc options:", *(f"  -{key} {value}".rstrip() for key, value in sorted(flags.items())), "")
+
+
+@app.command()
+def compare(
+    case: CaseFile,
+    solvers: Annotated[list[str], typer.Option("--solver", metavar="PRESET|FILE", help="May be repeated.")],
+    steps: Annotated[int, typer.Option(min=1, help="Steps from each state.")] = 3,
+    at: Annotated[
+        list[float] | None, typer.Option(min=0, help="Start from this time, in ms. May be repeated.")
+    ] = None,
+    refinements: Annotated[
+        int, typer.Option(min=0, max=6, help="Repeat on this many uniformly refined meshes.")
+    ] = 0,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="DIR", help="Default: a new results/NAME-solvers."),
+    ] = None,
+    settings: Settings = None,
+    petsc: PetscOptions = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run presets from the same states: the start, and mid-contraction. Figures are for one step."""
+    from firecardiac.api import prepared
+    from firecardiac.output import comparison
+    from firecardiac.output.files import FORMAT, write_json
+    from firecardiac.output.folder import RunFolder, unused_folder
+    from firecardiac.parallel import on_root, world
+
+    loaded, presets = prepared(case, settings or ()), []
+    for name in solvers:
+        preset = load_preset(name, None if loaded.mechanics else "electrophysiology")
+        physics = preset.setting("physics") or ("mechanics" if loaded.mechanics else "electrophysiology")
+        if physics == "block" or not loaded.given(physics):
+            raise InputError(f"--solver {name}: is for {physics}, which {case} does not solve on its own.")
+        presets.append(replace(preset.with_options(petsc_options(petsc) | {"physics": physics}), name=name))
+    folder = output or on_root(world(), lambda: unused_folder(Path("results", f"{case.stem}-solvers")))
+    on_root(world(), lambda: RunFolder(folder).check_free(overwrite=False))
+
+    from firecardiac.solvers.compare import compare as run_presets
+
+    rows = list(run_presets(loaded, presets, steps, refinements, at or ()))
+    document = {"format": FORMAT, "ranks": world().size, "steps": steps, "rows": rows}
+
+    def write() -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        write_json(folder / "comparison.json", document)
+        comparison.comparison_plot(rows).savefig(folder / "comparison.png")
+
+    on_root(world(), write)
+    if as_json:
+        return say_json(document)
+    say_table(comparison.table_rows(rows))
+    say(*comparison.remarks(rows), f"comparison.json and comparison.png are in {folder}")
