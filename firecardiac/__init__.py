@@ -15,6 +15,7 @@ _HOMES = {
     "check": "api",
     "build": "api",
     "Results": "output.results",
+    "Scene": "output.pictures",
     "InputError": "errors",
     "SolverError": "errors",
 }

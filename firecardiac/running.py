@@ -33,7 +33,7 @@ class Run:
             self.reporter.say(
                 *closing_lines(recorder.finish("completed")), f"Results are in {self.folder.path}"
             )
-            if self.case.output.plots:
+            if self.case.output.plots or self.case.output.animation:
                 on_root(self.comm, self._draw)
         return Results(self.folder.path)
 

@@ -60,6 +60,13 @@ class Simulation:
         for _ in self.steps(end):
             pass
 
+    def safe_D2(self) -> tuple[float, float]:
+        """The open interval of D2 in which the conductivity is positive definite under the present stress."""
+        if not (self.electrophysiology and self.mechanics):
+            return -math.inf, math.inf
+        tissue, cells = self.electrophysiology, self.mechanics.cells
+        return tissue.conductivity.safe_D2(self.domain, tissue.fibre, cells.F, cells.stress)
+
     def _step(self, end: float) -> None:
         if self.mechanics and self.electrophysiology and self.tolerance:
             self._iterate(end, self.mechanics, self.electrophysiology, self.tolerance)

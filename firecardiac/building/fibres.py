@@ -23,4 +23,4 @@ def build_fibres(section: FibresSection, domain: Domain) -> Fibres:
     if section.angles is None and not mesh.has("endo", "epi"):
         return UniformFibres(np.eye(mesh.dimension)[0].tolist())
     with located("fibres.angles"):
-        return rule_fibres(domain, section.angles or (60.0, -60.0), section.sheet_angles, section.long_axis)
+        return rule_fibres(domain, section.angles or (60.0, -60.0), section.sheet_angles, section.long_axis, section.laplace == "mixed")

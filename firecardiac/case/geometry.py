@@ -44,6 +44,7 @@ class FibresSection(Section):
     direction: Point | None = None
     sheet: Point | None = None
     long_axis: Point | None = None
+    laplace: Literal["primal", "mixed"] = "primal"
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -31,6 +31,7 @@ class OutputSection(Section):
     every: NonNegative = 5.0
     checkpoint_every: NonNegative = 100.0
     plots: bool = True
+    animation: bool = False
     cavities: dict[str, Tags] | None = None
 
 

@@ -7,7 +7,7 @@ import traceback
 import typer
 
 from firecardiac import __version__
-from firecardiac.cli import check, run, solvers
+from firecardiac.cli import check, run, solvers, verify
 from firecardiac.errors import FirecardiacError
 from firecardiac.parallel import launcher_rank
 
@@ -16,6 +16,7 @@ app = typer.Typer(
 )
 app.command()(run.run)
 app.command()(check.check)
+app.command()(verify.verify)
 app.add_typer(solvers.app, name="solvers")
 
 

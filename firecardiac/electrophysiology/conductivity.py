@@ -1,6 +1,7 @@
 """The conductivity tensor, and the check that it stays positive definite."""
 
-from dataclasses import dataclass
+from firecardiac.parallel import largest
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,15 @@ class Conductivity:
             values = np.maximum(values, FLOOR * np.linalg.eigvalsh(unstressed[lost])[:, :1])
             tensor[lost] = vectors * values[:, None] @ vectors.transpose(0, 2, 1)
         return tensor, D1 * metric, any_lost
+
+
+    def safe_D2(self, domain: Domain, fibre: np.ndarray, F: np.ndarray, stress: np.ndarray) -> tuple[float, float]:
+        """The open interval of D2 in which D is positive definite everywhere, in this state."""
+        unstressed, *_ = replace(self, D2=0.0).tensors(domain, fibre, F, stress, 0.0)
+        J, inverse = _determinant_and_inverse(F)
+        per_D2 = J * inverse @ stress @ inverse.transpose(0, 2, 1)
+        low, high = (-largest(domain.comm, -safe_fraction(unstressed, sign * per_D2).min(initial=np.inf)) for sign in (-1, 1))
+        return -low, high
 
 
 def _determinant_and_inverse(F: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

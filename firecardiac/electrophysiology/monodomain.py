@@ -64,7 +64,7 @@ class Monodomain:
         self.times = ActivationTimes(self.v, rest, threshold)
 
         fibres = fibres or UniformFibres(np.eye(domain.dimension)[0].tolist())
-        self._fibre = fibres.directions(domain.owned_cells, domain.data.centroids[domain.owned_cells])[0]
+        self.fibre = fibres.directions(domain.owned_cells, domain.data.centroids[domain.owned_cells])[0]
         self.stiffness = Stiffness(grid)
         self.deform(np.eye(domain.dimension), np.zeros((domain.dimension,) * 2))
         self.use_solver(solver)
@@ -82,7 +82,7 @@ class Monodomain:
         shape = self.domain.owned_count, self.domain.dimension, self.domain.dimension
         F, stress = np.broadcast_to(F, shape), np.broadcast_to(stress, shape)
         at_rest, per_potential, floored = self.conductivity.tensors(
-            self.domain, self._fibre, F, stress, self.time
+            self.domain, self.fibre, F, stress, self.time
         )
         if floored and self.floored_at is None:
             self.floored_at = self.time

@@ -1,5 +1,7 @@
 """Harmonic coordinates through the wall, and the fibres that follow from them."""
 
+from firecardiac.geometry.fields import CellMeans
+from firecardiac.solvers.presets import load_preset
 from collections.abc import Sequence
 
 import firedrake as fd
@@ -23,6 +25,25 @@ def harmonic(domain: Domain, zero: Label, one: Label) -> np.ndarray:
     energy = fd.inner(fd.grad(solution), fd.grad(fd.TestFunction(space))) * fd.dx
     fd.solve(energy == 0, solution, bcs=ends, solver_parameters=_SOLVER | {"snes_type": "ksponly"})
     return domain.by_vertex(solution)
+
+
+def mixed_harmonic(domain: Domain, zero: Label, one: Label) -> tuple[np.ndarray, np.ndarray]:
+    """The same problem in mixed form, as in the paper: by vertex, the solution and its gradient."""
+    mesh, data = domain.mesh, domain.data
+    space = fd.FunctionSpace(mesh, "RT", 1) * fd.FunctionSpace(mesh, "DG", 0)
+    (flux, value), (tau, w), solution = fd.TrialFunctions(space), fd.TestFunctions(space), fd.Function(space)
+    others = sorted(set(data.tags("all")) - {*data.tags(zero), *data.tags(one)})
+    fd.solve(
+        (fd.dot(flux, tau) + value * fd.div(tau) + fd.div(flux) * w) * fd.dx == fd.dot(tau, fd.FacetNormal(mesh)) * domain.ds(one, 1),
+        solution,
+        bcs=[fd.DirichletBC(space.sub(0), 0, others)] if others else [],
+        solver_parameters=load_preset("lu").petsc_options(),
+    )
+    gradient, means = (domain.by_cell(CellMeans(domain, part, 1)(), everywhere=True) for part in solution.subfunctions)
+    at_corners = means[:, None] + np.einsum("cai,ci->ca", data.points[data.cells] - data.centroids[:, None], gradient)
+    values = np.bincount(data.cells.ravel(), at_corners.ravel()) / np.bincount(data.cells.ravel())
+    values[data.facets[data.on(zero)]], values[data.facets[data.on(one)]] = 0, 1
+    return values, vertex_means(data, gradient)
 
 
 def vertex_means(mesh: MeshData, cell_vectors: np.ndarray) -> np.ndarray:
@@ -57,11 +78,17 @@ def rule_fibres(
     angles: Sequence[float] = (60.0, -60.0),
     sheet_angles: Sequence[float] = (0.0, 0.0),
     axis: Sequence[float] | None = None,
+    mixed: bool = False,
 ) -> RuleFibres:
     """Laplace-Dirichlet fibres. The long axis is the base's normal, or y in a box, unless given."""
-    mesh, depth = domain.data, wall_depth(domain)
+    mesh = domain.data
+    if mixed:
+        depth, outward = mixed_harmonic(domain, *wall_sides(mesh))
+    else:
+        depth = wall_depth(domain)
+        outward = smooth_gradient(mesh, depth)
     if axis is not None:
         direction = np.asarray(axis, dtype=float)
     else:
         direction = np.eye(mesh.dimension)[1] if mesh.has("y1") and not mesh.has("base") else long_axis(mesh)
-    return RuleFibres(mesh, depth, smooth_gradient(mesh, depth), direction, angles, sheet_angles)
+    return RuleFibres(mesh, depth, outward, direction, angles, sheet_angles)

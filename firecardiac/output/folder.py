@@ -15,7 +15,7 @@ from firecardiac.output.files import write_atomically
 # --overwrite removes these and nothing else.
 _OURS = (
     *("summary.json", "resolved_case.toml", "probes.csv", "history.csv", "run.log", "report.html"),
-    *("electrophysiology.xdmf", "mechanics.xdmf", "maps.xdmf", "checkpoint.h5"),
+    *("electrophysiology.xdmf", "mechanics.xdmf", "maps.xdmf", "checkpoint.h5", "plots/beat.gif"),
     *("fields/mesh.h5", "fields/maps.h5", "fields/frame_*.h5"),
     *(f"plots/{name}.png" for name in ("beat", "maps", "probes", "volumes", "solver", "loops", "ecg")),
 )

@@ -110,4 +110,7 @@ def standard_plots(results: Results, folder: Path) -> list[str]:
         if sheet := plot(results):
             names.append(f"{name}.png")
             sheet.savefig(folder / names[-1])
+    if results.case["output"].get("animation"):
+        names.append("beat.gif")
+        Scene(results, main_field(results)).animate(folder / names[-1])
     return names

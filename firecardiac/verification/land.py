@@ -77,3 +77,18 @@ def contraction(mesh: MeshData, solver: Any = "auto") -> Mechanics:
 
 def land1() -> list[Check]:
     return [Check("tip z (mm)", beam_tip(4), 4.17, 0.03)]
+
+
+def land2() -> list[Check]:
+    """References: solids4foam's finest mesh for the mid-wall, and fenicsx-pulse for the surfaces."""
+    mechanics = inflation(ellipsoid(1.5))
+    mechanics.advance(1.0)
+    heights = zip(APEX, final_z(mechanics, list(APEX.values())), (-26.51, -27.32, -28.04))
+    return [Check.relative(f"{name} apex z (mm)", z, reference) for name, z, reference in heights]
+
+
+def land3(spacings: tuple[float, float] = (1.5, 1.1)) -> list[Check]:
+    """With no published value at hand, the reference is the same solver on the mesh before."""
+    coarse, fine = (final_z(contraction(ellipsoid(spacing)), list(APEX.values())) for spacing in spacings)
+    label = f"spacing {spacings[1]} against {spacings[0]}"
+    return [Check.relative(f"{name} apex z (mm), {label}", z, before) for name, z, before in zip(APEX, fine, coarse)]

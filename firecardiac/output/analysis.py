@@ -1,0 +1,87 @@
+"""Measurements on a run's results. Points are in the undeformed tissue."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from firecardiac.errors import InputError
+from firecardiac.geometry.landmarks import locate, long_axis
+from firecardiac.geometry.simplices import area_vectors, signed_volumes
+from firecardiac.geometry.subdivision import Subdivision
+from firecardiac.output.results import Results
+
+Point = Sequence[float]
+
+
+def sample(results: Results, field: str, points: Sequence[Point], frame: int = -1) -> np.ndarray:
+    """A field's values at points."""
+    mesh, values = results.mesh, results.field(field, frame)
+    located = [locate(mesh, point) for point in points]
+    if results.in_cells(field):
+        return values[[cell for cell, _ in located]]
+    divisions = round((len(results.fine_cells) / len(mesh.cells)) ** (1 / mesh.dimension)) if results.is_fine(field) else 1
+    fine = Subdivision(mesh, divisions)
+    around = (fine.around(cell, weights) for cell, weights in located)
+    return np.array([np.tensordot(weights[weights > 0], values[nodes[weights > 0]], 1) for nodes, weights in around])
+
+
+def line_profile(
+    results: Results, field: str, start: Point, end: Point, time: float | None = None, count: int = 200
+) -> tuple[np.ndarray, np.ndarray]:
+    """Distances along a segment, and the field there in the frame nearest to a time, or the last."""
+    points = np.linspace(start, end, count)
+    frame = -1 if time is None else results.frame_at(time)
+    return np.linalg.norm(points - points[0], axis=1), sample(results, field, points.tolist(), frame)
+
+
+def conduction_velocity(results: Results, start: Point, end: Point) -> float:
+    """In mm/ms, of the first wave, which should run along the segment. NaN if it has not covered it."""
+    distances, times = line_profile(results, "activation_time", start, end, count=50)
+    return float(1 / np.polyfit(distances, times, 1)[0]) if np.isfinite(times).all() else np.nan
+
+
+def activations_after(results: Results, time: float, threshold: float = 0.5) -> np.ndarray:
+    """How often each fine node has activated since a time, going by the frames."""
+    counts, before = np.zeros(len(results.fine_points), dtype=int), None
+    for frame in np.flatnonzero(results.times >= time):
+        excited = results.field("v", int(frame)) > threshold
+        counts += 0 if before is None else excited & ~before
+        before = excited
+    return counts
+
+
+def _shapes(results: Results) -> list[np.ndarray]:
+    if not results.mesh.has("endo", "epi", "base") or results.mesh.dimension != 3:
+        raise InputError(f"{results.path}: this measure needs a ventricle with boundaries endo, epi and base.")
+    return [results.mesh.points + results.field("displacement", frame) for frame in range(len(results.times))]
+
+
+def wall_thickening(results: Results) -> np.ndarray:
+    """In each frame, the relative gain in mean thickness: wall volume over the mean area of its two sides."""
+    mesh, shapes = results.mesh, _shapes(results)
+    sides = mesh.facets[mesh.on(["endo", "epi"])]
+    thickness = np.array([signed_volumes(x[mesh.cells]).sum() / np.linalg.norm(area_vectors(x[sides]), axis=1).sum() for x in shapes])
+    return thickness / thickness[0] - 1
+
+
+def torsion(results: Results) -> np.ndarray:
+    """In each frame, degrees by which the apical third has turned past the basal third.
+
+    Positive is anticlockwise seen from the apex, as in a healthy systole.
+    """
+    mesh, shapes = results.mesh, _shapes(results)
+    axis = long_axis(mesh)
+    heights = mesh.points @ axis
+    thirds = (3 * (heights - heights.min()) / np.ptp(heights)).astype(int).clip(max=2)
+
+    def turn(moved: np.ndarray, third: int) -> float:
+        before, after = (x[thirds == third] - x[thirds == third].mean(axis=0) for x in (mesh.points, moved))
+        cosine = (before * after).sum() - (before @ axis) @ (after @ axis)
+        return np.degrees(np.arctan2(np.cross(before, after).sum(axis=0) @ axis, cosine))
+
+    return np.array([turn(x, 2) - turn(x, 0) for x in shapes])
+
+
+def loop_area(x: np.ndarray, y: np.ndarray) -> float:
+    """∮ y dx, closing the curve by a straight line. Positive when it runs clockwise."""
+    return float(np.sum((y + np.roll(y, -1)) * (np.roll(x, -1) - x)) / 2)
