@@ -15,7 +15,7 @@ from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.readers import read_mesh
 from firecardiac.geometry.writers import write_mesh
 from firecardiac.output.files import write_json
-from firecardiac.output.folder import unused_folder
+from firecardiac.output.folder import unused_path
 from firecardiac.parallel import on_root, world
 
 T = TypeVar("T")
@@ -38,7 +38,7 @@ class Demo:
         self.folder: Path = on_root(world(), self._make_folder)
 
     def _make_folder(self) -> Path:
-        folder = self._arguments.output or unused_folder(Path("results", self.name))
+        folder = self._arguments.output or unused_path(Path("results", self.name))
         folder.mkdir(parents=True, exist_ok=True)
         return folder
 

@@ -1,5 +1,6 @@
 """One run from start to finish: its folder, its time loop, and how it ends."""
 
+from firecardiac.geometry.anatomy import was_found
 from collections.abc import Callable
 from pathlib import Path
 
@@ -27,6 +28,8 @@ class Run:
         on_root(self.comm, lambda: self.folder.start(self.case))
         with self.reporter.logging_to(self.folder.log if self.comm.rank == 0 else None):
             self.reporter.say(*opening_lines(describe(simulation)))
+            if was_found(simulation.domain.data):
+                on_root(self.comm, lambda: self._draw_boundaries(simulation))
             recorder = Recorder(self.case, simulation, self.folder, self.reporter)
             recorder.begin()
             self._loop(simulation, recorder)
@@ -49,6 +52,13 @@ class Run:
             raise type(error)(
                 f"{error}\nResults up to t = {simulation.time:g} ms are in {self.folder.path}"
             ) from None
+
+    def _draw_boundaries(self, simulation: Simulation) -> None:
+        from firecardiac.output.mesh_picture import boundary_picture
+
+        self.folder.plots.mkdir(exist_ok=True)
+        boundary_picture(simulation.domain.data).savefig(self.folder.plots / "boundaries.png")
+        self.reporter.say(f"Check the boundaries that were found in {self.folder.plots / 'boundaries.png'}")
 
     def _draw(self) -> None:
         from firecardiac.output.plots import standard_plots

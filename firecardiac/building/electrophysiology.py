@@ -1,5 +1,8 @@
 """The electrophysiology of a case."""
 
+from operator import attrgetter
+from firecardiac.building.regions import Regional
+from firecardiac.building.cells import build_cells
 from firecardiac.building.mesh import indicator
 from firecardiac.case.schema import Case
 from firecardiac.electrophysiology.conductivity import Conductivity
@@ -28,11 +31,9 @@ def build_electrophysiology(case: Case, domain: Domain, fibres: Fibres, warnings
                 inside, pulse.start, pulse.duration, pulse.amplitude, pulse.period, pulse.count, pulse.on
             )
         )
-    with located("electrophysiology.cell"):
-        cells = MinimalModel(section.cell_type, section.cell)
-    conductivity = Conductivity(
-        section.D0, section.D1, section.D2, section.fibre_gain, section.indefinite == "floor"
-    )
+    regional = Regional(case, domain.data, "electrophysiology")
+    constants = {key: regional(attrgetter(key)) for key in ("D0", "D1", "D2", "fibre_gain")}
+    conductivity = Conductivity(**constants, floor=section.indefinite == "floor")
 
     if not stimuli:
         warnings.append("there is no [[stimulus]], so the tissue will stay at rest.")
@@ -44,7 +45,7 @@ def build_electrophysiology(case: Case, domain: Domain, fibres: Fibres, warnings
         domain,
         fibres=fibres,
         conductivity=conductivity,
-        cells=cells,
+        cells=build_cells(regional, domain),
         stimuli=stimuli,
         dt=section.dt,
         divisions=section.edge_divisions,

@@ -1,5 +1,10 @@
 """The fibres of a case."""
 
+from firecardiac.case.schema import Case
+from firecardiac.geometry.fibres import StoredFibres
+from firecardiac.geometry.readers.attachments import fibre_vectors, has_fibres
+from firecardiac.geometry.units import millimetres_in, unit_of
+from firecardiac.parallel import on_root
 import numpy as np
 
 from firecardiac.case.geometry import FibresSection
@@ -10,9 +15,17 @@ from firecardiac.geometry.landmarks import as_point
 from firecardiac.geometry.laplace import rule_fibres
 
 
-def build_fibres(section: FibresSection, domain: Domain) -> Fibres:
-    """By default, fibres turn from 60° to −60° through a ventricle's wall, and lie along x elsewhere."""
-    mesh = domain.data
+def build_fibres(case: Case, domain: Domain, warnings: list[str]) -> Fibres:
+    """By default: the mesh's own; failing those, 60° to −60° through a ventricle's wall; failing that, along x."""
+    section, mesh = case.fibres, domain.data
+    if section.given("file", "field", "sheet_field") or (has_fibres(mesh) and not section.given("angles", "direction")):
+        scale = millimetres_in(unit_of(case.mesh.file or "", case.mesh.unit))
+        with located("fibres"):
+            vectors = on_root(domain.comm, lambda: fibre_vectors(mesh, section.file, scale, section.field, section.sheet_field))
+            stored = StoredFibres(mesh, *vectors)
+        if stored.repaired:
+            warnings.append(f"{stored.repaired} fibre vectors were zero or NaN, and took a neighbour's direction.")
+        return stored
     for key in section.given("direction", "sheet", "long_axis"):
         with located(f"fibres.{key}"):
             as_point(mesh, getattr(section, key))

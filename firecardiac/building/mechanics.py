@@ -1,8 +1,12 @@
 """The mechanics of a case."""
 
+from operator import attrgetter
+from typing import Any
+
 import numpy as np
 
 from firecardiac.building.boundaries import build_boundary, check_support, vector_curve
+from firecardiac.building.regions import Regional
 from firecardiac.case.mechanics import MATERIAL_DEFAULTS, MechanicsSection
 from firecardiac.case.schema import Case
 from firecardiac.errors import located
@@ -14,43 +18,52 @@ from firecardiac.mechanics.excitation import ShorteningLaw, TensionLaw
 from firecardiac.mechanics.materials import Guccione, HolzapfelOgden, Material
 from firecardiac.mechanics.model import MechanicsModel
 from firecardiac.mechanics.problem import Mechanics
-from firecardiac.mechanics.viscosity import KelvinVoigt
+from firecardiac.mechanics.viscosity import KelvinVoigt, Viscosity
 from firecardiac.solvers.presets import load_preset
 
 
-def _material(section: MechanicsSection) -> Material:
-    values = section.material.model_dump(by_alias=True)
-    constants = [values[key] for key in MATERIAL_DEFAULTS[section.material.model]]
-    constants.append(section.material.isochoric)
-    if section.material.model == "guccione":
-        return Guccione(*constants)
-    return HolzapfelOgden(*[*constants, section.material.switch_slope])
+def _constants(regional: Regional, table: str, *keys: str) -> dict[str, Any]:
+    return {key: regional(attrgetter(f"{table}.{key}")) for key in keys}
 
 
-def _activation(section: MechanicsSection) -> Activation | None:
-    active = section.active
+def _material(section: MechanicsSection, regional: Regional) -> Material:
+    material = section.material
+    keys = ["as_" if key == "as" else key for key in MATERIAL_DEFAULTS[material.model]]
+    constants = _constants(regional, "material", *keys) | {"isochoric": material.isochoric}
+    if material.model == "guccione":
+        return Guccione(**constants)
+    return HolzapfelOgden(**constants, switch_slope=material.switch_slope)
+
+
+def _activation(section: MechanicsSection, regional: Regional) -> Activation | None:
     if section.activation == "stress":
-        return ActiveStress(active.kappa_sn, active.kappa_nn, active.stress_form == "second_piola")
-    return ActiveStrain(active.K0) if section.activation == "strain" else None
+        second_piola = section.active.stress_form == "second_piola"
+        return ActiveStress(**_constants(regional, "active", "kappa_sn", "kappa_nn"), second_piola=second_piola)
+    return ActiveStrain(**_constants(regional, "active", "K0")) if section.activation == "strain" else None
+
+
+def _viscosity(section: MechanicsSection, regional: Regional) -> Viscosity | None:
+    constants = _constants(regional, "viscosity", "delta", "beta")
+    return KelvinVoigt(**constants) if np.any(constants["delta"]) else None
 
 
 def build_model(case: Case, mesh: MeshData) -> MechanicsModel:
-    section = case.mechanics
+    section, regional = case.mechanics, Regional(case, mesh, "mechanics")
     assert section
     boundaries = [build_boundary(b, mesh, f"mechanics.boundary.{i}") for i, b in enumerate(section.boundary)]
-    if not section.density:
+    density = regional(attrgetter("density"))
+    if not np.any(density):
         check_support(boundaries, mesh)
     with located("mechanics.body_force"):
         body_force = vector_curve(section.body_force, mesh) if section.body_force else None
-    viscous = section.viscosity
     driven = case.electrophysiology is not None or section.active.prescribed is not None
     return MechanicsModel(
-        material=_material(section),
-        activation=_activation(section) if driven else None,
-        viscosity=KelvinVoigt(viscous.delta, viscous.beta) if np.any(viscous.delta) else None,
+        material=_material(section, regional),
+        activation=_activation(section, regional) if driven else None,
+        viscosity=_viscosity(section, regional),
         boundaries=boundaries,
         body_force=body_force,
-        density=section.density,
+        density=density,
         degree=section.degree,
         zeta=section.zeta,
         element=section.element,
@@ -70,11 +83,13 @@ def build_mechanics(case: Case, model: MechanicsModel, domain: Domain, fibres: F
     )
 
 
-def build_law(case: Case) -> ShorteningLaw | TensionLaw | None:
+def build_law(case: Case, mesh: MeshData) -> ShorteningLaw | TensionLaw | None:
     if not case.mechanics or not case.electrophysiology or case.mechanics.activation == "none":
         return None
-    active = case.mechanics.active
+    regional, as_printed = Regional(case, mesh, "mechanics"), case.mechanics.active.as_printed
     if case.mechanics.activation == "strain":
-        return ShorteningLaw(active.K1, active.K2, active.as_printed)
-    alpha3 = 0.1 * active.alpha2 if active.alpha3 is None else active.alpha3
-    return TensionLaw(active.alpha1 * case.electrophysiology.D0, active.alpha2, alpha3, active.as_printed)
+        return ShorteningLaw(**_constants(regional, "active", "K1", "K2"), as_printed=as_printed)
+    D0 = Regional(case, mesh, "electrophysiology")(lambda section: section.D0)
+    alpha1, alpha2 = _constants(regional, "active", "alpha1", "alpha2").values()
+    alpha3 = regional(lambda s: 0.1 * s.active.alpha2 if s.active.alpha3 is None else s.active.alpha3)
+    return TensionLaw(alpha1 * D0, alpha2, alpha3, as_printed)

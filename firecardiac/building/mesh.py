@@ -1,5 +1,10 @@
 """The mesh of a case, and the parts of it that a case names. Firedrake is not needed."""
 
+from dataclasses import replace
+from firecardiac.case.geometry import is_surface_file
+from firecardiac.errors import InputError
+from firecardiac.geometry import units
+from firecardiac.geometry.anatomy import with_anatomy
 from collections.abc import Callable
 
 import numpy as np
@@ -13,20 +18,27 @@ from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.readers import read_mesh
 
 
-def build_mesh(section: MeshSection) -> MeshData:
+def build_mesh(section: MeshSection, any_size: bool = False) -> MeshData:
+    """With `any_size`, a size that no heart has is a note and not an error."""
+    surfaces = {name: value for name, value in section.boundaries.items() if is_surface_file(value)}
     if section.file:
-        with located("mesh.file"):
-            mesh = read_mesh(section.file, section.unit)
+        mesh = read_mesh(section.file, section.unit, boundary_file=section.boundary_file, surfaces=surfaces, tag_array=section.tag_array)
     else:
         assert section.spacing
         if section.size:
             mesh = shapes.box(section.size, section.spacing)
         else:
-            mesh = shapes.ellipsoid(
-                section.spacing, section.endo_radii, section.epi_radii, section.base_height
-            )
+            mesh = shapes.ellipsoid(section.spacing, section.endo_radii, section.epi_radii, section.base_height)
     with located("mesh.boundaries"):
-        return mesh.with_names(section.boundaries)
+        mesh = mesh.with_names({name: tags for name, tags in section.boundaries.items() if name not in surfaces})
+    if not section.file:
+        return mesh
+    mesh = with_anatomy(mesh)
+    if remark := units.size_remark(mesh, units.unit_of(section.file, section.unit)):
+        if units.is_impossible(mesh) and (mesh.has("endo") or not section.unit) and not any_size:
+            raise InputError(f"mesh.unit: {section.file}: {remark}")
+        mesh = replace(mesh, notes=(*mesh.notes, remark))
+    return mesh
 
 
 def indicator(place: Place, mesh: MeshData) -> Callable[[np.ndarray], np.ndarray]:

@@ -1,5 +1,7 @@
 """A whole simulation from a case, cheapest checks first."""
 
+import platform
+from firecardiac.building.sizes import check_fits, expected_cells
 import math
 
 from firecardiac.building.electrophysiology import build_electrophysiology
@@ -29,7 +31,11 @@ def _step_length(case: Case) -> float:
 def build_simulation(
     case: Case, comm: Comm, mesh: MeshData | None = None, fibres: Fibres | None = None
 ) -> Simulation:
+    machines = len(set(comm.allgather(platform.node())))
+    if case.mesh.shape and not mesh:
+        on_root(comm, lambda: check_fits(case, *expected_cells(case.mesh), machines))
     data = mesh or on_root(comm, lambda: build_mesh(case.mesh))
+    on_root(comm, lambda: check_fits(case, len(data.cells), data.dimension, machines))
     for index, probe in enumerate(case.probe):
         with located(f"probe.{index}.point ('{probe.name}')"):
             locate(data, probe.point)
@@ -39,7 +45,7 @@ def build_simulation(
     model = build_model(case, data) if case.mechanics else None
 
     domain, warnings = Domain(data, comm), list[str]()
-    fibres = fibres or build_fibres(case.fibres, domain)
+    fibres = fibres or build_fibres(case, domain, warnings)
     prescribed = case.mechanics.active.prescribed if case.mechanics else None
     return Simulation(
         domain,
@@ -49,7 +55,7 @@ def build_simulation(
         if case.electrophysiology
         else None,
         mechanics=build_mechanics(case, model, domain, fibres) if model else None,
-        law=build_law(case),
+        law=build_law(case, data),
         prescribed=None if prescribed is None else curve(prescribed),
         tolerance=case.coupling.tolerance,
         max_iterations=case.coupling.max_iterations,

@@ -18,7 +18,7 @@ class ElectrophysiologySection(Section):
     cell: dict[str, float] = {}
     gates: Literal["nodes", "cells"] = "nodes"
     chi: Positive = 1.0
-    D0: Positive = 0.1171
+    D0: NonNegative = 0.1171
     D1: NonNegative = 0.09
     D2: float = 1e-4
     fibre_gain: NonNegative = 0.5

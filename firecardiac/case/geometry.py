@@ -1,5 +1,8 @@
 """The [mesh] and [fibres] sections, and the ways to name a part of the tissue."""
 
+from typing import Any
+from pydantic import ValidationInfo, field_validator
+from firecardiac.case.section import beside_case
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -10,10 +13,16 @@ from firecardiac.case.section import FilePath, Pair, Point, Positive, Section, T
 Radii = Annotated[list[Positive], Field(min_length=2, max_length=2)]
 
 
+def is_surface_file(value: Any) -> bool:
+    return isinstance(value, str) and value.lower().endswith((".stl", ".obj", ".vtp", ".surf", ".vtk", ".vtu"))
+
+
 class MeshSection(Section):
     file: FilePath | None = None
     shape: Literal["box", "ellipsoid"] | None = None
-    unit: Literal["m", "cm", "mm", "um", "µm", "μm"] = "mm"
+    unit: Literal["m", "cm", "mm", "um", "µm", "μm"] | None = None
+    boundary_file: FilePath | None = None
+    tag_array: str | None = None
     size: Annotated[list[Positive], Field(min_length=2, max_length=3)] | None = None
     spacing: Positive | None = None
     endo_radii: Radii = [7.0, 17.0]
@@ -21,9 +30,17 @@ class MeshSection(Section):
     base_height: float = 5.0
     boundaries: dict[str, Tags] = {}
 
+    @field_validator("boundaries")
+    @classmethod
+    def _find_surface_files(cls, names: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+        return {name: beside_case(value, info) if is_surface_file(value) else value for name, value in names.items()}
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.require_one_of("file", "shape")
+        from_files = self.given("boundary_file", "tag_array") or any(map(is_surface_file, self.boundaries.values()))
+        if self.shape and (from_files or self.unit not in (None, "mm")):
+            raise ValueError("a shape is in mm and has its own boundaries; units and surface files go with file")
         if self.shape and self.spacing is None:
             raise ValueError("a shape needs spacing, the length of a cell's edge")
         if self.file and self.spacing is not None:
@@ -43,13 +60,16 @@ class FibresSection(Section):
     sheet_angles: Pair = [0.0, 0.0]
     direction: Point | None = None
     sheet: Point | None = None
+    file: FilePath | None = None
+    field: str | None = None
+    sheet_field: str | None = None
     long_axis: Point | None = None
     laplace: Literal["primal", "mixed"] = "primal"
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if len(self.given("angles", "direction")) > 1:
-            raise ValueError("give only one of angles and direction")
+        if len(self.given("angles", "direction")) + bool(self.given("file", "field", "sheet_field")) > 1:
+            raise ValueError("give only one of angles, direction, and a file or field")
         for key in self.given("direction", "sheet", "long_axis"):
             if not any(getattr(self, key)):
                 raise ValueError(f"{key} cannot be the zero vector")

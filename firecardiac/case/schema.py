@@ -1,5 +1,6 @@
 """A whole case. docs/case.md describes every key."""
 
+from firecardiac.case.regions import RegionSection
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -43,6 +44,7 @@ class Case(Section):
     electrophysiology: ElectrophysiologySection | None = None
     stimulus: list[StimulusSection] = []
     mechanics: MechanicsSection | None = None
+    region: list[RegionSection] = []
     coupling: CouplingSection = CouplingSection()
     probe: list[ProbeSection] = []
     output: OutputSection = OutputSection()
@@ -67,6 +69,8 @@ class Case(Section):
         for key in self.given("electrophysiology", "mechanics"):
             if self.time.end / getattr(self, key).dt > MAX_STEPS:
                 raise ValueError(f"{key}.dt: would take more than {MAX_STEPS:.0e} steps; raise it")
+        if self.electrophysiology and not self.electrophysiology.D0:
+            raise ValueError("electrophysiology.D0: should be greater than 0; only a region may insulate")
         names = [probe.name for probe in self.probe]
         for name in names:
             if names.count(name) > 1:

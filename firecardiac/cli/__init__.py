@@ -7,8 +7,8 @@ import traceback
 import typer
 
 from firecardiac import __version__
-from firecardiac.cli import check, run, solvers, verify
-from firecardiac.errors import FirecardiacError
+from firecardiac.cli import check, init, mesh, run, solvers, verify
+from firecardiac.errors import FirecardiacError, OutputError
 from firecardiac.parallel import launcher_rank
 
 app = typer.Typer(
@@ -17,6 +17,8 @@ app = typer.Typer(
 app.command()(run.run)
 app.command()(check.check)
 app.command()(verify.verify)
+app.command()(init.init)
+app.add_typer(mesh.app, name="mesh")
 app.add_typer(solvers.app, name="solvers")
 
 
@@ -47,11 +49,18 @@ def main() -> None:
         else:
             time.sleep(1)  # the launcher ends rank 0 when another rank exits, perhaps before it has spoken
         sys.exit(error.exit_status)
+    except OSError as error:
+        _end_all_ranks(f"error: {error}", OutputError.exit_status)
+    except MemoryError:
+        _end_all_ranks("error: out of memory. Use a coarser mesh, or more machines.", 70)
     except Exception:
-        traceback.print_exc()
-        # The other ranks know nothing of this, and would wait for ever.
-        mpi = sys.modules.get("mpi4py.MPI")
-        if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
-            sys.stderr.flush()
-            mpi.COMM_WORLD.Abort(70)
-        sys.exit(70)
+        _end_all_ranks(traceback.format_exc(), 70)
+
+
+def _end_all_ranks(message: str, status: int) -> None:
+    """The other ranks know nothing of this failure, and would wait for ever."""
+    print(message, file=sys.stderr, flush=True)
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+        mpi.COMM_WORLD.Abort(status)
+    sys.exit(status)

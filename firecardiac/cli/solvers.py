@@ -111,7 +111,7 @@ def compare(
     from firecardiac.api import prepared
     from firecardiac.output import comparison
     from firecardiac.output.files import FORMAT, write_json
-    from firecardiac.output.folder import RunFolder, unused_folder
+    from firecardiac.output.folder import RunFolder, unused_path
     from firecardiac.parallel import on_root, world
 
     loaded, presets = prepared(case, settings or ()), []
@@ -121,7 +121,7 @@ def compare(
         if physics == "block" or not loaded.given(physics):
             raise InputError(f"--solver {name}: is for {physics}, which {case} does not solve on its own.")
         presets.append(replace(preset.with_options(petsc_options(petsc) | {"physics": physics}), name=name))
-    folder = output or on_root(world(), lambda: unused_folder(Path("results", f"{case.stem}-solvers")))
+    folder = output or on_root(world(), lambda: unused_path(Path("results", f"{case.stem}-solvers")))
     on_root(world(), lambda: RunFolder(folder).check_free(overwrite=False))
 
     from firecardiac.solvers.compare import compare as run_presets

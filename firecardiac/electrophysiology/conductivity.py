@@ -18,7 +18,7 @@ FLOOR = 0.01
 class Conductivity:
     """D = (D0 + D1 v) J C⁻¹ + fibre_gain D0 J f0 ⊗ f0 + D2 J F⁻¹ Π F⁻ᵀ, in mm²/ms.
 
-    Each constant is a number, or an array with one value for each cell of the MeshData.
+    Each constant is a number, or an array with one value for each cell of the MeshData. D0 = 0 insulates.
     """
 
     D0: Any = 0.1171
@@ -42,13 +42,14 @@ class Conductivity:
             np.broadcast_to(value, len(domain.data.cells))[domain.owned_cells, None, None]
             for value in (self.D0, self.D1, self.D2, self.fibre_gain)
         )
+        D1, D2 = D1 * (D0 > 0), D2 * (D0 > 0)
         J, inverse = _determinant_and_inverse(F)
         transposed = np.ascontiguousarray(inverse.transpose(0, 2, 1))
         metric = J * inverse @ transposed
         unstressed = D0 * (metric + gain * J * fibre[:, :, None] * fibre[:, None, :])
         assisted = D2 * J * inverse @ stress @ transposed
         tensor = unstressed + assisted
-        lost = ~_is_positive_definite(tensor)
+        lost = ~_is_positive_definite(tensor) & (D0[:, 0, 0] > 0)
         any_lost = bool(domain.comm.allreduce(int(lost.any())))
         if any_lost and not self.floor:
             _stop(domain, lost, unstressed, assisted, D2, time)
@@ -64,6 +65,8 @@ class Conductivity:
         unstressed, *_ = replace(self, D2=0.0).tensors(domain, fibre, F, stress, 0.0)
         J, inverse = _determinant_and_inverse(F)
         per_D2 = J * inverse @ stress @ inverse.transpose(0, 2, 1)
+        conducts = unstressed.any(axis=(1, 2))
+        unstressed, per_D2 = unstressed[conducts], per_D2[conducts]
         low, high = (-largest(domain.comm, -safe_fraction(unstressed, sign * per_D2).min(initial=np.inf)) for sign in (-1, 1))
         return -low, high
 

@@ -14,7 +14,7 @@ ACCURATE = 0.6
 
 def divisions_needed(mesh: MeshData, D0: float | np.ndarray, limit: float = CARRIES) -> int:
     """Into how many parts each edge must be cut, going by the 95th percentile of cell size."""
-    sizes = cell_sizes(mesh.volumes, mesh.dimension) / np.sqrt(D0)
+    sizes = cell_sizes(mesh.volumes, mesh.dimension) / np.sqrt(np.where(np.greater(D0, 0), D0, np.inf))
     return max(1, math.ceil(np.percentile(sizes, 95) / limit - 1e-9))
 
 

@@ -1,5 +1,7 @@
 """Fibre and sheet directions, as functions of position."""
 
+from scipy.spatial import cKDTree
+from firecardiac.errors import InputError
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -59,6 +61,30 @@ def at_points(mesh: MeshData, vertex_values: np.ndarray, cells: np.ndarray, poin
     return np.einsum("pa,pa...->p...", barycentric(mesh.points[vertices], points), vertex_values[vertices])
 
 
+class StoredFibres:
+    """Vectors given at the vertices or in the cells, of any length and either sign."""
+
+    def __init__(self, mesh: MeshData, fibre: np.ndarray, sheet: np.ndarray | None, at_vertices: bool) -> None:
+        self._mesh, self._at_vertices = mesh, at_vertices
+        vectors = np.nan_to_num([fibre, np.zeros_like(fibre) if sheet is None else sheet], posinf=0, neginf=0)
+        valid, places = np.isfinite(fibre).all(axis=1) & vectors[0].any(axis=1), mesh.points if at_vertices else mesh.centroids
+        if not valid.any():
+            raise InputError("every fibre vector is zero or NaN.")
+        self.repaired = np.count_nonzero(~valid)
+        if self.repaired:
+            vectors[:, ~valid] = vectors[:, valid][:, cKDTree(places[valid]).query(places[~valid])[1]]
+        self._vectors = unit(vectors)
+
+    def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
+        if not self._at_vertices:
+            return orthonormal(*self._vectors[:, cells])
+        vertices = self._mesh.cells[cells]
+        weights, corners = barycentric(self._mesh.points[vertices], points), self._vectors[:, vertices]
+        # f and −f are the same fibre, so each corner is first turned to agree with the cell's first.
+        signs = np.where((corners * corners[:, :, :1]).sum(axis=-1) < 0, -1.0, 1.0)
+        return orthonormal(*np.einsum("kpa,kpai->kpi", signs * weights, corners))
+
+
 def wall_axes(outward: np.ndarray, axis: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Circumferential, longitudinal and transmural unit vectors."""
     transmural, longitudinal = orthonormal(outward, np.broadcast_to(axis, outward.shape))
@@ -90,3 +116,10 @@ class RuleFibres:
         around, along, outward = wall_axes(at_points(self.mesh, self.outward, cells, points), self.axis)
         fibre = np.cos(helix) * around + np.sin(helix) * along
         return fibre, np.cos(tilt) * outward + np.sin(tilt) * np.cross(fibre, outward)
+
+    def helix_angles(self, fibre: np.ndarray) -> np.ndarray:
+        """In degrees, the angle α of any fibres given in each cell, by this wall's axes."""
+        around, along = np.eye(2)
+        if self.mesh.dimension == 3:
+            around, along, _ = wall_axes(self.outward[self.mesh.cells].mean(axis=1), self.axis)
+        return (np.degrees(np.arctan2((fibre * along).sum(axis=1), (fibre * around).sum(axis=1))) + 90) % 180 - 90

@@ -82,11 +82,20 @@ def rule_fibres(
 ) -> RuleFibres:
     """Laplace-Dirichlet fibres. The long axis is the base's normal, or y in a box, unless given."""
     mesh = domain.data
-    if mixed:
-        depth, outward = mixed_harmonic(domain, *wall_sides(mesh))
-    else:
-        depth = wall_depth(domain)
-        outward = smooth_gradient(mesh, depth)
+
+    def solve(zero: Label, one: Label) -> tuple[np.ndarray, np.ndarray]:
+        if mixed:
+            return mixed_harmonic(domain, zero, one)
+        values = harmonic(domain, zero, one)
+        return values, smooth_gradient(mesh, values)
+
+    depth, outward = solve(*wall_sides(mesh))
+    if mesh.has("lv", "rv"):
+        # The septum is the left ventricle's wall, with the right cavity for its outside.
+        left, inward = solve(["rv", "epi"], "lv")
+        across, through = np.linalg.norm([inward, outward], axis=2)
+        depth = depth + (1 - depth - left) * across / np.maximum(across + through, 1e-300)
+        outward = outward - inward
     if axis is not None:
         direction = np.asarray(axis, dtype=float)
     else:

@@ -68,25 +68,26 @@ class MeshData:
 
     def with_surfaces(self, surfaces: Mapping[int, np.ndarray], names: Mapping[str, int]) -> "MeshData":
         """The mesh tagged afresh; `surfaces` gives each number's places in `facets`, and they may overlap."""
-        numbers = [number for number, places in surfaces.items() if len(places)]
-        groups = np.zeros(len(self.facets), dtype=np.int64)
-        members: list[tuple[int, ...]] = [()]
-        for number in numbers:
-            places = surfaces[number]
-            met, position = np.unique(groups[places], return_inverse=True)
-            groups[places] = len(members) + position
-            members += [(*members[group], number) for group in met]
-        # Firedrake would count a facet twice if it had two tags, so overlaps get tags of their own.
-        spare = (tag for tag in range(1, 2**31) if tag not in surfaces)
-        tags = np.zeros(len(members), dtype=int)
-        boundaries: Names = {str(number): () for number in sorted(numbers)}
-        for group in np.unique(groups):
-            only = members[group][0] if len(members[group]) == 1 else 0
-            tags[group] = only if 0 < only < 2**31 else next(spare)
-            for number in members[group]:
-                boundaries[str(number)] += (int(tags[group]),)
-        named = {name: boundaries[str(number)] for name, number in names.items() if number in numbers}
-        return replace(self, facet_tags=tags[groups], boundaries=named | boundaries)
+        tags, boundaries = disjoint_tags(len(self.facets), surfaces, names, untagged=None)
+        return replace(self, facet_tags=tags, boundaries=boundaries)
+
+    def with_more_surfaces(self, added: Mapping[str, np.ndarray]) -> "MeshData":
+        """The mesh with further named boundaries, which are numbered after those that it has."""
+        facets, names = self.numbered_boundaries()
+        first = max([0, *facets]) + 1
+        surfaces = facets | dict(enumerate(added.values(), first))
+        kept = {name: n for name, n in names.items() if name.casefold() not in map(str.casefold, added)}
+        return self.with_surfaces(surfaces, {name: n for n, name in enumerate(added, first)} | kept)
+
+    def numbered_boundaries(self) -> tuple[dict[int, np.ndarray], dict[str, int]]:
+        """The arguments of `with_surfaces` that give these boundaries. A name that has no number gets one."""
+        numbers = {int(name): set(tags) for name, tags in self.boundaries.items() if name.lstrip("-").isdecimal()}
+        names = {}
+        for name, tags in self.boundaries.items():
+            if not name.lstrip("-").isdecimal():
+                names[name] = next((n for n, same in numbers.items() if same == set(tags)), max([0, *numbers]) + 1)
+                numbers[names[name]] = set(tags)
+        return {n: np.flatnonzero(np.isin(self.facet_tags, list(tags))) for n, tags in numbers.items()}, names
 
     def with_names(self, aliases: Mapping[str, Label]) -> "MeshData":
         added = {name: self.tags(label) for name, label in aliases.items()}
@@ -114,7 +115,7 @@ class MeshData:
 
     def in_region(self, label: Label) -> np.ndarray:
         """Which cells carry a tag."""
-        known = self.regions | {str(tag): (int(tag),) for tag in np.unique(self.cell_tags)}
+        known = {str(tag): (int(tag),) for tag in np.unique(self.cell_tags)} | self.regions
         inside = np.zeros(len(self.cells), dtype=bool)
         for item in _items(label):
             if not (found := _look_up(known, item)):
@@ -131,6 +132,31 @@ class MeshData:
         if name.casefold() == "endo":
             return self._boundary("lv") + self._boundary("rv")
         return ()
+
+
+def disjoint_tags(
+    count: int, sets: Mapping[int, np.ndarray], names: Mapping[str, int], untagged: int | None
+) -> tuple[np.ndarray, Names]:
+    """One tag for each of `count` items, and the tags that make up each numbered set and each name.
+
+    Firedrake would count an item twice if it had two tags, so overlaps get tags of their own.
+    """
+    numbers = [number for number, places in sets.items() if len(places)]
+    groups = np.zeros(count, dtype=np.int64)
+    members: list[tuple[int, ...]] = [()]
+    for number in numbers:
+        met, position = np.unique(groups[sets[number]], return_inverse=True)
+        groups[sets[number]] = len(members) + position
+        members += [(*members[group], number) for group in met]
+    spare = (tag for tag in range(1, 2**31) if tag not in sets)
+    tags = np.zeros(len(members), dtype=int)
+    parts: Names = {str(number): () for number in sorted(numbers)}
+    for group in np.unique(groups):
+        only = members[group][0] if len(members[group]) == 1 else 0
+        tags[group] = untagged if untagged is not None and not group else only if 0 < only < 2**31 else next(spare)
+        for number in members[group]:
+            parts[str(number)] += (int(tags[group]),)
+    return tags[groups], {name: parts[str(number)] for name, number in names.items() if number in numbers} | parts
 
 
 def _items(label: Label) -> list[str]:

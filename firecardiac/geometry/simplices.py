@@ -1,5 +1,6 @@
 """Array operations on triangles and tetrahedra."""
 
+from firecardiac.errors import InputError
 from math import factorial
 
 import numpy as np
@@ -78,7 +79,10 @@ def exterior_facets(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, 
     size = cells.shape[1]
     facets = facets_of(cells).reshape(-1, size - 1)
     numbers = number_rows(np.sort(facets, axis=1))
-    alone = np.flatnonzero(np.bincount(numbers)[numbers] == 1)
+    sharing = np.bincount(numbers)
+    if sharing.max() > 2:
+        raise InputError("three or more cells share a face, so they overlap. Remesh it.")
+    alone = np.flatnonzero(sharing[numbers] == 1)
     facets, opposite = facets[alone], points[cells.ravel()[alone]]
     inward = np.einsum("ij,ij->i", area_vectors(points[facets]), opposite - points[facets[:, 0]]) > 0
     facets[inward] = facets[inward, ::-1]

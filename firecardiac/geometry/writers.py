@@ -16,20 +16,15 @@ def _in_3d(values: np.ndarray) -> np.ndarray:
 
 
 def _tagged_facets(mesh: MeshData) -> tuple[np.ndarray, np.ndarray, dict[str, int]]:
-    """A facet is listed once for each numbered boundary that holds it. A name without a number gets one."""
-    numbers = {int(name): tags for name, tags in mesh.boundaries.items() if name.lstrip("-").isdecimal()}
-    names = {}
-    for name, tags in mesh.boundaries.items():
-        if not name.lstrip("-").isdecimal():
-            names[name] = next((n for n, other in numbers.items() if set(other) == set(tags)), max([0, *numbers]) + 1)
-            numbers[names[name]] = tags
-    places = [np.flatnonzero(np.isin(mesh.facet_tags, tags)) for tags in numbers.values()]
+    """A facet is listed once for each numbered boundary that holds it."""
+    numbers, names = mesh.numbered_boundaries()
+    places = list(numbers.values())
     chosen = np.concatenate([np.empty(0, dtype=int), *places])
     return mesh.facets[chosen], np.repeat(list(numbers), list(map(len, places))).astype(int), names
 
 
 def _names(mesh: MeshData, boundaries: dict[str, int]) -> list[tuple[int, int, str]]:
-    regions = [(mesh.dimension, tags[0], name) for name, tags in mesh.regions.items()]
+    regions = [(mesh.dimension, tags[0], name) for name, tags in mesh.regions.items() if len(tags) == 1 and not name.isdecimal()]
     return [*((mesh.dimension - 1, tag, name) for name, tag in boundaries.items()), *regions]
 
 

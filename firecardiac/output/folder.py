@@ -17,7 +17,7 @@ _OURS = (
     *("summary.json", "resolved_case.toml", "probes.csv", "history.csv", "run.log", "report.html"),
     *("electrophysiology.xdmf", "mechanics.xdmf", "maps.xdmf", "checkpoint.h5", "plots/beat.gif"),
     *("fields/mesh.h5", "fields/maps.h5", "fields/frame_*.h5"),
-    *(f"plots/{name}.png" for name in ("beat", "maps", "probes", "volumes", "solver", "loops", "ecg")),
+    *(f"plots/{name}.png" for name in ("beat", "maps", "probes", "volumes", "solver", "loops", "ecg", "boundaries")),
 )
 
 
@@ -28,9 +28,9 @@ def versions() -> dict[str, str]:
     return found
 
 
-def unused_folder(path: Path) -> Path:
+def unused_path(path: Path) -> Path:
     """The path, with a number added if it is taken."""
-    names = (path.with_name(f"{path.name}-{number}") if number > 1 else path for number in count(1))
+    names = (path.with_name(f"{path.stem}-{number}{path.suffix}") if number > 1 else path for number in count(1))
     return next(name for name in names if not name.exists())
 
 

@@ -4,6 +4,7 @@ Rank 0 writes everything in the partition-independent numbering, so the files ar
 ranks, and no frame is ever reopened.
 """
 
+from firecardiac.geometry.fibres import RuleFibres
 from collections.abc import Callable
 from typing import Any
 
@@ -38,6 +39,8 @@ class FieldSeries:
         arrays, about = mesh_contents(mesh)
         fibre, sheet = simulation.fibres.directions(np.arange(len(mesh.cells)), mesh.centroids)
         arrays |= _for_paraview({"mechanics/cells/fibre": fibre, "mechanics/cells/sheet": sheet})
+        if isinstance(simulation.fibres, RuleFibres):
+            arrays |= _for_paraview({"mechanics/cells/helix_angle": simulation.fibres.helix_angles(fibre)})
         if simulation.electrophysiology:
             fine = simulation.electrophysiology.grid.subdivision
             points = fine.at_nodes(mesh.points)

@@ -1,12 +1,13 @@
 """Turn a file's content into a checked simplicial mesh, noting each repair."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
-from firecardiac.errors import InputError
+from firecardiac.errors import InputError, suggestion
 from firecardiac.geometry import simplices
-from firecardiac.geometry.meshdata import MeshData
+from firecardiac.geometry.meshdata import MeshData, Names, disjoint_tags
 from firecardiac.geometry.readers.raw import SHAPES, Block, RawMesh, integers
 from firecardiac.geometry.readers.splitting import to_simplices
 
@@ -14,6 +15,8 @@ from firecardiac.geometry.readers.splitting import to_simplices
 FLATNESS = 1e-10
 MAX_COORDINATE = 1e30
 MAX_TAGS = 10_000
+_TAG_NAMES = r"tag|physical|marker|region|material|entityid|label|boundar|domain|faceid|name_to_read|^f$"
+_NOT_TAGS = r"geometrical|^vtk|global|original|rank|partition|quality|angle"
 
 
 def check_blocks(raw: RawMesh) -> list[Block]:
@@ -42,14 +45,16 @@ def merged(blocks: list[Block]) -> Block:
     )
 
 
-def clean(raw: RawMesh, scale: float = 1.0) -> MeshData:
+def clean(raw: RawMesh, scale: float = 1.0, tag_array: str | None = None) -> MeshData:
     blocks = check_blocks(raw)
     dimension = max((block.dimension for block in blocks), default=0)
     if dimension < 2:
         raise InputError("holds no triangles or tetrahedra. Mesh the volume, and save its cells.")
     solids = [block for block in blocks if block.dimension == dimension]
     notes = _shape_notes(solids)
-    solid = _without_repeats(merged(solids), notes)
+    _take_tags_from_data(blocks, tag_array, notes)
+    region_names = {name: tag for (of, name), tag in raw.names.items() if of == dimension}
+    solid, regions = _without_repeats(merged(solids), region_names, notes)
     assert solid.tags is not None
 
     used = np.zeros(len(raw.points), dtype=bool)
@@ -63,7 +68,7 @@ def clean(raw: RawMesh, scale: float = 1.0) -> MeshData:
         points,
         cells,
         cell_tags=solid.tags,
-        regions={name: (tag,) for (of, name), tag in raw.names.items() if of == dimension},
+        regions=regions,
         point_data={name: values[used] for name, values in raw.point_data.items()},
         cell_data=solid.data,
     )
@@ -71,22 +76,17 @@ def clean(raw: RawMesh, scale: float = 1.0) -> MeshData:
         raise InputError("has no boundary: its cells overlap.")
     if lower := sum(len(block.nodes) for block in blocks if block.dimension < dimension - 1):
         notes.append(f"dropped {lower} lower-dimensional cells")
+    surfaces: dict[int, np.ndarray] = {}
+    names = {name: tag for (of, name), tag in raw.names.items() if of == dimension - 1}
     if sides := [block for block in blocks if block.dimension == dimension - 1]:
         side = merged(sides)
-        names = {name: tag for (of, name), tag in raw.names.items() if of == dimension - 1}
-        mesh = mesh.with_surfaces(surfaces_of(mesh, renumbered[side.nodes], side.tags), names)
-    return replace(mesh, notes=tuple(notes))
-
-
-def surfaces_of(mesh: MeshData, facets: np.ndarray, tags: np.ndarray | None) -> dict[int, np.ndarray]:
-    """For each tag, its places among the mesh's boundary facets. Tag 0 means untagged."""
-    if tags is None:
-        return {}
-    places = simplices.find_rows(facets, mesh.facets)
-    numbers = np.unique(tags[(places >= 0) & (tags != 0)])
-    if len(numbers) > MAX_TAGS:
-        raise InputError(f"has {len(numbers)} boundary tags; the limit is {MAX_TAGS}.")
-    return {int(number): places[(tags == number) & (places >= 0)] for number in numbers}
+        places, tags = simplices.find_rows(renumbered[side.nodes], mesh.facets), np.asarray(side.tags)
+        surfaces = {tag: places[(tags == tag) & (places >= 0)] for tag in _distinct(tags[places >= 0])}
+    for name, nodes in raw.node_sets.items():
+        if name not in names and len(nodes) < len(raw.points):
+            names[name] = max([0, *surfaces, *raw.names.values()]) + 1
+            surfaces[names[name]] = np.flatnonzero(np.isin(mesh.facets, renumbered[nodes]).all(axis=1))
+    return replace(mesh.with_surfaces(surfaces, names), notes=tuple(notes))
 
 
 def _shape_notes(blocks: list[Block]) -> list[str]:
@@ -101,21 +101,45 @@ def _shape_notes(blocks: list[Block]) -> list[str]:
     return notes
 
 
-def _without_repeats(block: Block, notes: list[str]) -> Block:
-    """Gmsh repeats a cell for each group that it is in; the smallest group's tag is kept."""
+def _without_repeats(block: Block, names: dict[str, int], notes: list[str]) -> tuple[Block, Names]:
+    """Files repeat a cell for each group that it is in. Returns the cells once each, and the regions."""
     assert block.tags is not None
     if not len(block.nodes):
         raise InputError("all its cells are flat.")
     numbers = simplices.number_rows(np.sort(block.nodes, axis=1))
     if numbers.max() + 1 == len(numbers):
-        return block
-    _, group, sizes = np.unique(block.tags, return_inverse=True, return_counts=True)
-    order = np.argsort(sizes[group], kind="stable")
-    kept = np.sort(order[np.unique(numbers[order], return_index=True)[1]])
-    notes.append(f"dropped {len(numbers) - len(kept)} repeated cells")
-    return Block(
-        block.shape, block.nodes[kept], block.tags[kept], {k: v[kept] for k, v in block.data.items()}
-    )
+        return block, {name: (tag,) for name, tag in names.items()}
+    kept = np.sort(np.unique(numbers, return_index=True)[1])
+    notes.append(f"merged {len(numbers) - len(kept)} repeated cells")
+    sets = {tag: numbers[block.tags == tag] for tag in _distinct(block.tags)}
+    tags, regions = disjoint_tags(len(kept), sets, names, untagged=0)
+    return Block(block.shape, block.nodes[kept], tags[numbers[kept]], {k: v[kept] for k, v in block.data.items()}), regions
+
+
+def _distinct(tags: np.ndarray) -> list[int]:
+    numbers = np.unique(tags[tags != 0]).tolist()
+    if len(numbers) > MAX_TAGS:
+        raise InputError(f"has {len(numbers)} different tags; the limit is {MAX_TAGS}.")
+    return numbers
+
+
+def _take_tags_from_data(blocks: list[Block], wanted: str | None, notes: list[str]) -> None:
+    """VTK and XDMF have no tags as such: they are whichever array of whole numbers is meant."""
+    if wanted and not any(wanted in block.data for block in blocks):
+        raise InputError(f"has no cell array '{wanted}'. {suggestion(wanted, {k for b in blocks for k in b.data})}")
+    for block in blocks:
+        whole = [
+            name
+            for name, values in block.data.items()
+            if values.ndim == 1 and not re.search(_NOT_TAGS, name.lower()) and (values == np.rint(values)).all()
+            if np.abs(values).max() < 2**31 and len(np.unique(values)) <= MAX_TAGS
+        ]
+        likely = [name for name in whole if re.search(_TAG_NAMES, name.lower())] or whole
+        if wanted in block.data or (block.tags is None and likely):
+            name = wanted if wanted in block.data else likely[0]
+            block.tags = block.data.pop(str(name))
+            if len(likely) > 1 and not wanted and (note := f"took the tags from '{name}'; mesh.tag_array chooses among {likely}") not in notes:
+                notes.append(note)
 
 
 def _checked_points(points: np.ndarray, used: np.ndarray, dimension: int) -> np.ndarray:

@@ -40,12 +40,37 @@ class RawMesh:
     # From (dimension, name) to tag.
     names: dict[tuple[int, str], int] = field(default_factory=dict)
     point_data: dict[str, np.ndarray] = field(default_factory=dict)
+    node_sets: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def integers(values: np.ndarray, what: str = "an index") -> np.ndarray:
     if values.dtype.kind == "f" and not ((np.abs(values) < 2**53) & (values == np.rint(values))).all():
         raise InputError(f"{what} is not a whole number; the file is damaged.")
     return values.astype(np.int64, copy=False)
+
+
+def as_rows(values: np.ndarray, count: int, name: str) -> np.ndarray:
+    """One value, or one row of them, for each of `count` items."""
+    if values.size % max(count, 1) or (values.size == 0) != (count == 0):
+        raise InputError(f"its array '{name}' has {values.size} values for {count} items; the file is damaged.")
+    return values.ravel() if values.size == count else values.reshape(count, -1)
+
+
+def joined(pieces: list[RawMesh]) -> RawMesh:
+    """Pieces as one mesh. Points of different pieces that coincide become one."""
+    if not pieces:
+        raise InputError("holds no mesh.")
+    blocks = [block for piece in pieces for block in piece.blocks]
+    if all(np.array_equal(piece.points, pieces[0].points) for piece in pieces[1:]):
+        return RawMesh(pieces[0].points, blocks, point_data={k: v for piece in pieces for k, v in piece.point_data.items()})
+    points, place = np.unique(np.concatenate([piece.points for piece in pieces]), axis=0, return_inverse=True)
+    mesh = RawMesh(points, blocks)
+    for piece, own in zip(pieces, np.split(place.ravel(), np.cumsum([len(piece.points) for piece in pieces]))):
+        for block in piece.blocks:
+            block.nodes = own[Numbering(np.arange(len(own)))(block.nodes)]
+        for name, values in piece.point_data.items():
+            mesh.point_data.setdefault(name, np.zeros((len(points), *values.shape[1:])))[own] = values
+    return mesh
 
 
 class Numbering:

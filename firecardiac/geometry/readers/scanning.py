@@ -1,5 +1,6 @@
 """Take lines and runs of numbers from a file's bytes, refusing counts that the file cannot hold."""
 
+from firecardiac.limits import check_memory
 import warnings
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,9 @@ TRUNCATED = "ends before its data does; the file is truncated or its counts are 
 def read_bytes(path: Path) -> bytes:
     """The content, with text that has a byte-order mark turned into plain UTF-8."""
     try:
+        check_memory(4 * path.stat().st_size, f"reading {path.name}")
+        if not path.is_file():
+            raise InputError(f"{path.name} is not an ordinary file.")
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path.name}: {error.strerror}. Check the path.") from None
@@ -24,6 +28,13 @@ def read_bytes(path: Path) -> bytes:
     if not raw or raw.isspace():
         raise InputError(f"{path.name} is empty.")
     return raw
+
+
+def companion(path: Path, suffix: str) -> Path:
+    """The file of the same name with another ending, in the same letter case."""
+    if not path.is_file() and Path(f"{path}{suffix}").is_file():
+        return Path(f"{path}{suffix}")
+    return path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix)
 
 
 def numbers(text: bytes | str, dtype: Any = float) -> np.ndarray:
@@ -69,6 +80,12 @@ class ByteCursor:
             raise InputError(TRUNCATED)
         text, self.position = self.raw[self.position : end], end + len(marker)
         return text
+
+    def take_bytes(self, count: int) -> bytes:
+        if not 0 <= count <= len(self.raw) - self.position:
+            raise InputError(TRUNCATED)
+        self.position += int(count)
+        return self.raw[self.position - count : self.position]
 
     def take(self, count: int, dtype: Any) -> np.ndarray:
         kind = np.dtype(dtype).newbyteorder(self.byte_order)  # type: ignore[call-overload]

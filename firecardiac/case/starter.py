@@ -1,0 +1,98 @@
+"""A commented case that runs on a given mesh."""
+
+import numpy as np
+
+from firecardiac.case.electrophysiology import ElectrophysiologySection
+from firecardiac.case.writing import toml_value
+from firecardiac.electrophysiology.resolution import divisions_needed
+from firecardiac.geometry.anatomy import was_found
+from firecardiac.geometry.landmarks import long_axis
+from firecardiac.geometry.meshdata import MeshData
+from firecardiac.geometry.readers.attachments import has_fibres
+from firecardiac.geometry.simplices import cell_sizes
+
+_HEART_SUPPORT = """
+[[mechanics.boundary]]
+on = "base"
+type = "slip"                 # no motion across the cut
+
+[[mechanics.boundary]]
+on = "epi"
+type = "spring"
+stiffness = { apex = 0.01, base = 0.1 }    # kPa/mm
+
+[[mechanics.boundary]]
+on = "endo"
+type = "pressure"
+value = { peak = 1.0, period = 600 }       # kPa; or a formula in t, or { file = "curve.csv" }
+"""
+_PLAIN_SUPPORT = """
+[[mechanics.boundary]]
+on = "all"
+type = "spring"               # or fixed, slip, traction, pressure
+stiffness = 0.01              # kPa/mm
+"""
+
+
+def _point(values: np.ndarray) -> str:
+    return toml_value([float(f"{x:.6g}") for x in values])
+
+
+def starter_case(mesh: MeshData, mesh_keys: dict[str, object]) -> str:
+    is_heart = mesh.has("base", "endo", "epi")
+    axis = long_axis(mesh) if is_heart else np.eye(mesh.dimension)[np.ptp(mesh.points, axis=0).argmax()]
+    first, last = (mesh.centroids[pick(mesh.centroids @ axis)] for pick in (np.argmin, np.argmax))
+    divisions = divisions_needed(mesh, ElectrophysiologySection().D0)
+    radius = max(3.0, 0.06 * mesh.extent, 2 * cell_sizes(mesh.volumes, mesh.dimension).max() / divisions)
+    if has_fibres(mesh):
+        fibres = "# The mesh file's own fibres are used. For rule-based ones, set angles = [60, -60]."
+    elif is_heart:
+        fibres = "angles = [60, -60]            # helix angles on endo and epi; or file = \"fibres.vtu\""
+    else:
+        fibres = f"direction = {_point(axis)}"
+    keys = "\n".join(f"{key} = {toml_value(value)}" for key, value in mesh_keys.items())
+    origin = " They were found from its shape: check the picture." if was_found(mesh) else ""
+    return f"""\
+# Units are mm, ms and kPa, whatever the unit of the mesh. docs/case.md has every key.
+
+[mesh]
+{keys}
+# Its boundaries: {" ".join(", ".join([*mesh.boundaries, "all"]).split())}.{origin}
+
+[fibres]
+{fibres}
+
+[time]
+end = 600
+
+[electrophysiology]           # leave out for mechanics alone
+dt = 0.05
+divisions = {divisions:<17} # cuts each edge, so that the wave carries; more gives truer speeds
+
+[[stimulus]]
+sphere = {{ centre = {_point(first)}, radius = {radius:.3g} }}
+start = 0
+duration = 3
+amplitude = 3
+
+[mechanics]                   # leave out for electrophysiology alone
+dt = 1.0
+activation = "strain"         # or "stress"
+{_HEART_SUPPORT if is_heart else _PLAIN_SUPPORT}
+# A scar:
+# [[region]]
+# sphere = {{ centre = {_point(last)}, radius = {2 * radius:.3g} }}    # or tag = 2
+# electrophysiology = {{ D0 = 0 }}
+# mechanics = {{ material = {{ a = 20 }}, active = {{ K1 = 0 }} }}
+
+[[probe]]
+name = "{"apex" if is_heart else "near"}"
+point = {_point(first)}
+
+[[probe]]
+name = "{"base" if is_heart else "far"}"
+point = {_point(last)}
+
+[output]
+every = 10                    # ms between frames
+"""

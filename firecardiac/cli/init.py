@@ -1,0 +1,47 @@
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from firecardiac.cli.mesh import Boundaries, BoundaryFile, MeshFile, Overwrite, Unit, check_target, load, mesh_keys
+from firecardiac.cli.shared import say
+
+
+def init(
+    file: MeshFile,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="CASE")] = Path("case.toml"),
+    unit: Unit = None,
+    boundaries: Boundaries = None,
+    boundary_file: BoundaryFile = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a commented case that runs on a mesh."""
+    from firecardiac.case.geometry import is_surface_file
+    from firecardiac.case.starter import starter_case
+    from firecardiac.geometry import units
+    from firecardiac.geometry.anatomy import was_found
+    from firecardiac.output.folder import unused_path
+    from firecardiac.output.mesh_picture import boundary_picture
+
+    check_target(output, overwrite)
+    keys = mesh_keys(file, unit, boundaries, boundary_file)
+    mesh, keys["unit"] = load(keys, any_size=unit is None), units.unit_of(file, unit)
+    if units.is_impossible(mesh) and unit is None:
+        keys["unit"] = units.likely_unit(mesh, keys["unit"])
+        mesh = load(keys)
+        say(f"Its size says that the unit is {keys['unit']}, which makes it {mesh.extent:.3g} mm long. If not, give --unit.")
+
+    def from_case(name: str) -> str:
+        return os.path.relpath(Path(name).resolve(), output.resolve().parent)
+
+    keys |= {key: from_case(keys[key]) for key in ("file", "boundary_file") if key in keys}
+    if "boundaries" in keys:
+        keys["boundaries"] = {name: from_case(v) if is_surface_file(v) else v for name, v in keys["boundaries"].items()}
+    output.write_text(starter_case(mesh, keys), encoding="utf-8")
+    say(*(f"Note: {note}" for note in mesh.notes))
+    if was_found(mesh):
+        picture = unused_path(output.with_name(f"{output.stem}-boundaries.png"))
+        boundary_picture(mesh).savefig(picture)
+        say(f"Check the boundaries in {picture}")
+    say(f"Wrote {output}. Run it with: firecardiac run {output}")

@@ -1,0 +1,59 @@
+"""Which reader takes which file."""
+
+import lzma
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from firecardiac.errors import InputError, located
+from firecardiac.geometry.readers.abaqus import read_abaqus
+from firecardiac.geometry.readers.carp import read_carp
+from firecardiac.geometry.readers.gmsh import read_gmsh
+from firecardiac.geometry.readers.raw import RawMesh
+from firecardiac.geometry.readers.surface_files import read_obj, read_stl
+from firecardiac.geometry.readers.tetgen import read_tetgen
+from firecardiac.geometry.readers.vtk_legacy import read_vtk_legacy
+from firecardiac.geometry.readers.vtk_xml import read_vtk_xml
+from firecardiac.geometry.readers.xdmf import read_xdmf
+
+READERS: dict[str, Callable[[Path], RawMesh]] = {
+    **{".msh": read_gmsh, ".vtu": read_vtk_xml, ".vtp": read_vtk_xml, ".vtk": read_vtk_legacy},
+    **{".xdmf": read_xdmf, ".xmf": read_xdmf, ".inp": read_abaqus, ".stl": read_stl, ".obj": read_obj},
+    **dict.fromkeys((".pts", ".elem", ".lon"), read_carp),
+    **dict.fromkeys((".node", ".ele", ".face"), read_tetgen),
+}
+
+# What parsing raises when a file is not what its format says. SyntaxError covers XML.
+_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, SyntaxError, zlib.error, lzma.LZMAError)
+
+
+@contextmanager
+def reading(path: str | Path) -> Iterator[None]:
+    with located(path), np.errstate(all="ignore"):
+        try:
+            yield
+        except InputError:
+            raise
+        except _DAMAGE as error:
+            cause = f"{error!s:.200} is missing or unknown" if isinstance(error, KeyError) else f"{error!s:.200}"
+            raise InputError(f"is truncated or damaged ({cause}). Export it again.") from None
+        except MemoryError:
+            raise InputError("does not fit in memory, or its counts are damaged.") from None
+
+
+def reader_for(path: Path) -> Callable[[Path], RawMesh]:
+    if path.suffix.lower() in READERS:
+        return READERS[path.suffix.lower()]
+    for suffix in (".elem", ".ele"):  # these formats go by the name that their files share
+        if Path(f"{path}{suffix}").is_file():
+            return READERS[suffix]
+    hint = "Give the .xdmf file beside it." if path.suffix.lower() == ".h5" else f"Known endings: {' '.join(READERS)}."
+    raise InputError(f"is not in a known mesh format. {hint}")
+
+
+def read_raw(path: str | Path) -> RawMesh:
+    with reading(path):
+        return reader_for(Path(path))(Path(path))

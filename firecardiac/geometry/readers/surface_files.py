@@ -1,0 +1,43 @@
+"""STL, text or binary, and Wavefront OBJ."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from firecardiac.errors import InputError
+from firecardiac.geometry.readers.raw import Block, RawMesh
+from firecardiac.geometry.readers.scanning import TRUNCATED, ByteCursor, numbers, read_bytes
+
+
+def read_stl(path: Path) -> RawMesh:
+    raw = read_bytes(path)
+    cursor = ByteCursor(raw, 80)
+    # A binary file may begin with "solid" too, so its length decides.
+    is_binary = len(raw) >= 84 and len(raw) == 84 + 50 * cursor.take(1, "u4")[0]
+    if is_binary:
+        record = [("normal", "f4", (3,)), ("corners", "f4", (3, 3)), ("spare", "u2")]
+        points = cursor.take((len(raw) - 84) // 50, record)["corners"].astype(float)
+    elif re.search(rb"(?i)endsolid", raw[-1000:]):
+        points = numbers(b" ".join(re.findall(rb"(?im)^\s*vertex(.*)", raw)))
+    else:
+        raise InputError(TRUNCATED)
+    return RawMesh(points.reshape(-1, 3), [Block("triangle", np.arange(points.size // 3).reshape(-1, 3))])
+
+
+def read_obj(path: Path) -> RawMesh:
+    points: list[list[bytes]] = []
+    faces: dict[int, list[list[int]]] = {3: [], 4: []}
+    for line in read_bytes(path).splitlines():
+        kind, *words = line.partition(b"#")[0].split() or [b""]
+        if kind == b"v":
+            points.append(words[:3])
+        elif kind == b"f":
+            indices = [int(word.partition(b"/")[0]) for word in words]
+            corners = [index - 1 if index > 0 else len(points) + index for index in indices]
+            if len(corners) in faces:
+                faces[len(corners)].append(corners)
+            else:
+                faces[3] += [[corners[0], *pair] for pair in zip(corners[1:], corners[2:])]
+    blocks = [Block(shape, np.array(faces[size], dtype=int).reshape(-1, size)) for size, shape in ((3, "triangle"), (4, "quad"))]
+    return RawMesh(np.array(points, dtype=float).reshape(-1, 3), blocks)

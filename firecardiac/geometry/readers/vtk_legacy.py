@@ -1,0 +1,112 @@
+"""VTK's legacy files, text or binary, with the cell layout of version 4 or 5."""
+
+import re
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+
+from firecardiac.errors import InputError
+from firecardiac.geometry.readers.raw import RawMesh, as_rows, integers
+from firecardiac.geometry.readers.scanning import TRUNCATED, ByteCursor, numbers, read_bytes
+from firecardiac.geometry.readers.vtk_cells import vtk_blocks
+
+_KINDS = {
+    **{"char": "i1", "short": "i2", "int": "i4", "long": "i8", "float": "f4", "double": "f8", "vtkidtype": "i4"},
+    **{"unsigned_char": "u1", "unsigned_short": "u2", "unsigned_int": "u4", "unsigned_long": "u8", "signed_char": "i1"},
+    **{f"vtktype{sign}int{8 * size}": f"{sign or 'i'}{size}" for sign in ("", "u") for size in (1, 2, 4, 8)},
+}
+_WIDTHS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "GLOBAL_IDS": 1, "PEDIGREE_IDS": 1}
+_NEXT_WORD = re.compile(rb"\n[ \t]*(?!nan\b|inf\b)[^\s\d+.-]", re.IGNORECASE)
+
+
+class _Parser:
+    def __init__(self, raw: bytes) -> None:
+        self.file = ByteCursor(raw, 0, ">")
+        version = re.match(r"#\s*vtk DataFile Version (\d+)", self.file.next_line(), re.IGNORECASE)
+        if not version:
+            raise InputError("is not a legacy VTK file: its first line should be '# vtk DataFile Version ...'.")
+        self.has_offsets = int(version[1]) >= 5
+        self.file.next_line()
+        self.binary = self.file.line().upper() == "BINARY"
+        self.points, self.types = np.empty((0, 3)), None
+        self.lists: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        self.data: dict[str, dict[str, np.ndarray]] = {"POINT_DATA": {}, "CELL_DATA": {}, "": {}}
+        self.owner, self.count = "", 0
+
+    def array(self, count: int, kind: str) -> np.ndarray:
+        dtype = np.dtype(_KINDS[kind.lower()])
+        if self.binary:
+            return self.file.take(count, dtype)
+        following = _NEXT_WORD.search(self.file.raw, self.file.position - 1)
+        end = following.start() + 1 if following else len(self.file.raw)
+        values = numbers(self.file.raw[self.file.position : end], float if dtype.kind == "f" else int)
+        if len(values) != count:
+            raise InputError(TRUNCATED)
+        self.file.position = end
+        return values
+
+    def words(self) -> list[str]:
+        while (words := self.file.line().split())[:1] == ["METADATA"]:
+            while self.file.next_line():
+                pass
+        return words
+
+    def cell_list(self, count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+        if self.has_offsets:
+            ends = self.array(count, self.words()[1])[1:]
+            return self.array(size, self.words()[1]), ends
+        values, at, heads = integers(self.array(size, "int")), 0, []
+        lengths = memoryview(values)
+        for _ in range(min(count, size)):
+            heads.append(at)
+            at += max(lengths[at], 0) + 1
+        if at != size or len(heads) != count:
+            raise InputError(TRUNCATED)
+        return np.delete(values, heads), values[heads].cumsum()
+
+    def keep(self, name: str, count: int, width: int, kind: str) -> None:
+        self.data[self.owner][unquote(name)] = as_rows(self.array(count * width, kind), self.count or count, name)
+
+    def section(self, key: str, words: list[str]) -> None:
+        if key == "DATASET" and words[0].upper() not in ("UNSTRUCTURED_GRID", "POLYDATA"):
+            raise InputError(f"holds a {words[0]}. Save it as an unstructured grid.")
+        elif key == "POINTS":
+            self.points = self.array(3 * int(words[0]), words[1]).reshape(-1, 3)
+        elif key in ("CELLS", "POLYGONS", "LINES", "VERTICES"):
+            self.lists[key] = self.cell_list(int(words[0]), int(words[1]))
+        elif key == "CELL_TYPES":
+            self.types = self.array(int(words[0]), "int")  # type: ignore[assignment]
+        elif key in ("POINT_DATA", "CELL_DATA"):
+            self.owner, self.count = key, int(words[0])
+        elif key == "SCALARS":
+            if re.match(rb"\s*LOOKUP_TABLE", self.file.raw[self.file.position : self.file.position + 80]):
+                self.file.line()
+            self.keep(words[0], self.count, int(words[2]) if len(words) > 2 else 1, words[1])
+        elif key in _WIDTHS:
+            self.keep(words[0], self.count, _WIDTHS[key], words[1])
+        elif key == "TEXTURE_COORDINATES":
+            self.array(self.count * int(words[1]), words[2])
+        elif key in ("LOOKUP_TABLE", "COLOR_SCALARS"):
+            self.array(int(words[1]) * (4 if key == "LOOKUP_TABLE" else self.count), "char" if self.binary else "float")
+        elif key == "FIELD":
+            for _ in range(int(words[1])):
+                name, width, count, kind = self.words()
+                self.keep(name, int(count), int(width), kind)
+        elif key != "DATASET":
+            raise InputError(f"has a section {key[:30]!r} that is unknown or damaged.")
+
+    def parse(self) -> RawMesh:
+        while words := self.words():
+            self.section(words[0].upper(), words[1:])
+        if "CELLS" in self.lists and self.types is None:
+            raise InputError(TRUNCATED)
+        skipped = sum(len(self.lists[key][1]) for key in ("VERTICES", "LINES") if key in self.lists)
+        cells = self.lists.get("CELLS") or self.lists.get("POLYGONS")
+        data = {name: values[skipped:] for name, values in self.data["CELL_DATA"].items()}
+        blocks = vtk_blocks(*cells, self.types, data) if cells else []
+        return RawMesh(self.points, blocks, point_data=self.data["POINT_DATA"])
+
+
+def read_vtk_legacy(path: Path) -> RawMesh:
+    return _Parser(read_bytes(path)).parse()

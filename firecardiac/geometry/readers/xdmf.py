@@ -1,0 +1,177 @@
+"""XDMF as legacy FEniCS, DOLFINx, meshio and ParaView write it. Element and attribute names match in any case."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from firecardiac.case.text import MAX_NESTING
+from firecardiac.errors import InputError
+from firecardiac.geometry.readers.raw import SHAPES, Block, RawMesh, as_rows, integers, joined
+from firecardiac.geometry.readers.scanning import TRUNCATED, ByteCursor, numbers, read_bytes
+from firecardiac.geometry.simplices import find_rows
+from firecardiac.limits import check_memory
+
+_PREFIXES = {"polyv": "vertex", "polyl": "line", "edge": "line", "tri": "triangle", "quad": "quad"}
+_PREFIXES |= {"tet": "tetra", "pyr": "pyramid", "wed": "wedge", "hex": "hexahedron"}
+# In a mixed topology: each code's shape and node count. None means that the count follows the code.
+_MIXED: dict[int, tuple[str, int | None]] = {
+    **{1: ("vertex", None), 2: ("line", None), 4: ("triangle", 3), 5: ("quad", 4), 6: ("tetra", 4)},
+    **{7: ("pyramid", 5), 8: ("wedge", 6), 9: ("hexahedron", 8), 34: ("line", 3), 35: ("quad", 9)},
+    **{36: ("triangle", 6), 37: ("quad", 8), 38: ("tetra", 10), 39: ("pyramid", 13), 40: ("wedge", 15)},
+    **{41: ("wedge", 18), 48: ("hexahedron", 20), 50: ("hexahedron", 27)},
+}
+
+
+class _Document:
+    def __init__(self, path: Path) -> None:
+        self.folder, self.root = path.parent, ElementTree.fromstring(read_bytes(path))
+        for element in self.root.iter():
+            element.tag = element.tag.rpartition("}")[2].lower()
+            element.attrib = {key.lower(): value for key, value in element.attrib.items()}
+
+    def _follow(self, pointer: str) -> list[Any]:
+        """The elements that an XPath from the root names."""
+        path = re.sub(r"^xpointer\((.*)\)$", r"\1", pointer.strip())
+        path = re.sub(r"""("[^"]*"|'[^']*')|\w+""", lambda m: m[1] or m[0].lower(), path)
+        path, either = re.subn(r"/\*\[self::topology or self::geometry\]$", "/*", path)
+        found = self.root.findall("." + path.removeprefix("/xdmf"))
+        if not found:
+            raise InputError(f"refers to {pointer.strip()[:80]}, which it does not contain.")
+        return [element for element in found if not either or element.tag in ("topology", "geometry")]
+
+    def children(self, parent: Any, tag: str) -> list[Any]:
+        found = []
+        for child in parent:
+            if child.tag == "include" and child.get("href"):
+                raise InputError(f"includes {child.get('href')}. Save the mesh and its tags in one XDMF file.")
+            included = self._follow(child.attrib["xpointer"]) if child.tag == "include" else [child]
+            found += [self._referred(element) for element in included if element.tag == tag]
+        return found
+
+    def _referred(self, element: Any) -> Any:
+        for _ in range(MAX_NESTING):
+            if not (reference := element.get("reference")):
+                return element
+            element = self._follow(element.text if reference.lower() == "xml" else reference)[0]
+        raise InputError("its references form a cycle.")
+
+    def grids(self, parent: Any, depth: int = 0) -> Iterator[Any]:
+        """Those with a topology. Of a time series, only the first."""
+        if depth > MAX_NESTING:
+            raise InputError(f"its grids are nested more than {MAX_NESTING} deep.")
+        inner = [child for child in parent if child.tag in ("domain", "grid")]
+        for grid in inner[: 1 if parent.get("collectiontype", "").lower() == "temporal" else None]:
+            yield from [grid] if self.children(grid, "topology") else self.grids(grid, depth + 1)
+
+    def arrays(self, parent: Any) -> list[np.ndarray]:
+        return [self._array(item) for item in self.children(parent, "dataitem")]
+
+    def _array(self, item: Any) -> np.ndarray:
+        storage, text = item.get("format", "xml").lower(), (item.text or "").strip()
+        shape = [int(size) for size in item.get("dimensions", "").split()]
+        if storage in ("hdf", "hdf5"):
+            values = self._from_hdf5(*text.rsplit(":", 1))
+        elif storage == "binary":
+            kind = item.get("numbertype", item.get("datatype", "float")).lower()[0].replace("c", "i")
+            cursor = ByteCursor(self._companion(text).read_bytes(), 0, ">" if item.get("endian", "").lower() == "big" else "<")
+            values = cursor.take(int(np.prod(shape)), kind + item.get("precision", "4"))
+        else:
+            values = numbers(text)
+        if shape and values.size != np.prod(shape):
+            raise InputError(TRUNCATED)
+        return values.reshape(shape or values.shape)
+
+    def _companion(self, name: str) -> Path:
+        # A path from the machine that wrote the file no longer holds once both files have been copied.
+        for path in (self.folder / name, self.folder / name.replace("\\", "/").rpartition("/")[2]):
+            if path.is_file():
+                return path
+        raise InputError(f"its data file {name} is missing. Put it in the same folder.")
+
+    def _from_hdf5(self, name: str, dataset: str) -> np.ndarray:
+        import h5py
+
+        try:
+            with self._companion(name).open("rb") as stream, h5py.File(stream, "r") as file:
+                check_memory(32 * file[dataset].size, f"the array {dataset}")
+                values = np.asarray(file[dataset][()])
+        except (OSError, KeyError, RuntimeError) as error:
+            raise InputError(f"cannot read {dataset} from {name}, which may be truncated: {error}") from None
+        return values.astype(np.int64 if values.dtype.kind in "iub" else float)
+
+
+def _mixed(values: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    groups: dict[tuple[str, int], list[tuple[int, int]]] = {}
+    codes, at, index = memoryview(values), 0, 0
+    while at < len(values):
+        shape, count = _MIXED[codes[at]]
+        first = at + (1 if count else 2)
+        count = count or max(codes[at + 1], 1)
+        groups.setdefault((shape, count), []).append((index, first))
+        at, index = first + count, index + 1
+    if at != len(values):
+        raise InputError(TRUNCATED)
+    for (shape, count), members in groups.items():
+        indices, firsts = np.array(members).T
+        yield shape, values[firsts[:, None] + np.arange(count)], indices
+
+
+def _cells(document: _Document, topology: Any) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    name = topology.get("topologytype", topology.get("type", "")).lower()
+    values = integers(document.arrays(topology)[0]) - int(topology.get("baseoffset", 0))
+    if name == "mixed":
+        return list(_mixed(values.ravel()))
+    shape = next((shape for prefix, shape in _PREFIXES.items() if name.startswith(prefix)), None)
+    if shape is None:
+        raise InputError(f"has a topology of type '{name}'. Save it as an unstructured grid.")
+    count = topology.get("nodesperelement") or name.partition("_")[2] or SHAPES[shape][1]
+    nodes = values.reshape(-1, int(count))
+    return [(shape, nodes, np.arange(len(nodes)))]
+
+
+def _grid(document: _Document, grid: Any) -> RawMesh:
+    geometry = document.children(grid, "geometry")[0]
+    parts, layout = document.arrays(geometry), geometry.get("geometrytype", geometry.get("type", "xyz")).lower()
+    points = np.stack([part.ravel() for part in parts], axis=1) if "_" in layout else parts[0].reshape(-1, len(layout))
+    cells = _cells(document, document.children(grid, "topology")[0])
+    counts = {"node": len(points), "cell": sum(len(nodes) for _, nodes, _ in cells)}
+    data: dict[str, dict[str, np.ndarray]] = {"node": {}, "cell": {}}
+    for attribute in document.children(grid, "attribute"):
+        centre, name = attribute.get("center", "node").lower(), attribute.get("name", "")
+        if centre in data and not attribute.get("itemtype"):
+            data[centre][name] = as_rows(document.arrays(attribute)[0], counts[centre], name)
+    blocks = [Block(shape, nodes, data={k: v[rows] for k, v in data["cell"].items()}) for shape, nodes, rows in cells]
+    return RawMesh(points, blocks, point_data=data["node"])
+
+
+def _fold_repeats(blocks: list[Block]) -> list[Block]:
+    """A later grid may list cells of the mesh again, to attach data to them."""
+    top, kept = max(block.dimension for block in blocks), list[Block]()
+    for block in blocks:
+        for earlier in kept:
+            if block.dimension == top and (earlier.shape, earlier.nodes.shape[1]) == (block.shape, block.nodes.shape[1]):
+                places = find_rows(np.abs(block.nodes), np.abs(earlier.nodes))
+                if (places >= 0).all():
+                    for name, values in block.data.items():
+                        earlier.data.setdefault(name, np.zeros((len(earlier.nodes), *values.shape[1:])))[places] = values
+                    break
+        else:
+            kept.append(block)
+    return kept
+
+
+def read_xdmf(path: Path) -> RawMesh:
+    document = _Document(path)
+    mesh = joined([_grid(document, grid) for grid in document.grids(document.root)])
+    mesh.blocks = _fold_repeats(mesh.blocks)
+    for note in document.root.iter("information"):
+        # meshio nests a second XML document here.
+        for name, dimension, tag in re.findall(r'<map key="([^"]*)" dim="(\d)">(\d+)<', note.text or ""):
+            mesh.names[int(dimension), name] = int(tag)
+        if found := re.fullmatch(r"(-?\d+) (\d)", note.get("value", "")):
+            mesh.names[int(found[2]), note.get("name", "")] = int(found[1])
+    return mesh
