@@ -91,6 +91,10 @@ def _in_our_units(values: np.ndarray, header: list[str]) -> np.ndarray:
     is_time = [bool({"t", "time", *_TIME_UNITS} & set(title)) for title in words]
     if is_time == [False, True]:
         values, words = values[:, ::-1], words[::-1]
+    for title in header:
+        stated = re.search(r"[(\[]\s*(\w+)\s*[)\]]", title)
+        if stated and stated[1].lower() not in _TIME_UNITS | _PRESSURE_UNITS:
+            raise InputError(f"its header has the unit '{stated[1]}'. Use s or ms, and kPa, Pa or mmHg.")
     factors = [
         next((units[word] for word in reversed(title) if word in units), 1.0)
         for title, units in zip(words, (_TIME_UNITS, _PRESSURE_UNITS))

@@ -1,0 +1,106 @@
+"""Cases, presets and curves as people and their programs save them."""
+
+import csv
+from pathlib import Path
+
+import pytest
+from helpers import STRIP, WAVE
+
+import firecardiac
+from firecardiac import InputError, load_case
+from firecardiac.case.tables import read_columns
+from firecardiac.case.writing import to_toml
+from firecardiac.solvers.presets import load_preset
+
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"]
+
+
+def saved(text, name="curve.csv", encoding="utf-8", ending="\n"):
+    Path(name).write_bytes(text.replace("\n", ending).encode(encoding))
+    return Path(name)
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_encodings_and_line_ends(encoding, ending):
+    case = STRIP | {"probe": [{"name": "côté", "point": [1, 1]}]}
+    assert load_case(saved(to_toml(case), "c.toml", encoding, ending)).to_dict() == load_case(case).to_dict()
+    assert load_preset(saved('{\n"ksp_rtol": 0.5\n}\n', "p.json", encoding, ending)).options == {"ksp_rtol": 0.5}
+    assert read_columns(saved("t,p\n0,1.5\n2,3\n", "c.csv", encoding, ending)).tolist() == [[0, 1.5], [2, 3]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,0\n100,1.5",
+        "time;pressure\n0;0\n100;1,5\n",
+        "Pressure of patient 7;\n\nt;p\n;\n0;0\n\n100;1,50\n;\n",
+        "sep=;\n0;0\n100;1,5\n",
+        "t\tp\n0\t0\n1e2\t1.5\n",
+        '"t","p"\n"0","0"\n"100","1,5"\n',
+        "# made by hand\n  0   0\n100   1.5\n",
+        "t , p,\n0 , 0,\n100 , +1.5,\n",
+        "time (s),pressure (Pa)\n0,0\n0.1,1500\n",
+        "pressure,time\n0,0\n1.5,100\n",
+    ],
+)
+def test_one_curve_in_many_spellings(text):
+    assert read_columns(saved(text)).tolist() == [[0, 0], [100, 1.5]]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("0,0\n100,1,5\n", "line 2 has 3 values"),
+        ("0;0\n1,000;2\n", "decimal mark or a thousands separator"),
+        ("0;0.5\n100;1,5\n", "decimal mark"),
+        ("0,0\n100,\n200,1\n", "line 2 has 1 values"),
+        ("0,0\n100,1.5 kPa\n", "not a number"),
+        ("0,oops\n100,1\n", "not a number"),
+        ("t,p\n", "no row of numbers"),
+        ("t (min),p (cmH2O)\n0,0\n1,1\n", "unit 'min'"),
+    ],
+)
+def test_an_ambiguous_curve_names_the_cause(text, words):
+    with pytest.raises(InputError, match=f"curve.csv: .*{words}"):
+        read_columns(saved(text))
+
+
+def test_a_curve_file_loads_the_tissue_as_its_formula_does():
+    saved("t;p (mmHg)\n0;0\n10;7,50061683\n")
+    ends = []
+    for value in ({"file": "curve.csv", "period": 10}, "(t % 10) / 10"):
+        loads = [{"on": "x0", "type": "fixed"}, {"on": "x1", "type": "pressure", "value": value}]
+        simulation = firecardiac.build(STRIP, {"mechanics.boundary": loads})
+        simulation.advance(14)
+        ends.append(simulation.mechanics.displacement.dat.data_ro)
+    assert ends[0] == pytest.approx(ends[1], abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "words"),
+    [
+        ("c.toml", "[time]\nend = 1\nend = 2\n", "duplicate"),
+        ("c.toml", "[time]\nend = 1,5\n", "decimal point"),
+        ("c.toml", "a = " + "[" * 5000 + "]" * 5000, "nested"),
+        ("p.json", '{"ksp_rtol": 1, "ksp_rtol": 2}', "duplicate"),
+        ("p.json", "[" * 100000, "nested"),
+    ],
+    ids=range(5),
+)
+def test_bad_text(name, text, words):
+    with pytest.raises(InputError, match=f"{name}: .*{words}"):
+        (load_case if name == "c.toml" else load_preset)(saved(text, name))
+
+
+def test_a_legacy_code_page_is_not_guessed():
+    with pytest.raises(InputError, match="line 2 is not UTF-8"):
+        load_case(saved("\n# côté\n", "c.toml", "cp1252"))
+
+
+def test_names_stay_text():
+    names = ['=1+1,"a"', "../<b>&$x^$:\n_"]
+    results = firecardiac.run(WAVE, "out", {"probe.0.name": names[0], "probe.1.name": names[1], "output.plots": True}, quiet=True)
+    assert list(results.probes) == list(results.summary["probes"]) == names
+    with open("out/probes.csv", newline="") as file:
+        assert all(title[0].isalpha() for title in next(csv.reader(file)))
