@@ -1,6 +1,6 @@
 ENV := scripts/with-env
 
-.PHONY: demo test lint bench verify
+.PHONY: demo test lint bench verify check-slurm
 
 # A second demo gets a folder of its own.
 demo:
@@ -8,6 +8,9 @@ demo:
 
 bench:
 	$(ENV) python3 -m benchmarks $(ONLY)
+
+check-slurm:
+	$(ENV) scripts/check-slurm
 
 verify:
 	$(ENV) firecardiac verify all

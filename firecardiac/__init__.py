@@ -18,6 +18,8 @@ _HOMES = {
     "Scene": "output.pictures",
     "InputError": "errors",
     "SolverError": "errors",
+    "OutputError": "errors",
+    "Stopped": "errors",
 }
 __all__ = list(_HOMES)
 

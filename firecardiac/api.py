@@ -1,5 +1,6 @@
 """What `firecardiac run` and `check` do, for Python. Under MPI, call these on every rank."""
 
+from firecardiac.stopping import StopRequests, seconds_in
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -81,15 +82,24 @@ def run(
     solver: str | Path | None = None,
     petsc: Options = None,
     overwrite: bool = False,
+    resume: bool = False,
+    max_wall_time: float | str | None = None,
     quiet: bool = False,
     mesh: "MeshData | None" = None,
     fibres: "Fibres | None" = None,
     comm: Comm = None,
 ) -> "Results":
-    """Run a case into a folder, by default results/NAME, and return its results."""
-    case = prepared(case, overrides, solver, petsc)
-    folder = Path(output) if output else Path("results", case.source.stem if case.source else "run")
-    from firecardiac.running import Run
+    """Run a case into a folder, by default results/NAME, and return its results.
 
-    job = Run(case, folder, comm or world(), quiet)
-    return job.execute(lambda: build(case, mesh=mesh, fibres=fibres, comm=comm), overwrite)
+    A signal or `max_wall_time` (seconds, or text such as "12h") raises Stopped once a checkpoint is written.
+    """
+    with located("--max-wall-time"):
+        wall_time = None if max_wall_time is None else seconds_in(max_wall_time)
+    with StopRequests(wall_time) as stops:
+        loaded = prepared(case, overrides, solver, petsc)
+        folder = Path(output) if output else Path("results", loaded.source.stem if loaded.source else "run")
+        from firecardiac.running import Run
+
+        job = Run(loaded, folder, comm or world(), quiet, stops)
+        stops.listen()
+        return job.execute(lambda stored: build(loaded, mesh=mesh or stored, fibres=fibres, comm=comm), overwrite, resume)

@@ -27,6 +27,12 @@ class OutputError(FirecardiacError, OSError):
     exit_status = 74
 
 
+class Stopped(FirecardiacError):
+    """A run was asked to stop, and has written a checkpoint."""
+
+    exit_status = 75
+
+
 @contextmanager
 def located(place: object) -> Iterator[None]:
     """Put a file name or key in front of any InputError raised inside."""

@@ -86,9 +86,13 @@ class Simulation:
                 self._prescribed.aim(end)
                 mechanics.level.target = self._prescribed.target + np.zeros_like(mechanics.level.start)
             mechanics.advance(end)
-        if tissue and mechanics:
-            tissue.deform(mechanics.cells.F, mechanics.cells.stress)
+        self.feed_back()
         self.coupling_iterations += 1
+
+    def feed_back(self) -> None:
+        """Give the electrophysiology the present deformation and stress."""
+        if self.electrophysiology and self.mechanics:
+            self.electrophysiology.deform(self.mechanics.cells.F, self.mechanics.cells.stress)
 
     def _drive(self) -> np.ndarray:
         assert self.electrophysiology and self.mechanics and self.law

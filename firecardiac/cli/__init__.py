@@ -7,8 +7,8 @@ import traceback
 import typer
 
 from firecardiac import __version__
-from firecardiac.cli import check, init, mesh, run, solvers, verify
-from firecardiac.errors import FirecardiacError, OutputError
+from firecardiac.cli import check, init, mesh, report, run, solvers, submit, sweep, verify
+from firecardiac.errors import FirecardiacError, OutputError, Stopped
 from firecardiac.parallel import launcher_rank
 
 app = typer.Typer(
@@ -18,6 +18,9 @@ app.command()(run.run)
 app.command()(check.check)
 app.command()(verify.verify)
 app.command()(init.init)
+app.command()(report.report)
+app.command()(submit.submit)
+app.command()(sweep.sweep)
 app.add_typer(mesh.app, name="mesh")
 app.add_typer(solvers.app, name="solvers")
 
@@ -45,7 +48,7 @@ def main() -> None:
         app(arguments, prog_name="firecardiac")
     except FirecardiacError as error:
         if launcher_rank() == 0:
-            print(f"error: {error}", file=sys.stderr, flush=True)
+            print(error if isinstance(error, Stopped) else f"error: {error}", file=sys.stderr, flush=True)
         else:
             time.sleep(1)  # the launcher ends rank 0 when another rank exits, perhaps before it has spoken
         sys.exit(error.exit_status)

@@ -12,10 +12,10 @@ from firecardiac.case.writing import to_toml
 from firecardiac.errors import InputError
 from firecardiac.output.files import write_atomically
 
-# --overwrite removes these and nothing else.
+# --overwrite removes these and nothing else. The order lets a kill half way be resumed from t = 0.
 _OURS = (
-    *("summary.json", "resolved_case.toml", "probes.csv", "history.csv", "run.log", "report.html"),
-    *("electrophysiology.xdmf", "mechanics.xdmf", "maps.xdmf", "checkpoint.h5", "plots/beat.gif"),
+    *("summary.json", "checkpoint.h5", "resolved_case.toml", "probes.csv", "history.csv", "run.log", "report.html"),
+    *("electrophysiology.xdmf", "mechanics.xdmf", "maps.xdmf", "plots/beat.gif"),
     *("fields/mesh.h5", "fields/maps.h5", "fields/frame_*.h5"),
     *(f"plots/{name}.png" for name in ("beat", "maps", "probes", "volumes", "solver", "loops", "ecg", "boundaries")),
 )
@@ -43,6 +43,7 @@ class RunFolder:
             path / "run.log",
         )
         self.probes, self.history = path / "probes.csv", path / "history.csv"
+        self.checkpoint = path / "checkpoint.h5"
         self.fields, self.plots = path / "fields", path / "plots"
         self.mesh, self.maps = self.fields / "mesh.h5", self.fields / "maps.h5"
 
@@ -52,15 +53,18 @@ class RunFolder:
     def frames(self) -> list[Path]:
         return sorted(self.fields.glob("frame_*.h5"), key=lambda path: (len(path.name), path.name))
 
-    def check_free(self, overwrite: bool) -> None:
+    def check_writable(self) -> None:
         existing = next(
             path for path in (self.path.absolute(), *self.path.absolute().parents) if path.exists()
         )
         if not existing.is_dir() or not os.access(existing, os.W_OK):
             raise InputError(f"{existing}: is not a folder that you can write to. Choose another with -o.")
+
+    def check_free(self, overwrite: bool) -> None:
+        self.check_writable()
         if not overwrite and any(not entry.name.startswith(".") for entry in self.path.glob("*")):
             raise InputError(
-                f"{self.path}: is not empty. Choose another folder with -o, or add --overwrite to `run`."
+                f"{self.path}: is not empty. Choose another folder with -o, or give `run` --resume or --overwrite."
             )
 
     def start(self, case: Case) -> None:

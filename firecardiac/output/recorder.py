@@ -1,5 +1,6 @@
 """Keeps a run's folder up to date as the simulation advances."""
 
+from firecardiac.output.checkpoint import write_checkpoint
 import math
 from time import monotonic
 from typing import Any
@@ -39,7 +40,26 @@ class Recorder:
         self.series.write_mesh()
         self._add_rows()
         self.series.write_frame()
+        self.publish("running", checkpoint=True)
+
+    def resume(self, records: dict[str, Any]) -> None:
+        """Take the folder back to the moment of a checkpoint, so that nothing is missing or repeated."""
+
+        def rewind() -> None:
+            self._folder.fields.mkdir(exist_ok=True)
+            self._folder.write_case(self._case)
+            for table, size in zip(self.tables, records["table_sizes"]):
+                table.cut_to(size)
+
+        on_root(self._comm, rewind)
+        self.series.resume(records["frame_times"])
+        self.ranges, self.began = records["ranges"], self.began - records["wall_seconds"]
         self.publish("running")
+
+    def _write_checkpoint(self) -> None:
+        sizes = on_root(self._comm, lambda: [table.size() for table in self.tables])
+        records = {"table_sizes": sizes, "frame_times": self.series.times, "ranges": self.ranges, "wall_seconds": monotonic() - self.began}
+        write_checkpoint(self._folder.checkpoint, self._case, self._simulation, records)
 
     def record(self) -> None:
         self._add_rows()
@@ -48,9 +68,10 @@ class Recorder:
             self.series.write_frame()
         if self._time == 0:
             self._warn_of_unread_options()
+        due = passes_multiple(self._time, now, self._case.output.checkpoint_every) and now < self._case.time.end
         self._time = now
-        if self._comm.bcast(monotonic() - self._published > PUBLISH_EVERY):
-            self.publish("running")
+        if due or self._comm.bcast(monotonic() - self._published > PUBLISH_EVERY):
+            self.publish("running", checkpoint=due)
 
     def _add_rows(self) -> None:
         overall = self._observables.overall()
@@ -77,7 +98,7 @@ class Recorder:
                     f"PETSc never read these {physics} options: {', '.join(unread)}. Check their spelling and prefix."
                 )
 
-    def publish(self, status: str, error: str | None = None) -> dict[str, Any]:
+    def publish(self, status: str, error: str | None = None, checkpoint: bool = False) -> dict[str, Any]:
         tissue = self._simulation.electrophysiology
         if tissue and tissue.floored_at is not None:
             self._warn(
@@ -90,17 +111,20 @@ class Recorder:
             for table in self.tables:
                 table.flush()
             self.series.write_lists()
-            write_json(self._folder.summary, summary)
 
         on_root(self._comm, write)
         for table in self.tables:
             table.forget()
+        if checkpoint:
+            self._write_checkpoint()
+        on_root(self._comm, lambda: write_json(self._folder.summary, summary))
         self._published = monotonic()
         return summary
 
     def finish(self, status: str, error: str | None = None) -> dict[str, Any]:
         self._warn_of_unread_options()
-        return self.publish(status, error)
+        # A failed step leaves the two physics at different times, which is no state to resume from.
+        return self.publish(status, error, checkpoint=status != "failed")
 
     def _summary(self, status: str) -> dict[str, Any]:
         summary: dict[str, Any] = {"format": FORMAT, "status": status, "time": self._simulation.time}

@@ -52,6 +52,20 @@ class FieldSeries:
         self._fixed = xdmf.Item.listing(arrays)
         write_arrays(self._folder.mesh, arrays, about)
 
+    def resume(self, times: list[float]) -> None:
+        """Go on after the frames at these times, and remove any later ones."""
+        self.times, arrays = times, self._frame()
+
+        def rewind() -> None:
+            self._write_mesh()
+            self._changing = xdmf.Item.listing(_for_paraview(arrays))
+            self.write_lists()
+            for path in self._folder.frames():
+                if int(path.stem.partition("_")[2]) >= len(times):
+                    path.unlink()
+
+        self._on_root(rewind)
+
     def _frame(self) -> Arrays:
         """Complete on rank 0 only."""
         domain, tissue, mechanics = (

@@ -1,5 +1,6 @@
 """CSV files that grow by a row at each step."""
 
+import os
 import csv
 import io
 from collections.abc import Mapping
@@ -24,6 +25,18 @@ class GrowingTable:
             if self._rows and not file.tell():
                 writer.writerow(self._rows[0])
             writer.writerows([f"{value:.12g}" for value in row.values()] for row in self._rows)
+
+    def size(self) -> int:
+        """The bytes written so far, once they have reached the disk."""
+        with self.path.open("rb") as file:
+            os.fsync(file.fileno())
+            return os.fstat(file.fileno()).st_size
+
+    def cut_to(self, size: int) -> None:
+        """Drop what came after a checkpoint. A table that has been deleted starts again."""
+        if self.path.exists():
+            whole_rows = self.path.read_bytes()[:size].rfind(b"\n") + 1
+            os.truncate(self.path, whole_rows)
 
     def forget(self) -> None:
         self._rows = []

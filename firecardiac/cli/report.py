@@ -1,0 +1,16 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from firecardiac.cli.shared import say
+
+
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder, finished or not.")]) -> None:
+    """Write DIR/report.html, one page that needs no other file."""
+    from firecardiac.output.files import write_atomically
+    from firecardiac.output.report import report as page
+    from firecardiac.output.results import Results
+
+    write_atomically(folder / "report.html", page(Results(folder)))
+    say(f"Wrote {folder / 'report.html'}")

@@ -1,0 +1,159 @@
+"""Batch scripts for Slurm, and for OpenPBS and PBS Professional."""
+
+import math
+import re
+import shlex
+import subprocess
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from firecardiac.cluster.site import Site
+from firecardiac.errors import InputError
+from firecardiac.output.files import write_atomically
+
+
+@dataclass(frozen=True)
+class Job:
+    """Runs of (case file, results folder). Several make a job array. `folder` takes the script and its logs."""
+
+    name: str
+    runs: Sequence[tuple[Path, Path]]
+    folder: Path
+
+    @property
+    def script(self) -> Path:
+        return self.folder.absolute() / "job.sh"
+
+    @property
+    def label(self) -> str:
+        return re.sub(r"[^A-Za-z0-9_.-]", "_", f"fc-{self.name}")[:60]
+
+
+def own_command() -> list[str]:
+    return [sys.executable, "-P", "-m", "firecardiac"]
+
+
+def _words(value: str | list[str]) -> list[str]:
+    try:
+        return shlex.split(value) if isinstance(value, str) else value
+    except ValueError as error:
+        raise InputError(f"the site's launcher or command `{value}`: {error}. Give it as a list of words.") from None
+
+
+def _environment(site: Site) -> list[str]:
+    # Kernels are built for one kind of processor, so each partition keeps its own.
+    cache = shlex.quote(site.cache) if site.cache else '"$HOME"/.cache/firecardiac/' + (site.partition or "default").replace("/", "_")
+    lines = [f"module load {shlex.quote(module)} || exit 2" for module in site.modules] + site.setup
+    lines += [
+        "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1",
+        f"cache={cache}",
+        'export PYOP2_CACHE_DIR="$cache/pyop2" FIREDRAKE_TSFC_KERNEL_CACHE_DIR="$cache/tsfc"',
+        'export FIRECARDIAC_CACHE_DIR="$cache/kernels" XDG_CACHE_HOME="$cache/other"',
+    ]
+    home = Path(__file__).resolve().parents[2]
+    if site.command is None and site.container is None and (home / "setup.py").exists():
+        lines.append(f'export PYTHONPATH={shlex.quote(str(home))}"${{PYTHONPATH:+:$PYTHONPATH}}"')
+    return lines
+
+
+def _run_line(job: Job, site: Site, member: str) -> list[str]:
+    default_launcher = ["srun"] if site.scheduler == "slurm" else ["mpiexec", "-n", "{ranks}"]
+    launcher = [word.replace("{ranks}", str(site.ranks)) for word in _words(default_launcher if site.launcher is None else site.launcher)]
+    container = ["apptainer", "exec", *site.container_options, site.container] if site.container else []
+    command = _words(site.command) if site.command else ["firecardiac"] if site.container else own_command()
+    cases, folders = (" ".join(shlex.quote(str(path.absolute())) for path in column) for column in zip(*job.runs))
+    return [
+        f"cases=({cases})",
+        f"folders=({folders})",
+        f"member={member if len(job.runs) > 1 else 0}",
+        f'run=({shlex.join([*launcher, *container, *command])} run "${{cases[member]}}" -o "${{folders[member]}}" --resume)',
+    ]
+
+
+def _slurm(job: Job, site: Site) -> list[str]:
+    is_array = len(job.runs) > 1
+    directives = {
+        "job-name": job.label,
+        "account": site.account,
+        "partition": site.partition,
+        "qos": site.qos,
+        "nodes": site.nodes,
+        "ntasks": site.ranks,
+        "cpus-per-task": 1,
+        "mem": site.memory_gib and f"{site.memory_gib}G",
+        "time": math.ceil(site.seconds / 60),
+        "array": is_array and f"0-{len(job.runs) - 1}",
+        "output": "slurm-%A_%a.log" if is_array else "slurm-%j.log",
+        "open-mode": "append",
+        "signal": f"B:USR1@{site.margin}",
+    }
+    identity = "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" if is_array else "$SLURM_JOB_ID"
+    return [
+        *(f"#SBATCH --{key}={value}" for key, value in directives.items() if value),
+        *(f"#SBATCH {line}" for line in ["--requeue", *site.directives]),
+        "",
+        *_environment(site),
+        *_run_line(job, site, "$SLURM_ARRAY_TASK_ID"),
+        "",
+        "# Slurm warns this shell, which passes the signal on. The run then writes a checkpoint and exits 75.",
+        "warned=",
+        '"${run[@]}" &',
+        "launcher=$!",
+        "trap 'warned=yes; kill -USR1 $launcher' USR1",
+        "while wait $launcher; status=$?; kill -0 $launcher 2>/dev/null; do :; done",
+        f'if [[ $warned && $status == 75 && ${{SLURM_RESTART_COUNT:-0}} -lt {site.max_requeues} ]]; then',
+        f'    scontrol requeue "{identity}"',
+        "fi",
+        "exit $status",
+    ]
+
+
+def _pbs(job: Job, site: Site) -> list[str]:
+    each, (minutes, seconds) = site.ranks // site.nodes, divmod(site.seconds, 60)
+    memory = f":mem={site.memory_gib}gb" if site.memory_gib else ""
+    directives = [
+        f"-N {job.label}",
+        site.account and f"-A {site.account}",
+        site.partition and f"-q {site.partition}",
+        f"-l select={site.nodes}:ncpus={each}:mpiprocs={each}{memory}",
+        f"-l walltime={minutes // 60:02d}:{minutes % 60:02d}:{seconds:02d}",
+        len(job.runs) > 1 and f"-J 0-{len(job.runs) - 1}",
+        *("-j oe", "-r y", "-S /bin/bash", *site.directives),
+    ]
+    return [
+        *(f"#PBS {line}" for line in directives if line),
+        "",
+        f"cd {shlex.quote(str(job.folder.absolute()))} || exit 2",
+        *_environment(site),
+        *_run_line(job, site, "${FIRECARDIAC_MEMBER:-$PBS_ARRAY_INDEX}"),
+        "",
+        "# PBS gives no early warning, so the run watches the clock. If it stops in time, its member is queued again.",
+        f'"${{run[@]}}" --max-wall-time $(({site.seconds - site.margin} > SECONDS ? {site.seconds - site.margin} - SECONDS : 1))',
+        "status=$? round=${FIRECARDIAC_ROUND:-0}",
+        f"if [[ $status == 75 && $SECONDS -ge {(site.seconds - site.margin) // 2} && $round -lt {site.max_requeues} ]]; then",
+        f"    grep -v '^#PBS -J' {shlex.quote(str(job.script))} | qsub -v \"FIRECARDIAC_MEMBER=$member,FIRECARDIAC_ROUND=$((round + 1))\"",
+        "fi",
+        "exit $status",
+    ]
+
+
+def script_text(job: Job, site: Site) -> str:
+    # A login shell is what defines `module`.
+    shell = "#!/bin/bash -l" if site.modules else "#!/bin/bash"
+    return "\n".join([shell, *(_slurm if site.scheduler == "slurm" else _pbs)(job, site), ""])
+
+
+def submit_job(job: Job, site: Site) -> str:
+    """Write the script and hand it to the scheduler. Returns the scheduler's answer."""
+    job.folder.mkdir(parents=True, exist_ok=True)
+    write_atomically(job.script, script_text(job, site))
+    program = "sbatch" if site.scheduler == "slurm" else "qsub"
+    try:
+        done = subprocess.run([program, str(job.script)], cwd=job.folder, capture_output=True, text=True)
+    except FileNotFoundError:
+        raise InputError(f"there is no {program} here. The script is {job.script}; submit it on the cluster.") from None
+    if done.returncode:
+        raise InputError(f"{program} refused {job.script}: {done.stderr.strip()}")
+    return done.stdout.strip()

@@ -1,0 +1,85 @@
+"""A site profile: what one cluster needs to be told. docs/clusters.md describes its keys."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from firecardiac.case.loading import read_toml, validated
+from firecardiac.case.section import FilePath, Section
+from firecardiac.errors import located
+from firecardiac.stopping import seconds_in
+
+
+def _one_line(text: str) -> str:
+    if not text.isprintable():
+        raise ValueError("cannot hold a line break or a control character")
+    return text
+
+
+def _directive_value(text: str) -> str:
+    # Schedulers read their directives themselves, each with its own quoting, so none must be needed.
+    if not text or not all(c.isascii() and (c.isalnum() or c in "_-.,@+:/") for c in text) or text[0] == "-":
+        raise ValueError("may hold only letters, digits and _ - . , @ + : /")
+    return text
+
+
+Line = Annotated[str, AfterValidator(_one_line)]
+Word = Annotated[str, AfterValidator(_directive_value)]
+Count = Annotated[int, Field(ge=1)]
+
+
+class Site(Section):
+    format: Literal[1] = 1
+    scheduler: Literal["slurm", "pbs"] = "slurm"
+    account: Word | None = None
+    partition: Word | None = None
+    qos: Word | None = None
+    nodes: Count = 1
+    ranks: Count = 1
+    time: str = "12:00:00"
+    memory_gib: Count | None = None
+    warning_seconds: Annotated[int, Field(ge=1, le=65535)] = 300
+    max_requeues: Annotated[int, Field(ge=0)] = 100
+    directives: list[Line] = []
+    modules: list[Line] = []
+    setup: list[str] = []
+    launcher: Line | list[Line] | None = None
+    container: FilePath | None = None
+    container_options: list[Line] = []
+    command: Line | list[Line] | None = None
+    cache: FilePath | None = None
+
+    @property
+    def seconds(self) -> int:
+        return round(seconds_in(self.time))
+
+    @property
+    def margin(self) -> int:
+        """Seconds before the limit at which to stop. A short job gives at most a third of its time."""
+        return self.warning_seconds if "warning_seconds" in self.model_fields_set else min(self.warning_seconds, self.seconds // 3)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        with located("time"):
+            if self.time.strip().isdecimal():
+                raise ValueError(f"time: '{self.time}' could be minutes or seconds; write {self.time}m or {self.time}s")
+            if not 0 < self.margin < self.seconds:
+                raise ValueError("time: must be longer than warning_seconds")
+        if self.ranks % self.nodes:
+            raise ValueError("ranks: counts all nodes' ranks together, and must be a multiple of nodes")
+        if self.qos and self.scheduler == "pbs":
+            raise ValueError("qos: PBS has none; use partition for the queue")
+        return self
+
+
+def load_site(path: Path | None, changes: Mapping[str, Any]) -> Site:
+    """From a file, or FIRECARDIAC_SITE, or the user's site.toml, or else the defaults."""
+    usual = Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config") / "firecardiac" / "site.toml"
+    if path is None and (os.environ.get("FIRECARDIAC_SITE") or usual.exists()):
+        path = Path(os.environ.get("FIRECARDIAC_SITE") or usual)
+    values = (read_toml(path) if path else {}) | {key: value for key, value in changes.items() if value is not None}
+    with located(path):
+        return validated(Site, values, path.resolve().parent if path else Path.cwd())
