@@ -13,7 +13,7 @@ check-slurm:
 	$(ENV) scripts/check-slurm
 
 verify:
-	$(ENV) firecardiac verify all
+	$(ENV) firecardiac verify all $(if $(REFERENCE),--reference "$(REFERENCE)") $(if $(CELL_MODEL),--cell-model "$(CELL_MODEL)")
 
 test:
 	$(ENV) python3 -m pytest -n 2 --dist loadfile

@@ -41,5 +41,7 @@ def measure() -> dict[str, Any]:
                 _write(mesh, path := Path(folder, f"mesh{suffix}"))
                 costs.append(_cost(path))
         names = "large s", "large MiB", "time ratio", "memory ratio"
-        figures |= {f"{suffix} {name}": value for name, value in zip(names, [*costs[1], *(costs[1] / costs[0])])}
+        figures |= {
+            f"{suffix} {name}": value for name, value in zip(names, [*costs[1], *(costs[1] / costs[0])])
+        }
     return figures

@@ -1,6 +1,7 @@
 """Cost against ranks, cells and steps. Each figure comes from a fresh process."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -58,7 +59,9 @@ def endurance() -> dict[str, float]:
 
 def _apart(*task: str, ranks: int = 1) -> dict[str, float]:
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "benchmarks.scaling", *task]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1])
+    return json.loads(
+        subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ).stdout.splitlines()[-1]
+    )
 
 
 def measure() -> dict[str, Any]:

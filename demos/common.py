@@ -29,8 +29,12 @@ class Demo:
     def __init__(self, description: str | None, takes_mesh: bool = False) -> None:
         parser = argparse.ArgumentParser(description=description)
         sizes = parser.add_mutually_exclusive_group()
-        sizes.add_argument("--full", dest="size", action="store_const", const="full", help="the paper's size: hours")
-        sizes.add_argument("--tiny", dest="size", action="store_const", const="tiny", help="only to see that it runs")
+        sizes.add_argument(
+            "--full", dest="size", action="store_const", const="full", help="the paper's size: hours"
+        )
+        sizes.add_argument(
+            "--tiny", dest="size", action="store_const", const="tiny", help="only to see that it runs"
+        )
         parser.add_argument("-o", "--output", type=Path, help="default: a new folder under results/")
         if takes_mesh:
             parser.add_argument("--mesh", type=Path, help="your own ventricle, in mm")
@@ -45,7 +49,9 @@ class Demo:
     def sized(self, tiny: T, quick: T, full: T) -> T:
         return {"tiny": tiny, None: quick, "full": full}[self._arguments.size]
 
-    def run(self, name: str, case: dict[str, Any], changes: dict[str, Any] | None = None, **given: Any) -> Any:
+    def run(
+        self, name: str, case: dict[str, Any], changes: dict[str, Any] | None = None, **given: Any
+    ) -> Any:
         if world().rank == 0:
             print(f"Running {name}", flush=True)
         overrides = {"output.plots": False} | (changes or {})
@@ -54,7 +60,9 @@ class Demo:
     def ventricle(self, spacing: float) -> "Ventricle":
         path = self._arguments.mesh or self.folder / "ventricle.msh"
         if not self._arguments.mesh:
-            generator = runpy.run_path(str(Path(__file__).resolve().parents[1] / "meshes" / "asymmetric_ventricle.py"))
+            generator = runpy.run_path(
+                str(Path(__file__).resolve().parents[1] / "meshes" / "asymmetric_ventricle.py")
+            )
             on_root(world(), lambda: write_mesh(generator["asymmetric_ventricle"](spacing), path))
         return Ventricle(path)
 
@@ -63,7 +71,9 @@ class Demo:
             sheet.savefig(self.folder / f"{self.name}.png")
             write_json(self.folder / "numbers.json", numbers)
             for key, value in numbers.items():
-                print(f"{key}: {np.array2string(np.asarray(value), formatter={'float_kind': '{:.4g}'.format})}")
+                print(
+                    f"{key}: {np.array2string(np.asarray(value), formatter={'float_kind': '{:.4g}'.format})}"
+                )
             print(f"The figure is {self.folder / self.name}.png")
 
         on_root(world(), write)
@@ -76,7 +86,12 @@ def s1_s2_slab(side: float, spacing: float, divisions: int, end: float) -> dict[
         "time": {"end": end},
         "electrophysiology": {**PRINTED_SCALE, "dt": 0.1, "divisions": divisions, "solver": "explicit"},
         "stimulus": [{"box": [[0, 0], [0.5, side]]}, {"box": [[0, 0], [side / 2, side / 2]], "start": 330}],
-        "mechanics": {"dt": 2.0, "activation": "stress", "zeta": 0.25, "boundary": [{"on": "all", "type": "spring"}]},
+        "mechanics": {
+            "dt": 2.0,
+            "activation": "stress",
+            "zeta": 0.25,
+            "boundary": [{"on": "all", "type": "spring"}],
+        },
         "output": {"every": 12},
     }
 
@@ -112,4 +127,8 @@ class Ventricle:
             {"on": "epi", "type": "spring", "stiffness": {"apex": 0.01, "base": 0.1}},
             {"on": "endo", "type": "pressure", "value": {"peak": pressure, "period": period}},
         ]
-        return {"mesh": {"file": str(self.path)}, "time": {"end": end}, "mechanics": {"boundary": boundary, **mechanics}}
+        return {
+            "mesh": {"file": str(self.path)},
+            "time": {"end": end},
+            "mechanics": {"boundary": boundary, **mechanics},
+        }

@@ -17,7 +17,9 @@ PAPER = {0.3817: 0.0994, 0.1909: 0.0637, 0.1527: 0.0620, 0.1273: 0.0589, 0.0849:
 def speed(diameter: float, dt: float, gates: str) -> float:
     spacing, conductivity = diameter / np.sqrt(2), Conductivity(PRINTED_SCALE["D0"], PRINTED_SCALE["D1"])
     try:
-        return plane_wave_speed(conductivity, spacing=spacing, dt=dt, length=40 * spacing if spacing > 0.05 else 2.0, gates=gates)
+        return plane_wave_speed(
+            conductivity, spacing=spacing, dt=dt, length=40 * spacing if spacing > 0.05 else 2.0, gates=gates
+        )
     except SolverError:
         return np.nan
 

@@ -15,7 +15,9 @@ for degree, panel in zip(degrees, axes):
     levels = refinement_study(degree, demo.sized(3, 6, 6))
     sizes = [level.h for level in levels]
     for name, order in last_orders(levels).items():
-        panel.loglog(sizes, [level.errors[name] for level in levels], "o-", label=f"{name}, order {order:.2f}")
+        panel.loglog(
+            sizes, [level.errors[name] for level in levels], "o-", label=f"{name}, order {order:.2f}"
+        )
     panel.set(title=f"l = {degree}", xlabel="h", ylabel="error (L² for stress and p, else H¹)")
     panel.legend(fontsize=8)
     numbers[f"l = {degree}: unknowns"] = [level.unknowns for level in levels]

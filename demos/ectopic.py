@@ -14,7 +14,9 @@ spacing, refine, step, end = demo.sized((4.0, 1, 2.0, 10), (2.2, 2, 2.0, 700), (
 heart = demo.ventricle(spacing)
 case = heart.case(end, pressure=2.5, period=350, dt=step, zeta=1.0) | {
     "electrophysiology": {"refine": refine, "dt": 0.1},
-    "stimulus": [{"sphere": {"centre": heart.point("epi", 0.6), "radius": 0.1 * heart.mesh.extent}, "period": 350}],
+    "stimulus": [
+        {"sphere": {"centre": heart.point("epi", 0.6), "radius": 0.1 * heart.mesh.extent}, "period": 350}
+    ],
     "probe": [{"name": "apex", "point": heart.point("epi", 0.15)}],
     "output": {"every": 10},
 }
@@ -33,7 +35,9 @@ for row, (name, viscosity) in zip(axes[:8].reshape(2, 4), models.items()):
     numbers |= {
         f"{name}: beats at the apex": results.summary["probes"]["apex"]["activations"],
         f"{name}: largest displacement (mm)": motion.max(),
-        f"{name}: time of the least volume in the first beat (ms)": trace["time"][volume[trace["time"] <= 350].argmin()],
+        f"{name}: time of the least volume in the first beat (ms)": trace["time"][
+            volume[trace["time"] <= 350].argmin()
+        ],
         f"{name}: greatest thickening": wall_thickening(results).max(),
         f"{name}: greatest torsion (degrees)": max(torsion(results), key=abs),
     }

@@ -8,10 +8,22 @@ from common import Demo
 from firecardiac.output.analysis import loop_area
 from firecardiac.output.pictures import figure
 
-PATIENT = {"a": 0.2096, "b": 3.243, "af": 3.0634, "bf": 3.4595, "as": 0.7334, "bs": 1.5473, "afs": 0.3646, "bfs": 3.39}
+PATIENT = {
+    "a": 0.2096,
+    "b": 3.243,
+    "af": 3.0634,
+    "bf": 3.4595,
+    "as": 0.7334,
+    "bs": 1.5473,
+    "afs": 0.3646,
+    "bfs": 3.39,
+}
 MODELS: dict[str, dict[str, Any]] = {
     "hyperelastic, quasi-static": {"mechanics.viscosity": False, "mechanics.density": 0},
-    **{f"δ = {delta:g}": {"mechanics.viscosity": {"delta": delta, "beta": 1.0}} for delta in (2.26, 22.6, 226.0)},
+    **{
+        f"δ = {delta:g}": {"mechanics.viscosity": {"delta": delta, "beta": 1.0}}
+        for delta in (2.26, 22.6, 226.0)
+    },
 }
 
 demo = Demo(__doc__, takes_mesh=True)

@@ -21,7 +21,13 @@ COOK = {
     "mesh": {"shape": "box", "size": [1, 1], "spacing": 1},
     "time": {"end": 1},
     "mechanics": {
-        **{"density": 0, "viscosity": False, "activation": "stress", "active": {"prescribed": 0.7}, "max_halvings": 12},
+        **{
+            "density": 0,
+            "viscosity": False,
+            "activation": "stress",
+            "active": {"prescribed": 0.7},
+            "max_halvings": 12,
+        },
         "boundary": [{"on": "x0", "type": "fixed"}, {"on": "x1", "type": "traction", "value": [0, 1.0]}],
     },
 }
@@ -48,7 +54,10 @@ def or_nan(solve: Any, across: int, element: dict[str, Any]) -> float:
 
 demo = Demo(__doc__)
 problems = {
-    "Cook's corner, vertical displacement (mm)": (cook_corner, demo.sized([2, 4], [4, 8, 16, 32], [4, 8, 16, 32, 64, 128])),
+    "Cook's corner, vertical displacement (mm)": (
+        cook_corner,
+        demo.sized([2, 4], [4, 8, 16, 32], [4, 8, 16, 32, 64, 128]),
+    ),
     "beam's tip, z (mm)": (beam_tip, demo.sized([], [1, 2, 3, 4], [1, 2, 3, 4, 6, 8])),
 }
 sheet, axes = figure(2, 2, (5, 3.4))

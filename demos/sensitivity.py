@@ -26,10 +26,13 @@ for panel, (name, (key, usual)) in zip(axes, PARAMETERS.items()):
     field, label = ("displacement", "x displacement (mm)") if name == "η" else ("activation", "Ta (kPa)")
     for value in (usual / 10, usual, usual * 10):
         results = reference if value == usual else demo.run(f"{key} {value:g}", case, {key: value})
-        x, values = line_profile(results, field, [0, side / 2], [side, side / 2], count=round(2 * side / spacing))
+        x, values = line_profile(
+            results, field, [0, side / 2], [side, side / 2], count=round(2 * side / spacing)
+        )
         panel.plot(x, values[:, 0] if name == "η" else values, label=f"{name} = {value:g}")
         numbers[f"{name} = {value:g}: largest Ta, |u|, stress norm"] = [
-            np.abs(results.field(quantity)).max() for quantity in ("activation", "displacement", "stress_norm")
+            np.abs(results.field(quantity)).max()
+            for quantity in ("activation", "displacement", "stress_norm")
         ]
     panel.set(xlabel=f"x (mm), half way up, at {end} ms", ylabel=label)
     panel.legend()

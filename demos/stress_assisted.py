@@ -21,12 +21,17 @@ speeds: dict[str, list[float]] = {"along": [], "across": []}
 numbers: dict[str, Any] = {"D2": strengths}
 for D2, panel in zip(strengths, axes):
     change = {"electrophysiology.D2": D2, "electrophysiology.indefinite": "floor"}
-    runs = {"along": demo.run(f"along {D2:g}", case, change), "across": demo.run(f"across {D2:g}", case, change | across)}
+    runs = {
+        "along": demo.run(f"along {D2:g}", case, change),
+        "across": demo.run(f"across {D2:g}", case, change | across),
+    }
     for direction, results in runs.items():
         speeds[direction].append(conduction_velocity(results, [0.3 * side, side / 2], [0.8 * side, side / 2]))
     Scene(runs["along"], "v").draw(panel)
     panel.set_title(f"D2 = {D2:g}, {end} ms")
-    axes[-1].plot(*line_profile(runs["along"], "v", [0, 7 * side / 12], [side, 7 * side / 12]), label=f"{D2:g}")
+    axes[-1].plot(
+        *line_profile(runs["along"], "v", [0, 7 * side / 12], [side, 7 * side / 12]), label=f"{D2:g}"
+    )
 axes[-1].set(xlabel="x (mm), at 7/12 of the height", ylabel="v")
 axes[-1].legend(fontsize=8)
 for direction, values in speeds.items():

@@ -15,7 +15,12 @@ case = {
     "time": {"end": end},
     "electrophysiology": {"dt": 0.1, "divisions": divisions, "solver": "explicit"},
     "stimulus": [{"box": [[0, 0, 0], [2, 50, 10]]}],
-    "mechanics": {"dt": demo.sized(2, 2, 0.5), "activation": "stress", "zeta": 2.5, "boundary": [{"on": "all", "type": "spring"}]},
+    "mechanics": {
+        "dt": demo.sized(2, 2, 0.5),
+        "activation": "stress",
+        "zeta": 2.5,
+        "boundary": [{"on": "all", "type": "spring"}],
+    },
     "probe": [{"name": "top", "point": [25, 25, 10]}],
     "output": {"every": 46},
 }
@@ -24,8 +29,14 @@ models: dict[str, dict[str, Any]] = {
     "hyperelastic": {"mechanics.viscosity": False},
     "hyperelastic, D2 = 0": {"mechanics.viscosity": False, "electrophysiology.D2": 0},
 }
-sweeps = {f"{key} = {value:g}": {f"mechanics.viscosity.{key}": value} for key, values in (("beta", [0.1, 1000]), ("delta", [22.6, 2260, 22600])) for value in values}
-chosen = demo.sized({"viscoelastic": {}, "beta = 0.1": sweeps["beta = 0.1"]}, models | sweeps, models | sweeps)
+sweeps = {
+    f"{key} = {value:g}": {f"mechanics.viscosity.{key}": value}
+    for key, values in (("beta", [0.1, 1000]), ("delta", [22.6, 2260, 22600]))
+    for value in values
+}
+chosen = demo.sized(
+    {"viscoelastic": {}, "beta = 0.1": sweeps["beta = 0.1"]}, models | sweeps, models | sweeps
+)
 
 sheet, axes = figure(2, 3, (4.0, 3.0))
 numbers: dict[str, Any] = {}
@@ -33,8 +44,14 @@ for name, change in chosen.items():
     results = demo.run(name, case, change)
     trace = results.probes["top"]
     motion = np.linalg.norm([trace["ux"], trace["uy"], trace["uz"]], axis=0)
-    numbers[f"{name}: largest |u|, stress norm; activation time"] = [motion.max(), trace["stress_norm"].max(), results.summary["probes"]["top"]["activation_time"] or np.nan]
-    numbers[f"{name}: Newton iterations a step"] = results.summary["mechanics"]["newton_iterations"] / results.summary["mechanics"]["steps"]
+    numbers[f"{name}: largest |u|, stress norm; activation time"] = [
+        motion.max(),
+        trace["stress_norm"].max(),
+        results.summary["probes"]["top"]["activation_time"] or np.nan,
+    ]
+    numbers[f"{name}: Newton iterations a step"] = (
+        results.summary["mechanics"]["newton_iterations"] / results.summary["mechanics"]["steps"]
+    )
     if name in models:
         x, u = line_profile(results, "displacement", [0, 25, 5], [50, 25, 5], time=92)
         axes[0].plot(x, u[:, 0], label=name)

@@ -1,6 +1,5 @@
 """What `firecardiac run` and `check` do, for Python. Under MPI, call these on every rank."""
 
-from firecardiac.stopping import StopRequests, seconds_in
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ from firecardiac.case.schema import Case
 from firecardiac.errors import InputError, located
 from firecardiac.parallel import Comm, world
 from firecardiac.solvers.presets import load_preset
+from firecardiac.stopping import StopRequests, seconds_in
 
 if TYPE_CHECKING:
     from firecardiac.geometry.fibres import Fibres
@@ -102,4 +102,4 @@ def run(
 
         job = Run(loaded, folder, comm or world(), quiet, stops)
         stops.listen()
-        return job.execute(lambda stored: build(loaded, mesh=mesh or stored, fibres=fibres, comm=comm), overwrite, resume)
+        return job.execute(mesh, fibres, overwrite, resume)

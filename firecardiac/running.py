@@ -1,11 +1,12 @@
 """One run from start to finish: its folder, its time loop, and how it ends."""
 
-from collections.abc import Callable
 from pathlib import Path
 
+from firecardiac.building.simulation import build_simulation
 from firecardiac.case.schema import Case
-from firecardiac.errors import InputError, SolverError, Stopped
+from firecardiac.errors import InputError, SolverError, Stopped, located
 from firecardiac.geometry.anatomy import was_found
+from firecardiac.geometry.fibres import Fibres
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.output.checkpoint import Checkpoint
 from firecardiac.output.folder import RunFolder
@@ -18,24 +19,26 @@ from firecardiac.parallel import Comm, on_root
 from firecardiac.simulation import Simulation
 from firecardiac.stopping import StopRequests
 
-Builder = Callable[[MeshData | None], Simulation]
-
 
 class Run:
     def __init__(self, case: Case, folder: Path, comm: Comm, quiet: bool, stops: StopRequests) -> None:
         self.case, self.folder, self.comm, self.stops = case, RunFolder(folder), comm, stops
         self.reporter = Reporter(silent=quiet or comm.rank > 0)
 
-    def execute(self, build: Builder, overwrite: bool, resume: bool) -> Results:
+    def execute(self, mesh: MeshData | None, fibres: Fibres | None, overwrite: bool, resume: bool) -> Results:
         if overwrite and resume:
             raise InputError("give --resume or --overwrite, not both.")
         lock = FolderLock(self.folder.path)
         on_root(self.comm, self.folder.check_writable)
         try:
             if not on_root(self.comm, lock.acquire):
-                self.reporter.say("warning: this file system has no locks, so nothing keeps a second run out.")
-            checkpoint = on_root(self.comm, self._find_checkpoint if resume else lambda: self.folder.check_free(overwrite))
-            self._run(build, checkpoint)
+                self.reporter.say(
+                    "warning: this file system has no locks, so nothing keeps a second run out."
+                )
+            checkpoint = on_root(
+                self.comm, self._find_checkpoint if resume else lambda: self.folder.check_free(overwrite)
+            )
+            self._run(mesh, fibres, checkpoint)
         finally:
             lock.release()
         return Results(self.folder.path)
@@ -46,14 +49,24 @@ class Run:
             checkpoint.check_case(self.case)
             return checkpoint
         if self.folder.summary.exists() and Results(self.folder.path).summary["time"] > 0:
-            raise InputError(f"{self.folder.path}: holds results but no checkpoint. Choose another folder, or use --overwrite.")
+            raise InputError(
+                f"{self.folder.path}: holds results but no checkpoint. Choose another folder, or use --overwrite."
+            )
         self.reporter.say(f"There is no checkpoint in {self.folder.path} yet, so the run starts from t = 0.")
         return None
 
-    def _run(self, build: Builder, checkpoint: Checkpoint | None) -> None:
+    def _run(self, mesh: MeshData | None, fibres: Fibres | None, checkpoint: Checkpoint | None) -> None:
         self.reporter.say("Setting up. Forms that are new to this machine take a minute to compile.")
         # Another version of Gmsh may mesh a shape differently, so a resumed run keeps the mesh that it had.
-        simulation = build(checkpoint.mesh.with_names(self.case.mesh.boundaries) if checkpoint and self.case.mesh.shape else None)
+        if checkpoint and self.case.mesh.shape and not mesh:
+            with located("mesh.boundaries"):
+                mesh = checkpoint.mesh.with_names(
+                    {k: v for k, v in self.case.mesh.boundaries.items() if not checkpoint.mesh.has(k)}
+                )
+        with located(self.case.source):
+            simulation = build_simulation(
+                self.case, self.comm, mesh, fibres, checkpoint.arrays["unloaded"] if checkpoint else None
+            )
         if checkpoint:
             checkpoint.restore(simulation)
         recorder = Recorder(self.case, simulation, self.folder, self.reporter)
@@ -70,7 +83,9 @@ class Run:
             elif was_found(simulation.domain.data):
                 on_root(self.comm, lambda: self._draw_boundaries(simulation))
             self._loop(simulation, recorder)
-            self.reporter.say(*closing_lines(recorder.finish("completed")), f"Results are in {self.folder.path}")
+            self.reporter.say(
+                *closing_lines(recorder.finish("completed")), f"Results are in {self.folder.path}"
+            )
             if self.case.output.plots or self.case.output.animation:
                 on_root(self.comm, self._draw)
 
@@ -83,13 +98,17 @@ class Run:
                     report(time)
                     if time < end and (reason := self.stops.reason(self.comm)):
                         recorder.finish("stopped")
-                        message = f"stopped by {reason} at t = {time:g} ms. Add --resume to the command to go on."
+                        message = (
+                            f"stopped by {reason} at t = {time:g} ms. Add --resume to the command to go on."
+                        )
                         self.reporter.log(message)
                         raise Stopped(message)
         except (SolverError, InputError) as error:
             self.reporter.log(f"error: {error}")
             recorder.finish("failed", str(error))
-            raise type(error)(f"{error}\nResults up to t = {simulation.time:g} ms are in {self.folder.path}") from None
+            raise type(error)(
+                f"{error}\nResults up to t = {simulation.time:g} ms are in {self.folder.path}"
+            ) from None
 
     def _draw_boundaries(self, simulation: Simulation) -> None:
         from firecardiac.output.mesh_picture import boundary_picture

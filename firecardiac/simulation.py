@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from firecardiac.electrophysiology.ecg import PseudoECG
 from firecardiac.electrophysiology.monodomain import Monodomain
 from firecardiac.errors import SolverError
 from firecardiac.geometry.domain import Domain
@@ -31,6 +32,7 @@ class Simulation:
     electrophysiology: Monodomain | None = None
     mechanics: Mechanics | None = None
     law: ShorteningLaw | TensionLaw | None = None
+    ecg: PseudoECG | None = None
     prescribed: Any = None
     tolerance: float | None = None
     max_iterations: int = 20

@@ -13,7 +13,10 @@ def _reshape(points: np.ndarray) -> np.ndarray:
     """Flatten the septal side, swell the free wall, and lean the apex. The base stays flat."""
     x, y, z = points.T
     towards_apex = (5 - z) / 25
-    return np.stack([x + 0.012 * (x**2 - 0.5 * y**2) + 3 * towards_apex**2, 0.9 * y + 0.01 * x * y + towards_apex**3, z], axis=1)
+    return np.stack(
+        [x + 0.012 * (x**2 - 0.5 * y**2) + 3 * towards_apex**2, 0.9 * y + 0.01 * x * y + towards_apex**3, z],
+        axis=1,
+    )
 
 
 def asymmetric_ventricle(spacing: float = 1.5) -> MeshData:

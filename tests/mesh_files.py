@@ -37,7 +37,11 @@ def by_gmsh(version, binary):
         write_mesh(mesh, "plain.msh")
         gmsh.initialize(interruptible=False)
         try:
-            for option, value in (("General.Terminal", 0), ("Mesh.MshFileVersion", version), ("Mesh.Binary", binary)):
+            for option, value in (
+                ("General.Terminal", 0),
+                ("Mesh.MshFileVersion", version),
+                ("Mesh.Binary", binary),
+            ):
                 gmsh.option.setNumber(option, value)
             gmsh.open("plain.msh")
             gmsh.write("mesh.msh")
@@ -54,15 +58,23 @@ def rows(*columns, first=None, prefix="", separator=" "):
 
 
 def tetgen(mesh):
-    Path("mesh.1.node").write_text(f"# points\n{len(mesh.points)}\t3\t0\t0\n" + rows(mesh.points, first=1, separator="\t"))
-    Path("mesh.1.ele").write_text(f"{len(mesh.cells)} 4 1\n{rows(mesh.cells + 1, mesh.cell_tags, first=1)}# done\n")
-    Path("mesh.1.face").write_text(f"{len(mesh.facets)} 1\n" + rows(mesh.facets + 1, mesh.facet_tags, first=1))
+    Path("mesh.1.node").write_text(
+        f"# points\n{len(mesh.points)}\t3\t0\t0\n" + rows(mesh.points, first=1, separator="\t")
+    )
+    Path("mesh.1.ele").write_text(
+        f"{len(mesh.cells)} 4 1\n{rows(mesh.cells + 1, mesh.cell_tags, first=1)}# done\n"
+    )
+    Path("mesh.1.face").write_text(
+        f"{len(mesh.facets)} 1\n" + rows(mesh.facets + 1, mesh.facet_tags, first=1)
+    )
     return "mesh.1.ele"
 
 
 def carp(mesh):
     Path("mesh.pts").write_text(f"{len(mesh.points)}\n{rows(1000 * mesh.points)}")
-    elements = rows(mesh.cells, mesh.cell_tags, prefix="Tt ") + rows(mesh.facets, mesh.facet_tags, prefix="Tr ")
+    elements = rows(mesh.cells, mesh.cell_tags, prefix="Tt ") + rows(
+        mesh.facets, mesh.facet_tags, prefix="Tr "
+    )
     Path("mesh.elem").write_text(f"{len(mesh.cells) + len(mesh.facets)}\n{elements}")
     return "mesh.elem"
 
@@ -90,7 +102,9 @@ def dolfinx(mesh):
         file["reversed"], file["reversed_tags"] = mesh.cells[::-1], mesh.cell_tags[::-1]
 
     def item(name, like):
-        return f'<DataItem Dimensions="{" ".join(map(str, like.shape))}" Format="HDF">mesh.h5:/{name}</DataItem>'
+        return (
+            f'<DataItem Dimensions="{" ".join(map(str, like.shape))}" Format="HDF">mesh.h5:/{name}</DataItem>'
+        )
 
     def tag_grid(kind, cells, tags):
         return (

@@ -20,7 +20,10 @@ def tiny(name, monkeypatch):
     return json.loads(Path("out/numbers.json").read_text())
 
 
-@pytest.mark.parametrize("name", sorted({path.stem for path in (ROOT / "demos").glob("*.py")} - {"common", "inflation", "convergence"}))
+@pytest.mark.parametrize(
+    "name",
+    sorted({path.stem for path in (ROOT / "demos").glob("*.py")} - {"common", "inflation", "convergence"}),
+)
 def test_a_tiny_size_runs(name, monkeypatch):
     assert tiny(name, monkeypatch)
 
@@ -31,7 +34,9 @@ def test_a_demo_case_is_valid(path):
 
 
 def test_the_viscous_loop_grows_with_delta_and_the_elastic_one_is_empty(monkeypatch):
-    elastic, *viscous = (value for key, value in tiny("inflation", monkeypatch).items() if "pressure-volume" in key)
+    elastic, *viscous = (
+        value for key, value in tiny("inflation", monkeypatch).items() if "pressure-volume" in key
+    )
     assert 0 < viscous[0] < viscous[1] < viscous[2] and abs(elastic) < 1e-4 * viscous[2]
 
 
@@ -55,9 +60,13 @@ def test_verify_prints_checks_and_exits_1_on_a_miss(monkeypatch):
 
 
 def test_profiles_and_speed_agree_with_the_probes():
-    results = firecardiac.run(WAVE, "out", {"electrophysiology.refine": 1, "output.animation": True}, quiet=True)
+    results = firecardiac.run(
+        WAVE, "out", {"electrophysiology.refine": 1, "output.animation": True}, quiet=True
+    )
     near, far = (results.summary["probes"][name]["activation_time"] for name in ("near", "far"))
-    assert analysis.conduction_velocity(results, [3, 0.5], [7, 0.5]) == pytest.approx(4 / (far - near), rel=0.01)
+    assert analysis.conduction_velocity(results, [3, 0.5], [7, 0.5]) == pytest.approx(
+        4 / (far - near), rel=0.01
+    )
     x, v = analysis.line_profile(results, "v", [3, 0.5], [7, 0.5], time=5)
     assert (x[-1], v[0]) == pytest.approx((4, results.probes["near"]["v"][5]))
     assert analysis.activations_after(results, 0).min() == 1 and Path("out/plots/beat.gif").exists()
@@ -67,7 +76,14 @@ def test_thickening_and_torsion_of_a_known_motion(monkeypatch):
     results = firecardiac.run(VENTRICLE, "out", {"time.end": 1}, quiet=True)
     x = results.mesh.points
     angle = np.radians(10) * (x[:, 2] < -8)
-    twisted = np.stack([x[:, 0] * np.cos(angle) + x[:, 1] * np.sin(angle), x[:, 1] * np.cos(angle) - x[:, 0] * np.sin(angle), x[:, 2]], 1)
+    twisted = np.stack(
+        [
+            x[:, 0] * np.cos(angle) + x[:, 1] * np.sin(angle),
+            x[:, 1] * np.cos(angle) - x[:, 0] * np.sin(angle),
+            x[:, 2],
+        ],
+        1,
+    )
     monkeypatch.setattr(results, "field", lambda name, frame: frame * (twisted - x))
     assert analysis.torsion(results) == pytest.approx([0, 10])
     monkeypatch.setattr(results, "field", lambda name, frame: frame * 0.2 * x)

@@ -33,7 +33,9 @@ def ventricle():
 
 def test_surfaces_are_found_in_a_ventricle_and_not_in_a_block(ventricle):
     found = find_anatomy(stripped(ventricle))
-    assert {name: places.tolist() for name, places in found.items()} == {n: np.flatnonzero(ventricle.on(n)).tolist() for n in ("base", "endo", "epi")}
+    assert {name: places.tolist() for name, places in found.items()} == {
+        n: np.flatnonzero(ventricle.on(n)).tolist() for n in ("base", "endo", "epi")
+    }
     assert find_anatomy(shapes.box([3, 2, 1], 0.5)) is None
 
 
@@ -48,14 +50,18 @@ def test_surfaces_are_found_in_a_ventricle_and_not_in_a_block(ventricle):
 def test_surfaces_are_found_in_the_samples(samples, file, tags):
     mesh = read_mesh(samples / "meshes" / file)
     found = find_anatomy(stripped(mesh))
-    assert {name: set(mesh.facet_tags[places]) for name, places in found.items()} == {k: {v} for k, v in tags.items()}
+    assert {name: set(mesh.facet_tags[places]) for name, places in found.items()} == {
+        k: {v} for k, v in tags.items()
+    }
 
 
 def test_a_turned_untagged_mesh_in_metres_beats_the_same(ventricle):
     write_mesh(stripped(ventricle, 1e-3), "turned.vtu")
     turned = {"mesh": {"file": "turned.vtu", "unit": "m"}}
     turned |= {f"probe.{i}.point": TURN @ probe["point"] for i, probe in enumerate(VENTRICLE["probe"])}
-    plain, other = (firecardiac.run(VENTRICLE, name, change, quiet=True) for name, change in (("a", {}), ("b", turned)))
+    plain, other = (
+        firecardiac.run(VENTRICLE, name, change, quiet=True) for name, change in (("a", {}), ("b", turned))
+    )
     assert other.maps["activation_time"] == pytest.approx(plain.maps["activation_time"], rel=0.01)
     assert other.series("volume")["endo"] == pytest.approx(plain.series("volume")["endo"], rel=1e-5)
     assert Path("b/plots/boundaries.png").exists()
@@ -72,7 +78,10 @@ def test_info_convert_fibres_and_init(ventricle):
     write_mesh(stripped(ventricle, 0.4), "heart.vtu")
     assert "probably cm" in command("mesh", "info", "heart.vtu", "--picture", "found.png").stdout
     about = json.loads(command("mesh", "info", "heart.vtu", "--unit", "cm", "--json").stdout)
-    assert (about["cells"], about["volume"]) == (len(ventricle.cells), pytest.approx(64 * ventricle.volumes.sum()))
+    assert (about["cells"], about["volume"]) == (
+        len(ventricle.cells),
+        pytest.approx(64 * ventricle.volumes.sum()),
+    )
     assert {"base", "endo", "epi"} <= set(about["boundaries"]) and 0 < about["quality"]["min"] < 1
     assert about["refine"]["to_carry"] == 4
 
@@ -83,7 +92,9 @@ def test_info_convert_fibres_and_init(ventricle):
 
     command("mesh", "fibres", "heart.vtu", "with fibres.xdmf", "--angles", 70, -50)
     mesh = read_mesh("with fibres.xdmf")
-    assert mesh.cell_data["helix_angle"] == pytest.approx(70 - 120 * mesh.point_data["depth"][mesh.cells].mean(axis=1))
+    assert mesh.cell_data["helix_angle"] == pytest.approx(
+        70 - 120 * mesh.point_data["depth"][mesh.cells].mean(axis=1)
+    )
 
     Path("cases").mkdir()
     command("init", "with fibres.xdmf", "-o", "cases/mine.toml")
@@ -98,9 +109,18 @@ def test_fibres_from_a_second_file_are_matched_repaired_and_made_orthonormal(at_
     count = len(box.points if at_vertices else box.cells)
     fibre = np.random.default_rng(0).choice([-2.0, 3.0], (count, 1)) * [0.6, 0.8, 0]
     fibre[:2] = [[np.nan] * 3, [0] * 3]
-    data = {"point_data" if at_vertices else "cell_data": {"F0": fibre, "other": np.tile([0.6, 0.8, 1], (count, 1))}}
+    data = {
+        "point_data" if at_vertices else "cell_data": {
+            "F0": fibre,
+            "other": np.tile([0.6, 0.8, 1], (count, 1)),
+        }
+    }
     write_mesh(MeshData.untagged(box.points[::-1], len(box.points) - 1 - box.cells, **data), "fibres.vtu")
-    case = {"mesh": {"shape": "box", "size": [2, 1, 1], "spacing": 0.5}, "time": {"end": 1}, "electrophysiology": {}}
+    case = {
+        "mesh": {"shape": "box", "size": [2, 1, 1], "spacing": 0.5},
+        "time": {"end": 1},
+        "electrophysiology": {},
+    }
     simulation = firecardiac.build(case, {"fibres": {"file": "fibres.vtu", "sheet_field": "other"}})
     f, s = simulation.fibres.directions(np.arange(len(box.cells)), box.centroids)
     assert np.abs(f @ [0.6, 0.8, 0]) == pytest.approx(1) and np.abs(s[:, 2]) == pytest.approx(1)
@@ -114,24 +134,40 @@ def test_fibres_from_a_second_file_are_matched_repaired_and_made_orthonormal(at_
 def test_mixed_and_primal_fibres_are_close_but_not_the_same():
     domain = Domain(shapes.ellipsoid(1.5))
     cells = np.arange(len(domain.data.cells))
-    primal, mixed = (rule_fibres(domain, mixed=m).directions(cells, domain.data.centroids)[0] for m in (False, True))
+    primal, mixed = (
+        rule_fibres(domain, mixed=m).directions(cells, domain.data.centroids)[0] for m in (False, True)
+    )
     assert 0.99 < np.median((primal * mixed).sum(axis=1)) < 1 - 1e-6
 
 
 def test_generated_biventricular_fibres_resemble_the_samples_own(samples):
     folder = samples / "meshes/benchmark_biv"
-    mesh = read_mesh(folder / "bi_ventricular.xdmf", "m").with_names({"base": 10, "rv": 20, "lv": 30, "epi": 40})
-    own, cells = StoredFibres(mesh, *fibre_vectors(mesh, folder / "fibers_biv.vtk", 1000)), np.arange(len(mesh.cells))
-    theirs, ours = (fibres.directions(cells, mesh.centroids)[0] for fibres in (own, rule_fibres(Domain(mesh))))
+    mesh = read_mesh(folder / "bi_ventricular.xdmf", "m").with_names(
+        {"base": 10, "rv": 20, "lv": 30, "epi": 40}
+    )
+    own, cells = (
+        StoredFibres(mesh, *fibre_vectors(mesh, folder / "fibers_biv.vtk", 1000)),
+        np.arange(len(mesh.cells)),
+    )
+    theirs, ours = (
+        fibres.directions(cells, mesh.centroids)[0] for fibres in (own, rule_fibres(Domain(mesh)))
+    )
     assert np.isfinite(ours).all() and np.median(np.abs((theirs * ours).sum(axis=1))) > 0.9
 
 
 def test_a_scar_blocks_the_wave_and_stays_passive_and_unstressed():
-    scar = {"box": [[4, 0], [5, 1]], "electrophysiology": {"D0": 0}, "mechanics": {"material": {"a": 50}, "active": {"K1": 0}}}
+    scar = {
+        "box": [[4, 0], [5, 1]],
+        "electrophysiology": {"D0": 0},
+        "mechanics": {"material": {"a": 50}, "active": {"K1": 0}},
+    }
     simulation = firecardiac.build(STRIP, {"region": [scar]})
     assert np.abs(simulation.mechanics.cells.stress).max() < 1e-12
     simulation.advance(12)
-    tissue, x = simulation.electrophysiology, simulation.domain.data.centroids[simulation.domain.owned_cells, 0]
+    tissue, x = (
+        simulation.electrophysiology,
+        simulation.domain.data.centroids[simulation.domain.owned_cells, 0],
+    )
     assert np.array_equal(tissue.times.count > 0, tissue.grid.points[:, 0] <= 4)
     assert np.array_equal(simulation.mechanics.cells.level == 0, (x > 4) & (x < 5))
     quiet = firecardiac.build(STRIP, {"region": [scar], "stimulus": None, "mechanics.active.K1": 0})
@@ -142,10 +178,25 @@ def test_a_scar_blocks_the_wave_and_stays_passive_and_unstressed():
 @pytest.mark.parametrize("gates", ["nodes", "cells"])
 def test_tags_choose_cells_and_later_regions_win(gates):
     strip = shapes.box([8, 1], 0.5)
-    write_mesh(replace(strip, cell_tags=1 + (strip.centroids[:, 0] > 4), regions={"Right": (2,)}), "strip.msh")
-    regions = [{"tag": [1, 2], "electrophysiology": {"cell_type": "mid", "D0": 0.01}}, {"tag": "right", "electrophysiology": {"cell_type": "epi"}}]
-    changes = {"mesh": {"file": "strip.msh"}, "region": regions, "stimulus.0.box": [[0, 0], [8, 1]], "time.end": 500}
-    probes = firecardiac.run(WAVE, "out", changes | {"electrophysiology": {"gates": gates, "D1": 0}, "probe.0.point": [1, 0.5]}, quiet=True).summary["probes"]
+    write_mesh(
+        replace(strip, cell_tags=1 + (strip.centroids[:, 0] > 4), regions={"Right": (2,)}), "strip.msh"
+    )
+    regions = [
+        {"tag": [1, 2], "electrophysiology": {"cell_type": "mid", "D0": 0.01}},
+        {"tag": "right", "electrophysiology": {"cell_type": "epi"}},
+    ]
+    changes = {
+        "mesh": {"file": "strip.msh"},
+        "region": regions,
+        "stimulus.0.box": [[0, 0], [8, 1]],
+        "time.end": 500,
+    }
+    probes = firecardiac.run(
+        WAVE,
+        "out",
+        changes | {"electrophysiology": {"gates": gates, "D1": 0}, "probe.0.point": [1, 0.5]},
+        quiet=True,
+    ).summary["probes"]
     assert probes["near"]["apd90"] > 400 and probes["far"]["apd90"] < 300
 
 
@@ -155,7 +206,10 @@ def test_tags_choose_cells_and_later_regions_win(gates):
         ({"tag": 9}, "region.0: the mesh has no cell tag '9'"),
         ({"where": "x > 99"}, "region.0: holds no cell"),
         ({"tag": 0, "mechanics": {"material": {"aa": 1}}}, "region.0: unknown key 'aa'"),
-        ({"tag": 0, "mechanics": {"material": {"a": -1}}}, "region.0: mechanics: material.a: should be greater than 0"),
+        (
+            {"tag": 0, "mechanics": {"material": {"a": -1}}},
+            "region.0: mechanics: material.a: should be greater than 0",
+        ),
     ],
 )
 def test_a_bad_region(region, words):
@@ -163,7 +217,9 @@ def test_a_bad_region(region, words):
         firecardiac.check(STRIP, {"region": [region]})
 
 
-@pytest.mark.parametrize("change", [{"mesh.spacing": 1e-3}, {"mesh.spacing": 1e-200}, {"electrophysiology.refine": 9}])
+@pytest.mark.parametrize(
+    "change", [{"mesh.spacing": 1e-3}, {"mesh.spacing": 1e-200}, {"electrophysiology.refine": 9}]
+)
 def test_what_cannot_fit_is_refused_with_the_estimate(change):
     with pytest.raises(InputError, match="would need about .* GiB"):
         firecardiac.check(VENTRICLE, change)

@@ -42,7 +42,9 @@ def test_round_trip(kind, seed):
     assert np.sort(read.volumes) == pytest.approx(np.sort(mesh.volumes))
     assert side_centres(read, map(side.format, SIDES)) == pytest.approx(side_centres(mesh, SIDES))
     tag = mesh.cell_tags[0]
-    assert read.volumes[read.in_region(part.format(tag))].sum() == pytest.approx(mesh.volumes[mesh.cell_tags == tag].sum())
+    assert read.volumes[read.in_region(part.format(tag))].sum() == pytest.approx(
+        mesh.volumes[mesh.cell_tags == tag].sum()
+    )
 
 
 def mutated(raw, rng):
@@ -54,13 +56,19 @@ def mutated(raw, rng):
     if how == 2:
         return raw[:at] + rng.bytes(4) + raw[at + 4 :]
     words = raw.split(b" ")
-    words[rng.integers(len(words))] = rng.choice([b"-1", b"0", b"nan", b"1e400", b"99999999999999999999", b"4000000000", b"x", b"", b"2.5"])
+    words[rng.integers(len(words))] = rng.choice(
+        [b"-1", b"0", b"nan", b"1e400", b"99999999999999999999", b"4000000000", b"x", b"", b"2.5"]
+    )
     return b" ".join(words)
 
 
 def survives_mutation(path, read):
     rng, refused = np.random.default_rng(0), 0
-    files = [file for file in Path().iterdir() if file.name.startswith(Path(path).stem[:4]) and file.suffix != ".h5"]
+    files = [
+        file
+        for file in Path().iterdir()
+        if file.name.startswith(Path(path).stem[:4]) and file.suffix != ".h5"
+    ]
     for _ in range(150):
         file = files[rng.integers(len(files))]
         original = file.read_bytes()
@@ -87,13 +95,20 @@ def write_surface(kind, mesh, on):
         Path(path).write_text(f"{len(facets)} side\n{rows(facets, prefix='Tr ')}")
     elif kind == "vtp":
         arrays = {"connectivity": facets, "offsets": 3 * np.arange(1, len(facets) + 1)}
-        polys = "".join(f'<DataArray type="Int64" Name="{name}">{rows(values)}</DataArray>' for name, values in arrays.items())
+        polys = "".join(
+            f'<DataArray type="Int64" Name="{name}">{rows(values)}</DataArray>'
+            for name, values in arrays.items()
+        )
         Path(path).write_text(
             f'<VTKFile><PolyData><Piece NumberOfPoints="{len(mesh.points)}" NumberOfPolys="{len(facets)}"><Points>'
             f'<DataArray type="Float64">{rows(mesh.points)}</DataArray></Points><Polys>{polys}</Polys></Piece></PolyData></VTKFile>'
         )
     else:
-        meshio.write(path, meshio.Mesh(mesh.points, [("triangle", facets)]), **({"binary": True} if "binary" in kind else {}))
+        meshio.write(
+            path,
+            meshio.Mesh(mesh.points, [("triangle", facets)]),
+            **({"binary": True} if "binary" in kind else {}),
+        )
     return path
 
 
@@ -115,18 +130,26 @@ def test_surface_files(kind):
 def test_a_surface_with_other_triangles_is_matched_by_distance_and_a_stranger_is_refused():
     mesh = shapes.ellipsoid(2.5)
     write_mesh(mesh, "volume.vtu")
-    read = read_mesh("volume.vtu", surfaces={"inside": write_surface("stl binary", shapes.ellipsoid(1.7), "endo")})
+    read = read_mesh(
+        "volume.vtu", surfaces={"inside": write_surface("stl binary", shapes.ellipsoid(1.7), "endo")}
+    )
     assert np.array_equal(read.on("inside"), mesh.on("endo"))
     with pytest.raises(InputError, match="side.obj: does not lie on"):
-        read_mesh("volume.vtu", "cm", surfaces={"far": write_surface("obj", shapes.box([90, 90, 90], 90), "z1")})
+        read_mesh(
+            "volume.vtu", "cm", surfaces={"far": write_surface("obj", shapes.box([90, 90, 90], 90), "z1")}
+        )
 
 
 def test_boundaries_from_a_second_file_with_its_own_numbering():
     mesh = random_mesh(2)
     meshio.write("cells.xdmf", meshio.Mesh(mesh.points, [("tetra", mesh.cells)]))
     flipped = [("triangle", len(mesh.points) - 1 - mesh.facets)]
-    meshio.write("facets.xdmf", meshio.Mesh(mesh.points[::-1], flipped, cell_data={"name_to_read": [mesh.facet_tags]}))
-    assert side_centres(read_mesh("cells.xdmf", boundary_file="facets.xdmf"), SIDES) == pytest.approx(side_centres(mesh, SIDES))
+    meshio.write(
+        "facets.xdmf", meshio.Mesh(mesh.points[::-1], flipped, cell_data={"name_to_read": [mesh.facet_tags]})
+    )
+    assert side_centres(read_mesh("cells.xdmf", boundary_file="facets.xdmf"), SIDES) == pytest.approx(
+        side_centres(mesh, SIDES)
+    )
 
 
 @settings(max_examples=10)
@@ -141,16 +164,23 @@ def test_mixed_and_collapsed_cells_split_into_a_conforming_mesh(seed, suffix):
         ("pyramid", (cube + 12)[[[0, 1, 2, 3, 6], [0, 1, 5, 4, 6], [0, 3, 7, 4, 6]]]),
     ]
     order = np.random.default_rng(seed).permutation(len(points))
-    meshio.write(f"m{suffix}", meshio.Mesh(points[np.argsort(order)], [(kind, order[np.array(nodes)]) for kind, nodes in cells]))
+    meshio.write(
+        f"m{suffix}",
+        meshio.Mesh(points[np.argsort(order)], [(kind, order[np.array(nodes)]) for kind, nodes in cells]),
+    )
     mesh = read_mesh(f"m{suffix}")
     assert mesh.volumes.sum() == pytest.approx(4)
-    assert np.linalg.norm(mesh.area_vectors, axis=1).sum() == pytest.approx(18)  # no crack adds to the surface
+    assert np.linalg.norm(mesh.area_vectors, axis=1).sum() == pytest.approx(
+        18
+    )  # no crack adds to the surface
     assert "split 3 hexahedron cells into tetrahedra" in mesh.notes
 
 
 @pytest.mark.parametrize("top", ["4 5 6 7", "4 7 6 5"])
 def test_carp_hexahedra_in_either_order(top):
-    Path("m.pts").write_text("8\n" + rows(np.array([[x, y, z] for z in (0, 2) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])))
+    Path("m.pts").write_text(
+        "8\n" + rows(np.array([[x, y, z] for z in (0, 2) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]))
+    )
     Path("m.elem").write_text(f"1\nHx 0 1 2 3 {top} 5\n")
     assert read_mesh("m", "mm").volumes.sum() == pytest.approx(2)
 
@@ -162,7 +192,10 @@ def test_repairs_are_made_and_said(suffix):
     meshio.write(f"m{suffix}", meshio.Mesh(points, [("tetra10", [np.arange(10)]), ("line", [[0, 1]])]))
     mesh = read_mesh(f"m{suffix}", "cm")
     assert mesh.volumes == pytest.approx([1000 / 6])
-    assert all(words in " ".join(mesh.notes) for words in ("1 second-order", "dropped 7 vertices", "reoriented 1", "1 lower-dim"))
+    assert all(
+        words in " ".join(mesh.notes)
+        for words in ("1 second-order", "dropped 7 vertices", "reoriented 1", "1 lower-dim")
+    )
 
 
 def test_a_2d_mesh_with_names_and_overlapping_sets():
@@ -200,7 +233,9 @@ def broken(kind):
     return "bad.xdmf"
 
 
-@pytest.mark.parametrize("kind", ["only a surface", "NaN", "flat", "out of range", "bad.h5 is missing", "truncated", "empty"])
+@pytest.mark.parametrize(
+    "kind", ["only a surface", "NaN", "flat", "out of range", "bad.h5 is missing", "truncated", "empty"]
+)
 def test_a_bad_file_names_its_cause(kind):
     with pytest.raises(InputError, match=f"bad.xdmf: .*{kind}"):
         read_mesh(broken(kind))
@@ -215,8 +250,14 @@ def test_a_bad_file_exits_2_on_every_rank():
     ("file", "unit", "vertices", "cells", "volume"),
     [
         ("benchmark_lv/ellipsoid_0.005.xdmf", "m", 4577, 17625, None),
-        *((f"benchmark_biv/{name}", "m", 11444, 45304, 209167) for name in ("bi_ventricular.xdmf", "bi_ventricular000000.vtu", "fibers_biv.vtk")),
-        *((f"tetgen_biv/{name}", "cm", 173, 610, None) for name in ("UCSD_heart_decimated_173nodes.node", "heart_decimation.vtu")),
+        *(
+            (f"benchmark_biv/{name}", "m", 11444, 45304, 209167)
+            for name in ("bi_ventricular.xdmf", "bi_ventricular000000.vtu", "fibers_biv.vtk")
+        ),
+        *(
+            (f"tetgen_biv/{name}", "cm", 172, 610, None)  # no cell uses the 173rd
+            for name in ("UCSD_heart_decimated_173nodes.node", "heart_decimation.vtu")
+        ),
         ("carp_block/block.pts", None, 27, 40, 1),
     ],
 )

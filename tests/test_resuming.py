@@ -8,7 +8,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, STRIP, VENTRICLE, WAVE, clean_environment, command, python, python_command, write_case
+from helpers import (
+    ROOT,
+    STRIP,
+    VENTRICLE,
+    WAVE,
+    clean_environment,
+    command,
+    python,
+    python_command,
+    write_case,
+)
 
 import firecardiac
 from firecardiac import InputError, OutputError, Results, Stopped
@@ -16,7 +26,11 @@ from firecardiac import InputError, OutputError, Results, Stopped
 LONG = STRIP | {"time": {"end": 150}, "output": {"every": 2, "checkpoint_every": 1, "plots": False}}
 CASES = {
     "strain": VENTRICLE,
-    "stress": STRIP | {"mechanics": STRIP["mechanics"] | {"activation": "stress", "degree": 1}, "electrophysiology": {"refine": 1, "gates": "cells"}},
+    "stress": STRIP
+    | {
+        "mechanics": STRIP["mechanics"] | {"activation": "stress", "degree": 1},
+        "electrophysiology": {"refine": 1, "gates": "cells"},
+    },
 }
 
 
@@ -26,10 +40,18 @@ def assert_same_run(resumed, unbroken):
     assert resumed.history["time"] == pytest.approx(unbroken.history["time"])
     for physics in ("electrophysiology", "mechanics"):
         assert resumed.summary[physics]["steps"] == unbroken.summary[physics]["steps"]
-        assert (resumed.path / f"{physics}.xdmf").read_text() == (unbroken.path / f"{physics}.xdmf").read_text()
+        assert (resumed.path / f"{physics}.xdmf").read_text() == (
+            unbroken.path / f"{physics}.xdmf"
+        ).read_text()
     for field in unbroken.field_names:
         expected = unbroken.field(field)
-        np.testing.assert_allclose(resumed.field(field), expected, rtol=0, atol=2e-4 * np.abs(np.nan_to_num(expected)).max(), err_msg=field)
+        np.testing.assert_allclose(
+            resumed.field(field),
+            expected,
+            rtol=0,
+            atol=2e-4 * np.abs(np.nan_to_num(expected)).max(),
+            err_msg=field,
+        )
     for name, columns in unbroken.probes.items():
         for key, expected in columns.items():
             assert resumed.probes[name][key] == pytest.approx(expected, rel=1e-3, abs=1e-4), key
@@ -41,7 +63,9 @@ def test_a_run_goes_from_one_rank_to_two_and_back(name):
     case = write_case(CASES[name])
     firecardiac.run(case, "parts", {"time.end": 5}, quiet=True)
     command("run", case, "-o", "parts", "--resume", "--set", "time.end=10", ranks=2)
-    assert_same_run(firecardiac.run(case, "parts", resume=True, quiet=True), firecardiac.run(case, "whole", quiet=True))
+    assert_same_run(
+        firecardiac.run(case, "parts", resume=True, quiet=True), firecardiac.run(case, "whole", quiet=True)
+    )
 
 
 @pytest.mark.parametrize(
@@ -51,7 +75,7 @@ def test_a_run_goes_from_one_rank_to_two_and_back(name):
         ({"mechanics.material.af": 3}, "mechanics.material.af was 11.6"),
         ({"stimulus": None}, "stimulus.0.box was"),
         ({"fibres.direction": [0, 1]}, "fibres.direction was not set"),
-        ({"mesh.boundaries": {"x0": "x1"}}, "mesh.boundaries: x0 differs"),
+        ({"mesh.boundaries": {"x0": "x1"}}, "mesh.boundaries.x0 was not set"),
         ({"time.end": 1}, "already reached 2 ms"),
     ],
 )
@@ -79,7 +103,9 @@ def test_a_run_stored_in_format_1_still_opens_and_resumes():
 
 def started(*arguments, ranks=1):
     launch = python_command("-m", "firecardiac", "run", *arguments, ranks=ranks)
-    process = subprocess.Popen(launch, env=clean_environment(), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    process = subprocess.Popen(
+        launch, env=clean_environment(), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
     assert any(line.startswith("Mechanics:") for line in process.stdout), process.stderr.read()
     return process
 
@@ -103,7 +129,9 @@ def test_a_signal_stops_a_run_resumably_and_a_second_run_is_kept_out(number, ran
 def test_the_wall_clock_stops_a_run_after_some_progress():
     with pytest.raises(Stopped, match="wall-time limit at t = 1 ms"):
         firecardiac.run(STRIP, "out", max_wall_time="0s", quiet=True)
-    assert firecardiac.run(STRIP, "out", resume=True, max_wall_time="1:00:00", quiet=True).summary["time"] == 12
+    assert (
+        firecardiac.run(STRIP, "out", resume=True, max_wall_time="1:00:00", quiet=True).summary["time"] == 12
+    )
 
 
 def test_kills_at_random_times_lose_nothing():
@@ -128,11 +156,16 @@ def test_kills_at_random_times_lose_nothing():
 def test_a_full_disk_ends_the_run_with_the_cause_and_it_can_be_resumed():
     firecardiac.run(STRIP, "out", {"time.end": 5}, quiet=True)
     Path("out/fields/.frame_000002.h5.partial").symlink_to("/dev/full")
-    assert os.strerror(errno.ENOSPC) in command("run", write_case(STRIP), "-o", "out", "--resume", ranks=2, status=74).stderr
+    assert (
+        os.strerror(errno.ENOSPC)
+        in command("run", write_case(STRIP), "-o", "out", "--resume", ranks=2, status=74).stderr
+    )
     Path("out/.checkpoint.h5.partial").symlink_to("/dev/full")
     with pytest.raises(OutputError, match="checkpoint.h5"):
         firecardiac.run(STRIP, "out", resume=True, quiet=True)
-    assert_same_run(firecardiac.run(STRIP, "out", resume=True, quiet=True), firecardiac.run(STRIP, "whole", quiet=True))
+    assert_same_run(
+        firecardiac.run(STRIP, "out", resume=True, quiet=True), firecardiac.run(STRIP, "whole", quiet=True)
+    )
 
 
 def test_an_error_on_one_rank_ends_them_all():

@@ -25,7 +25,9 @@ def saved(text, name="curve.csv", encoding="utf-8", ending="\n"):
 def test_encodings_and_line_ends(encoding, ending):
     case = STRIP | {"probe": [{"name": "côté", "point": [1, 1]}]}
     assert load_case(saved(to_toml(case), "c.toml", encoding, ending)).to_dict() == load_case(case).to_dict()
-    assert load_preset(saved('{\n"ksp_rtol": 0.5\n}\n', "p.json", encoding, ending)).options == {"ksp_rtol": 0.5}
+    assert load_preset(saved('{\n"ksp_rtol": 0.5\n}\n', "p.json", encoding, ending)).options == {
+        "ksp_rtol": 0.5
+    }
     assert read_columns(saved("t,p\n0,1.5\n2,3\n", "c.csv", encoding, ending)).tolist() == [[0, 1.5], [2, 3]]
 
 
@@ -100,7 +102,9 @@ def test_a_legacy_code_page_is_not_guessed():
 
 def test_names_stay_text():
     names = ['=1+1,"a"', "../<b>&$x^$:\n_"]
-    results = firecardiac.run(WAVE, "out", {"probe.0.name": names[0], "probe.1.name": names[1], "output.plots": True}, quiet=True)
+    results = firecardiac.run(
+        WAVE, "out", {"probe.0.name": names[0], "probe.1.name": names[1], "output.plots": True}, quiet=True
+    )
     assert list(results.probes) == list(results.summary["probes"]) == names
     with open("out/probes.csv", newline="") as file:
         assert all(title[0].isalpha() for title in next(csv.reader(file)))

@@ -1,22 +1,57 @@
 """The electrophysiology of a case."""
 
 from operator import attrgetter
-from firecardiac.building.regions import Regional
+
+import numpy as np
+
 from firecardiac.building.cells import build_cells
 from firecardiac.building.mesh import indicator
+from firecardiac.building.regions import Regional
+from firecardiac.case.electrophysiology import StimulusSection
 from firecardiac.case.schema import Case
+from firecardiac.electrophysiology.cell_model import SPAN_MV
 from firecardiac.electrophysiology.conductivity import Conductivity
-from firecardiac.electrophysiology.minimal import MinimalModel
+from firecardiac.electrophysiology.ecg import PseudoECG
+from firecardiac.electrophysiology.extras import FastLayer, StretchCurrent
 from firecardiac.electrophysiology.monodomain import Monodomain
 from firecardiac.electrophysiology.resolution import coarseness_warning
 from firecardiac.electrophysiology.stimulus import Stimulus
-from firecardiac.errors import located
+from firecardiac.errors import InputError, located
 from firecardiac.geometry.domain import Domain
 from firecardiac.geometry.fibres import Fibres
+from firecardiac.geometry.landmarks import as_point, nearest_in_mesh, span
+from firecardiac.geometry.meshdata import MeshData
 from firecardiac.solvers.presets import load_preset
 
 # The upstroke of the minimal model lasts about this long, in ms.
 LONGEST_STEP = 0.1
+
+
+def _stimulus(pulse: StimulusSection, mesh: MeshData, volume_capacitance: float) -> Stimulus:
+    in_place, centres = indicator(pulse, mesh), []
+    for index, site in enumerate(pulse.sites or ()):
+        with located(f"sites.{index}"):
+            centres.append(as_point(mesh, site))
+            if nearest_in_mesh(mesh, centres[-1])[2] >= (pulse.radius or 0):
+                raise InputError(f"misses the mesh. Move it, or raise the radius. {span(mesh)}")
+
+    def inside(points: np.ndarray) -> np.ndarray:
+        near = [np.linalg.norm(points - centre, axis=1) <= (pulse.radius or 0) for centre in centres]
+        return in_place(points) & (np.any(near, axis=0) if near else True)
+
+    amplitude = pulse.amplitude if pulse.current is None else pulse.current / volume_capacitance / SPAN_MV
+    return Stimulus(inside, pulse.start, pulse.duration, amplitude, pulse.period, pulse.count, pulse.on)
+
+
+def build_ecg(case: Case, tissue: Monodomain | None) -> PseudoECG | None:
+    if not (tissue and case.electrode and case.electrophysiology):
+        return None
+    electrodes, section = (
+        {electrode.name: electrode.point for electrode in case.electrode},
+        case.electrophysiology,
+    )
+    with located("electrode.point"):
+        return PseudoECG(tissue, electrodes, section.bath_conductivity, section.volume_capacitance)
 
 
 def build_electrophysiology(case: Case, domain: Domain, fibres: Fibres, warnings: list[str]) -> Monodomain:
@@ -25,13 +60,16 @@ def build_electrophysiology(case: Case, domain: Domain, fibres: Fibres, warnings
     stimuli = []
     for index, pulse in enumerate(case.stimulus):
         with located(f"stimulus.{index}"):
-            inside = indicator(pulse, domain.data)
-        stimuli.append(
-            Stimulus(
-                inside, pulse.start, pulse.duration, pulse.amplitude, pulse.period, pulse.count, pulse.on
-            )
-        )
-    regional = Regional(case, domain.data, "electrophysiology")
+            stimuli.append(_stimulus(pulse, domain.given, section.volume_capacitance))
+    layer, stretch = section.fast_layer, section.stretch_current
+    with located("electrophysiology.fast_layer.on"):
+        domain.data.tags(layer.on if layer else "all")
+    contracts = (
+        case.mechanics is not None
+        and case.mechanics.activation != "none"
+        and case.mechanics.active.prescribed is None
+    )
+    regional = Regional(case, domain.given, "electrophysiology")
     constants = {key: regional(attrgetter(key)) for key in ("D0", "D1", "D2", "fibre_gain")}
     conductivity = Conductivity(**constants, floor=section.indefinite == "floor")
 
@@ -45,12 +83,14 @@ def build_electrophysiology(case: Case, domain: Domain, fibres: Fibres, warnings
         domain,
         fibres=fibres,
         conductivity=conductivity,
-        cells=build_cells(regional, domain),
+        cells=build_cells(regional, domain, contracts),
         stimuli=stimuli,
         dt=section.dt,
         divisions=section.edge_divisions,
         gates=section.gates,
         chi=section.chi,
         threshold=section.activation_threshold,
+        fast_layer=FastLayer(**layer.model_dump()) if layer else None,
+        stretch_current=StretchCurrent(**stretch.model_dump()) if stretch else None,
         solver=load_preset(section.solver, "electrophysiology").with_options(section.options),
     )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from firecardiac.building.boundaries import build_boundary, check_support, vector_curve
+from firecardiac.building.boundaries import build_boundary, build_cavities, check_support, vector_curve
 from firecardiac.building.regions import Regional
 from firecardiac.case.mechanics import MATERIAL_DEFAULTS, MechanicsSection
 from firecardiac.case.schema import Case
@@ -14,11 +14,13 @@ from firecardiac.geometry.domain import Domain
 from firecardiac.geometry.fibres import Fibres
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.mechanics.activation import Activation, ActiveStrain, ActiveStress
+from firecardiac.mechanics.boundaries import Pressure
 from firecardiac.mechanics.excitation import ShorteningLaw, TensionLaw
 from firecardiac.mechanics.materials import Guccione, HolzapfelOgden, Material
 from firecardiac.mechanics.model import MechanicsModel
 from firecardiac.mechanics.problem import Mechanics
-from firecardiac.mechanics.viscosity import KelvinVoigt, Viscosity
+from firecardiac.mechanics.unloading import passive_model, unload
+from firecardiac.mechanics.viscosity import GreenRate, KelvinVoigt, Viscosity
 from firecardiac.solvers.presets import load_preset
 
 
@@ -38,13 +40,17 @@ def _material(section: MechanicsSection, regional: Regional) -> Material:
 def _activation(section: MechanicsSection, regional: Regional) -> Activation | None:
     if section.activation == "stress":
         second_piola = section.active.stress_form == "second_piola"
-        return ActiveStress(**_constants(regional, "active", "kappa_sn", "kappa_nn"), second_piola=second_piola)
+        return ActiveStress(
+            **_constants(regional, "active", "kappa_sn", "kappa_nn"), second_piola=second_piola
+        )
     return ActiveStrain(**_constants(regional, "active", "K0")) if section.activation == "strain" else None
 
 
 def _viscosity(section: MechanicsSection, regional: Regional) -> Viscosity | None:
     constants = _constants(regional, "viscosity", "delta", "beta")
-    return KelvinVoigt(**constants) if np.any(constants["delta"]) else None
+    if not np.any(constants["delta"]):
+        return None
+    return GreenRate(constants["delta"]) if section.viscosity.model == "green" else KelvinVoigt(**constants)
 
 
 def build_model(case: Case, mesh: MeshData) -> MechanicsModel:
@@ -61,12 +67,16 @@ def build_model(case: Case, mesh: MeshData) -> MechanicsModel:
         material=_material(section, regional),
         activation=_activation(section, regional) if driven else None,
         viscosity=_viscosity(section, regional),
-        boundaries=boundaries,
+        boundaries=[*boundaries, *build_cavities(case, mesh, boundaries)],
         body_force=body_force,
         density=density,
         degree=section.degree,
         zeta=section.zeta,
         element=section.element,
+        bulk_modulus=section.bulk_modulus,
+        generalised_alpha=(section.alpha_m, section.alpha_f)
+        if section.scheme == "generalised_alpha"
+        else None,
     )
 
 
@@ -80,6 +90,21 @@ def build_mechanics(case: Case, model: MechanicsModel, domain: Domain, fibres: F
         solver=load_preset(section.solver, "mechanics").with_options(section.options),
         tolerance=section.tolerance,
         max_halvings=section.max_halvings,
+    )
+
+
+def build_unloaded(case: Case, model: MechanicsModel, domain: Domain, fibres: Fibres) -> MeshData:
+    assert case.mechanics and case.mechanics.unloading
+    section, solver = (
+        case.mechanics.unloading,
+        load_preset(case.mechanics.solver).with_options(case.mechanics.options),
+    )
+    with located("mechanics.unloading"):
+        domain.data.tags(list(section.pressure))
+        passive = passive_model(model, [Pressure(on, value) for on, value in section.pressure.items()])
+        check_support(passive.boundaries, domain.data)
+    return unload(
+        domain.data, passive, fibres, domain.comm, section.tolerance, section.max_iterations, solver
     )
 
 

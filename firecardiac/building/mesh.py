@@ -1,18 +1,15 @@
 """The mesh of a case, and the parts of it that a case names. Firedrake is not needed."""
 
-from dataclasses import replace
-from firecardiac.case.geometry import is_surface_file
-from firecardiac.errors import InputError
-from firecardiac.geometry import units
-from firecardiac.geometry.anatomy import with_anatomy
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from firecardiac.case.formula import Formula
-from firecardiac.case.geometry import MeshSection, Place
-from firecardiac.errors import located
-from firecardiac.geometry import shapes
+from firecardiac.case.geometry import MeshSection, Place, is_surface_file
+from firecardiac.errors import InputError, located
+from firecardiac.geometry import shapes, units
+from firecardiac.geometry.anatomy import with_anatomy
 from firecardiac.geometry.landmarks import as_point
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.readers import read_mesh
@@ -22,15 +19,25 @@ def build_mesh(section: MeshSection, any_size: bool = False) -> MeshData:
     """With `any_size`, a size that no heart has is a note and not an error."""
     surfaces = {name: value for name, value in section.boundaries.items() if is_surface_file(value)}
     if section.file:
-        mesh = read_mesh(section.file, section.unit, boundary_file=section.boundary_file, surfaces=surfaces, tag_array=section.tag_array)
+        mesh = read_mesh(
+            section.file,
+            section.unit,
+            boundary_file=section.boundary_file,
+            surfaces=surfaces,
+            tag_array=section.tag_array,
+        )
     else:
         assert section.spacing
         if section.size:
             mesh = shapes.box(section.size, section.spacing)
         else:
-            mesh = shapes.ellipsoid(section.spacing, section.endo_radii, section.epi_radii, section.base_height)
+            mesh = shapes.ellipsoid(
+                section.spacing, section.endo_radii, section.epi_radii, section.base_height
+            )
     with located("mesh.boundaries"):
-        mesh = mesh.with_names({name: tags for name, tags in section.boundaries.items() if name not in surfaces})
+        mesh = mesh.with_names(
+            {name: tags for name, tags in section.boundaries.items() if name not in surfaces}
+        )
     if not section.file:
         return mesh
     mesh = with_anatomy(mesh)

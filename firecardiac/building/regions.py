@@ -27,7 +27,9 @@ class Regional:
         self.part = np.zeros(len(mesh.cells), dtype=int)
         for index, region in enumerate(case.region):
             with located(f"region.{index}"):
-                inside = indicator(region, mesh)(mesh.centroids) & (True if region.tag is None else mesh.in_region(region.tag))
+                inside = indicator(region, mesh)(mesh.centroids) & (
+                    True if region.tag is None else mesh.in_region(region.tag)
+                )
                 if not inside.any():
                     raise InputError("holds no cell's centre. Move or enlarge it, or use a finer mesh.")
                 if own := getattr(region, physics):
@@ -36,7 +38,9 @@ class Regional:
                     with located(physics):
                         for earlier in met:
                             self.changes.append(overlaid(self.changes[earlier], own))
-                            values = overlaid(base.model_dump(by_alias=True, exclude_none=True), self.changes[-1])
+                            values = overlaid(
+                                base.model_dump(by_alias=True, exclude_none=True), self.changes[-1]
+                            )
                             self.sections.append(validated(type(base), values, Path.cwd()))
 
     def __call__(self, constant: Callable[[Any], float]) -> Any:

@@ -1,13 +1,16 @@
 """A whole simulation from a case, cheapest checks first."""
 
-import platform
-from firecardiac.building.sizes import check_fits, expected_cells
 import math
+import platform
+from dataclasses import replace
 
-from firecardiac.building.electrophysiology import build_electrophysiology
+import numpy as np
+
+from firecardiac.building.electrophysiology import build_ecg, build_electrophysiology
 from firecardiac.building.fibres import build_fibres
-from firecardiac.building.mechanics import build_law, build_mechanics, build_model
+from firecardiac.building.mechanics import build_law, build_mechanics, build_model, build_unloaded
 from firecardiac.building.mesh import build_mesh
+from firecardiac.building.sizes import check_fits, expected_cells
 from firecardiac.case.curves import curve
 from firecardiac.case.schema import Case
 from firecardiac.errors import located
@@ -15,6 +18,7 @@ from firecardiac.geometry.domain import Domain
 from firecardiac.geometry.fibres import Fibres
 from firecardiac.geometry.landmarks import locate
 from firecardiac.geometry.meshdata import MeshData
+from firecardiac.mechanics.unloading import CarriedFibres
 from firecardiac.parallel import Comm, on_root
 from firecardiac.simulation import Simulation
 
@@ -29,8 +33,13 @@ def _step_length(case: Case) -> float:
 
 
 def build_simulation(
-    case: Case, comm: Comm, mesh: MeshData | None = None, fibres: Fibres | None = None
+    case: Case,
+    comm: Comm,
+    mesh: MeshData | None = None,
+    fibres: Fibres | None = None,
+    unloaded: np.ndarray | None = None,
 ) -> Simulation:
+    """`unloaded` gives the stress-free points where they are known already."""
     machines = len(set(comm.allgather(platform.node())))
     if case.mesh.shape and not mesh:
         on_root(comm, lambda: check_fits(case, *expected_cells(case.mesh), machines))
@@ -46,14 +55,21 @@ def build_simulation(
 
     domain, warnings = Domain(data, comm), list[str]()
     fibres = fibres or build_fibres(case, domain, warnings)
+    if model and case.mechanics and case.mechanics.unloading:
+        shape = (
+            build_unloaded(case, model, domain, fibres)
+            if unloaded is None
+            else replace(data, points=unloaded, notes=(*data.notes, "unloaded"))
+        )
+        domain, fibres = Domain(shape, comm, given=data), CarriedFibres(fibres, data, shape)
+    tissue = build_electrophysiology(case, domain, fibres, warnings) if case.electrophysiology else None
     prescribed = case.mechanics.active.prescribed if case.mechanics else None
     return Simulation(
         domain,
         fibres,
         _step_length(case),
-        electrophysiology=build_electrophysiology(case, domain, fibres, warnings)
-        if case.electrophysiology
-        else None,
+        electrophysiology=tissue,
+        ecg=build_ecg(case, tissue),
         mechanics=build_mechanics(case, model, domain, fibres) if model else None,
         law=build_law(case, data),
         prescribed=None if prescribed is None else curve(prescribed),

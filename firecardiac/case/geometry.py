@@ -1,20 +1,19 @@
 """The [mesh] and [fibres] sections, and the ways to name a part of the tissue."""
 
-from typing import Any
-from pydantic import ValidationInfo, field_validator
-from firecardiac.case.section import beside_case
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from firecardiac.case.formula import Formula
-from firecardiac.case.section import FilePath, Pair, Point, Positive, Section, Tags
+from firecardiac.case.section import FilePath, Pair, Point, Positive, Section, Tags, beside_case
 
 Radii = Annotated[list[Positive], Field(min_length=2, max_length=2)]
 
 
 def is_surface_file(value: Any) -> bool:
-    return isinstance(value, str) and value.lower().endswith((".stl", ".obj", ".vtp", ".surf", ".vtk", ".vtu"))
+    return isinstance(value, str) and value.lower().endswith(
+        (".stl", ".obj", ".vtp", ".surf", ".vtk", ".vtu")
+    )
 
 
 class MeshSection(Section):
@@ -33,14 +32,21 @@ class MeshSection(Section):
     @field_validator("boundaries")
     @classmethod
     def _find_surface_files(cls, names: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
-        return {name: beside_case(value, info) if is_surface_file(value) else value for name, value in names.items()}
+        return {
+            name: beside_case(value, info) if is_surface_file(value) else value
+            for name, value in names.items()
+        }
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.require_one_of("file", "shape")
-        from_files = self.given("boundary_file", "tag_array") or any(map(is_surface_file, self.boundaries.values()))
+        from_files = self.given("boundary_file", "tag_array") or any(
+            map(is_surface_file, self.boundaries.values())
+        )
         if self.shape and (from_files or self.unit not in (None, "mm")):
-            raise ValueError("a shape is in mm and has its own boundaries; units and surface files go with file")
+            raise ValueError(
+                "a shape is in mm and has its own boundaries; units and surface files go with file"
+            )
         if self.shape and self.spacing is None:
             raise ValueError("a shape needs spacing, the length of a cell's edge")
         if self.file and self.spacing is not None:

@@ -55,6 +55,7 @@ class MaterialSection(Section):
 
 
 class ViscositySection(Section):
+    model: Literal["kelvin_voigt", "green"] = "kelvin_voigt"
     delta: NonNegative = 226.0
     beta: NonNegative = 10.0
 
@@ -78,15 +79,19 @@ _BOUNDARY_KEYS = {
     "slip": [],
     "traction": ["value"],
     "pressure": ["value"],
-    "spring": ["stiffness"],
+    "spring": ["stiffness", "normal_only", "linear"],
+    "dashpot": ["damping", "normal_only"],
 }
 
 
 class BoundarySection(Section):
     on: Tags
-    type: Literal["fixed", "slip", "traction", "pressure", "spring"]
+    type: Literal["fixed", "slip", "traction", "pressure", "spring", "dashpot"]
     value: Any = None
     stiffness: Stiffness = None
+    damping: Stiffness = None
+    normal_only: bool | None = None
+    linear: bool | None = None
 
     @field_validator("value")
     @classmethod
@@ -103,10 +108,23 @@ class BoundarySection(Section):
         for key in self.given(*(set(type(self).model_fields) - {"on", "type"})):
             if key not in allowed:
                 raise ValueError(f"a {self.type} boundary takes no {key}; remove it")
+        if self.type == "dashpot" and self.damping is None:
+            raise ValueError("a dashpot needs damping in kPa ms/mm, such as damping = 5")
         if "value" in allowed and self.value is None:
             example = "[0, 0, 0.1]" if self.type == "traction" else "1.0"
             raise ValueError(f"a {self.type} boundary needs a value in kPa, such as value = {example}")
         return self
+
+
+class UnloadingSection(Section):
+    pressure: dict[str, Positive]
+    tolerance: Positive = 0.002
+    max_iterations: Annotated[int, Field(ge=1)] = 30
+
+    @field_validator("pressure", mode="before")
+    @classmethod
+    def _on_the_endocardium(cls, value: Any) -> Any:
+        return value if isinstance(value, dict) else {"endo": value}
 
 
 class MechanicsSection(Section):
@@ -116,6 +134,11 @@ class MechanicsSection(Section):
     activation: Literal["strain", "stress", "none"] = "strain"
     density: NonNegative = 1.0
     zeta: NonNegative = 0.025
+    bulk_modulus: Positive | None = None
+    scheme: Literal["backward_euler", "generalised_alpha"] = "backward_euler"
+    alpha_m: float = 0.2
+    alpha_f: float = 0.4
+    unloading: UnloadingSection | None = None
     body_force: Vector | None = None
     material: MaterialSection = Field(default_factory=lambda: MaterialSection.model_validate({}))
     viscosity: ViscositySection = ViscositySection()
@@ -133,6 +156,8 @@ class MechanicsSection(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if not (-1 <= self.alpha_m <= self.alpha_f and 0 <= self.alpha_f < 0.5):
+            raise ValueError("the scheme is stable only for -1 ≤ alpha_m ≤ alpha_f and 0 ≤ alpha_f < 0.5")
         if self.activation == "none" and self.active.prescribed is not None:
             raise ValueError('active.prescribed needs activation = "strain" or "stress"')
         return self

@@ -30,7 +30,11 @@ def _check(values: Any, allowed: Mapping[str, Any] | None, path: str) -> None:
 
 
 def overlaid(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    both = {k: overlaid(base[k], v) for k, v in changes.items() if isinstance(v, dict) and isinstance(base.get(k), dict)}
+    both = {
+        k: overlaid(base[k], v)
+        for k, v in changes.items()
+        if isinstance(v, dict) and isinstance(base.get(k), dict)
+    }
     return {**base, **changes, **both}
 
 

@@ -1,14 +1,16 @@
 """A whole case. docs/case.md describes every key."""
 
-from firecardiac.case.regions import RegionSection
+from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
-from firecardiac.case.electrophysiology import ElectrophysiologySection, StimulusSection
+from firecardiac.case.circulation import CirculationSection
+from firecardiac.case.electrophysiology import ElectrodeSection, ElectrophysiologySection, StimulusSection
 from firecardiac.case.geometry import FibresSection, MeshSection
 from firecardiac.case.mechanics import MechanicsSection
+from firecardiac.case.regions import RegionSection
 from firecardiac.case.section import Name, NonNegative, Point, Positive, Section, Tags
 
 MAX_STEPS = 1e9
@@ -44,6 +46,8 @@ class Case(Section):
     electrophysiology: ElectrophysiologySection | None = None
     stimulus: list[StimulusSection] = []
     mechanics: MechanicsSection | None = None
+    circulation: list[CirculationSection] = []
+    electrode: list[ElectrodeSection] = []
     region: list[RegionSection] = []
     coupling: CouplingSection = CouplingSection()
     probe: list[ProbeSection] = []
@@ -64,15 +68,20 @@ class Case(Section):
     def _consistent(self) -> Self:
         if not self.given("electrophysiology", "mechanics"):
             raise ValueError("nothing to solve: add an [electrophysiology] or a [mechanics] section")
-        if self.stimulus and self.electrophysiology is None:
-            raise ValueError("stimulus: needs an [electrophysiology] section")
+        for key, physics in (
+            ("stimulus", "electrophysiology"),
+            ("electrode", "electrophysiology"),
+            ("circulation", "mechanics"),
+        ):
+            if getattr(self, key) and not self.given(physics):
+                raise ValueError(f"{key}: needs the section [{physics}]")
         for key in self.given("electrophysiology", "mechanics"):
             if self.time.end / getattr(self, key).dt > MAX_STEPS:
                 raise ValueError(f"{key}.dt: would take more than {MAX_STEPS:.0e} steps; raise it")
         if self.electrophysiology and not self.electrophysiology.D0:
             raise ValueError("electrophysiology.D0: should be greater than 0; only a region may insulate")
-        names = [probe.name for probe in self.probe]
-        for name in names:
-            if names.count(name) > 1:
-                raise ValueError(f"probe: two probes are named '{name}'; rename one")
+        for key in ("probe", "electrode"):
+            for name, count in Counter(item.name for item in getattr(self, key)).items():
+                if count > 1:
+                    raise ValueError(f"{key}: two {key}s are named '{name}'; rename one")
         return self

@@ -47,7 +47,7 @@ def starter_case(mesh: MeshData, mesh_keys: dict[str, object]) -> str:
     if has_fibres(mesh):
         fibres = "# The mesh file's own fibres are used. For rule-based ones, set angles = [60, -60]."
     elif is_heart:
-        fibres = "angles = [60, -60]            # helix angles on endo and epi; or file = \"fibres.vtu\""
+        fibres = 'angles = [60, -60]            # helix angles on endo and epi; or file = "fibres.vtu"'
     else:
         fibres = f"direction = {_point(axis)}"
     keys = "\n".join(f"{key} = {toml_value(value)}" for key, value in mesh_keys.items())

@@ -12,8 +12,9 @@ from firecardiac.errors import InputError, located
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _LOOKS_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+KPA_PER_MMHG = 0.133322387
 _TIME_UNITS = {"ms": 1.0, "s": 1000.0, "sec": 1000.0}
-_PRESSURE_UNITS = {"kpa": 1.0, "pa": 1e-3, "mmhg": 0.133322387}
+_PRESSURE_UNITS = {"kpa": 1.0, "pa": 1e-3, "mmhg": KPA_PER_MMHG}
 
 Row = tuple[int, list[str]]
 

@@ -7,7 +7,7 @@ import traceback
 import typer
 
 from firecardiac import __version__
-from firecardiac.cli import check, init, mesh, report, run, solvers, submit, sweep, verify
+from firecardiac.cli import cell, check, init, mesh, report, run, solvers, submit, sweep, verify
 from firecardiac.errors import FirecardiacError, OutputError, Stopped
 from firecardiac.parallel import launcher_rank
 
@@ -18,6 +18,7 @@ app.command()(run.run)
 app.command()(check.check)
 app.command()(verify.verify)
 app.command()(init.init)
+app.command()(cell.cell)
 app.command()(report.report)
 app.command()(submit.submit)
 app.command()(sweep.sweep)

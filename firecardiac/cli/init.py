@@ -4,7 +4,16 @@ from typing import Annotated
 
 import typer
 
-from firecardiac.cli.mesh import Boundaries, BoundaryFile, MeshFile, Overwrite, Unit, check_target, load, mesh_keys
+from firecardiac.cli.mesh import (
+    Boundaries,
+    BoundaryFile,
+    MeshFile,
+    Overwrite,
+    Unit,
+    check_target,
+    load,
+    mesh_keys,
+)
 from firecardiac.cli.shared import say
 
 
@@ -30,14 +39,18 @@ def init(
     if units.is_impossible(mesh) and unit is None:
         keys["unit"] = units.likely_unit(mesh, keys["unit"])
         mesh = load(keys)
-        say(f"Its size says that the unit is {keys['unit']}, which makes it {mesh.extent:.3g} mm long. If not, give --unit.")
+        say(
+            f"Its size says that the unit is {keys['unit']}, which makes it {mesh.extent:.3g} mm long. If not, give --unit."
+        )
 
     def from_case(name: str) -> str:
         return os.path.relpath(Path(name).resolve(), output.resolve().parent)
 
     keys |= {key: from_case(keys[key]) for key in ("file", "boundary_file") if key in keys}
     if "boundaries" in keys:
-        keys["boundaries"] = {name: from_case(v) if is_surface_file(v) else v for name, v in keys["boundaries"].items()}
+        keys["boundaries"] = {
+            name: from_case(v) if is_surface_file(v) else v for name, v in keys["boundaries"].items()
+        }
     output.write_text(starter_case(mesh, keys), encoding="utf-8")
     say(*(f"Note: {note}" for note in mesh.notes))
     if was_found(mesh):

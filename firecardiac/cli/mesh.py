@@ -17,17 +17,25 @@ Target = Annotated[Path, typer.Argument(metavar="OUTPUT", help="A .msh, .vtu or 
 Unit = Annotated[str | None, typer.Option(help="m, cm, mm or um. Default: mm, or um for openCARP.")]
 Boundaries = Annotated[
     list[str] | None,
-    typer.Option("--boundary", metavar="NAME=TAG|FILE", help="Name a boundary, as in endo=3 or epi=epi.stl. May be repeated."),
+    typer.Option(
+        "--boundary",
+        metavar="NAME=TAG|FILE",
+        help="Name a boundary, as in endo=3 or epi=epi.stl. May be repeated.",
+    ),
 ]
 BoundaryFile = Annotated[Path | None, typer.Option(help="A second mesh file that holds the tagged facets.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing file.")]
 
 
-def mesh_keys(file: Path, unit: str | None, boundaries: list[str] | None, boundary_file: Path | None) -> dict[str, Any]:
+def mesh_keys(
+    file: Path, unit: str | None, boundaries: list[str] | None, boundary_file: Path | None
+) -> dict[str, Any]:
     from firecardiac.case.loading import parse_override
 
     keys = {"file": str(file), "unit": unit, "boundary_file": boundary_file and str(boundary_file)}
-    return {k: v for k, v in (keys | {"boundaries": dict(map(parse_override, boundaries or ()))}).items() if v}
+    return {
+        k: v for k, v in (keys | {"boundaries": dict(map(parse_override, boundaries or ()))}).items() if v
+    }
 
 
 def load(keys: dict[str, Any], any_size: bool = False) -> "MeshData":
@@ -63,8 +71,13 @@ def info(
 
     if picture:
         check_target(picture, overwrite)
-    mesh, D0 = load(mesh_keys(file, unit, boundaries, boundary_file), any_size=True), ElectrophysiologySection().D0
-    about = describe_mesh(mesh) | {"refine": {"to_carry": refinement_needed(mesh, D0), "accurate": refinement_needed(mesh, D0, ACCURATE)}}
+    mesh, D0 = (
+        load(mesh_keys(file, unit, boundaries, boundary_file), any_size=True),
+        ElectrophysiologySection().D0,
+    )
+    about = describe_mesh(mesh) | {
+        "refine": {"to_carry": refinement_needed(mesh, D0), "accurate": refinement_needed(mesh, D0, ACCURATE)}
+    }
     if picture:
         from firecardiac.output.mesh_picture import boundary_picture
 
@@ -74,14 +87,24 @@ def info(
     cubed, squared = ("mm³", "mm²") if mesh.dimension == 3 else ("mm²", "mm")
     say(
         f"{about['vertices']:,} vertices, {about['cells']:,} cells, {about['volume']:,.6g} {cubed}",
-        "From " + " to ".join("[" + ", ".join(f"{x:.4g}" for x in end) + "]" for end in about["bounds"]) + " mm",
-        *(f"Boundary {name}: {b['facets']:,} facets, {b['area']:,.5g} {squared}" for name, b in about["boundaries"].items()),
+        "From "
+        + " to ".join("[" + ", ".join(f"{x:.4g}" for x in end) + "]" for end in about["bounds"])
+        + " mm",
+        *(
+            f"Boundary {name}: {b['facets']:,} facets, {b['area']:,.5g} {squared}"
+            for name, b in about["boundaries"].items()
+        ),
         *(f"Cavity {name}: {volume:,.6g} {cubed}" for name, volume in about["cavities"].items()),
-        *(f"Region {name}: {r['cells']:,} cells, {r['volume']:,.6g} {cubed}" for name, r in about["regions"].items()),
+        *(
+            f"Region {name}: {r['cells']:,} cells, {r['volume']:,.6g} {cubed}"
+            for name, r in about["regions"].items()
+        ),
         *(f"Data: {name}" for name in about["data"]),
         "Cell size: {min:.3g} to {max:.3g} mm, median {median:.3g}".format(**about["cell_size"]),
         "Quality (1 is regular): worst {min:.2g}, median {median:.2g}".format(**about["quality"]),
-        "The default wave needs refine = {to_carry} to carry, and {accurate} for speeds within about 10%".format(**about["refine"]),
+        "The default wave needs refine = {to_carry} to carry, and {accurate} for speeds within about 10%".format(
+            **about["refine"]
+        ),
         *(f"Note: {note}" for note in mesh.notes),
         *(["Check what was found with --picture boundaries.png"] if was_found(mesh) and not picture else []),
     )
@@ -114,9 +137,14 @@ def convert(
 def fibres(
     file: MeshFile,
     target: Target,
-    angles: Annotated[tuple[float, float], typer.Option(help="Helix angles on endo and epi, in degrees.")] = (60, -60),
+    angles: Annotated[tuple[float, float], typer.Option(help="Helix angles on endo and epi, in degrees.")] = (
+        60,
+        -60,
+    ),
     sheet_angles: Annotated[tuple[float, float], typer.Option(help="Sheet angles on endo and epi.")] = (0, 0),
-    keep: Annotated[bool, typer.Option("--keep", help="Keep the file's own fibres, and add their helix angle.")] = False,
+    keep: Annotated[
+        bool, typer.Option("--keep", help="Keep the file's own fibres, and add their helix angle.")
+    ] = False,
     unit: Unit = None,
     boundaries: Boundaries = None,
     boundary_file: BoundaryFile = None,
@@ -143,5 +171,8 @@ def fibres(
         chosen = StoredFibres(mesh, *fibre_vectors(mesh)) if keep else rule
     fibre, sheet = chosen.directions(np.arange(len(mesh.cells)), mesh.centroids)
     data = {"fibre": fibre, "sheet": sheet, "helix_angle": rule.helix_angles(fibre)}
-    on_root(domain.comm, lambda: write_mesh(replace(mesh, cell_data=data, point_data={"depth": rule.depth}), target))
+    on_root(
+        domain.comm,
+        lambda: write_mesh(replace(mesh, cell_data=data, point_data={"depth": rule.depth}), target),
+    )
     say(f"Wrote {', '.join(data)} and depth to {target}")

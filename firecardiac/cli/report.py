@@ -6,7 +6,9 @@ import typer
 from firecardiac.cli.shared import say
 
 
-def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder, finished or not.")]) -> None:
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder, finished or not.")],
+) -> None:
     """Write DIR/report.html, one page that needs no other file."""
     from firecardiac.output.files import write_atomically
     from firecardiac.output.report import report as page

@@ -16,9 +16,20 @@ def run(
     petsc: PetscOptions = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the results in DIR.")] = False,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint in DIR.")] = False,
-    max_wall_time: Annotated[str | None, typer.Option(metavar="TIME", help="Stop, resumably, after 90s, 30m, 12:00:00...")] = None,
+    max_wall_time: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Stop, resumably, after 90s, 30m, 12:00:00...")
+    ] = None,
 ) -> None:
     """Run a case."""
     from firecardiac import api
 
-    api.run(case, output, settings or (), solver=solver, petsc=petsc_options(petsc), overwrite=overwrite, resume=resume, max_wall_time=max_wall_time)
+    api.run(
+        case,
+        output,
+        settings or (),
+        solver=solver,
+        petsc=petsc_options(petsc),
+        overwrite=overwrite,
+        resume=resume,
+        max_wall_time=max_wall_time,
+    )

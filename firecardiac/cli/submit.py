@@ -5,8 +5,12 @@ import typer
 
 from firecardiac.cli.shared import CaseFile, PetscOptions, Settings, Solver, petsc_options, say
 
-Output = Annotated[Path | None, typer.Option("--output", "-o", metavar="DIR", help="Default: under results/.")]
-SiteFile = Annotated[Path | None, typer.Option("--site", metavar="FILE", help="Default: ~/.config/firecardiac/site.toml.")]
+Output = Annotated[
+    Path | None, typer.Option("--output", "-o", metavar="DIR", help="Default: under results/.")
+]
+SiteFile = Annotated[
+    Path | None, typer.Option("--site", metavar="FILE", help="Default: ~/.config/firecardiac/site.toml.")
+]
 Ranks = Annotated[int | None, typer.Option(min=1, help="MPI ranks of each run, over all its nodes.")]
 Nodes = Annotated[int | None, typer.Option(min=1)]
 Time = Annotated[str | None, typer.Option(help="The time limit, such as 30m or 12:00:00.")]

@@ -10,13 +10,19 @@ from firecardiac.errors import InputError
 
 def sweep(
     case: CaseFile,
-    vary: Annotated[list[str] | None, typer.Option(metavar="KEY=A,B,...", help="An axis of the grid. May be repeated.")] = None,
-    solvers: Annotated[list[str] | None, typer.Option("--solver", metavar="PRESET|FILE", help="Presets make an axis too.")] = None,
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B,...", help="An axis of the grid. May be repeated.")
+    ] = None,
+    solvers: Annotated[
+        list[str] | None, typer.Option("--solver", metavar="PRESET|FILE", help="Presets make an axis too.")
+    ] = None,
     output: Output = None,
     settings: Settings = None,
     jobs: Annotated[int, typer.Option(min=1, help="Members at a time, on this machine.")] = 1,
     submit: Annotated[bool, typer.Option("--submit", help="Submit the members as a job array.")] = False,
-    collect: Annotated[bool, typer.Option("--collect", help="Run nothing, and tabulate what there is.")] = False,
+    collect: Annotated[
+        bool, typer.Option("--collect", help="Run nothing, and tabulate what there is.")
+    ] = False,
     site: SiteFile = None,
     ranks: Ranks = None,
     nodes: Nodes = None,
@@ -25,7 +31,7 @@ def sweep(
     dry_run: DryRun = False,
 ) -> None:
     """Run a case over a grid of settings. Finished members are skipped, and unfinished ones resumed."""
-    from firecardiac.api import prepared
+    from firecardiac.case.loading import parse_override
     from firecardiac.cluster import sweep as grid
     from firecardiac.cluster.scripts import Job, script_text, submit_job
     from firecardiac.cluster.site import load_site
@@ -34,10 +40,14 @@ def sweep(
     if not axes:
         raise InputError("give at least one --vary KEY=A,B or --solver.")
     root = output or Path("results", f"{case.stem}-sweep")
-    members = grid.members_of(prepared(case, settings or ()), axes, root)
+    members = grid.members_of(case, dict(map(parse_override, settings or ())), axes, root)
     due = [] if collect else [member for member in members if member.summary()["status"] != "completed"]
     job = Job(case.stem, [(member.case_file, member.folder) for member in due], root / "job")
-    profile = load_site(site, {"ranks": ranks, "nodes": nodes, "time": time, "scheduler": scheduler}) if submit and due else None
+    profile = (
+        load_site(site, {"ranks": ranks, "nodes": nodes, "time": time, "scheduler": scheduler})
+        if submit and due
+        else None
+    )
     if dry_run:
         return say(script_text(job, profile) if profile else "\n".join(member.name for member in due))
 
@@ -49,7 +59,10 @@ def sweep(
     statuses = [0]
     for member, status in grid.run_locally(due, jobs, ranks or 1):
         statuses.append(status)
-        say(f"{member.name}: " + (f"exit status {status}; see {member.case_file.with_suffix('.log')}" if status else "done"))
+        say(
+            f"{member.name}: "
+            + (f"exit status {status}; see {member.case_file.with_suffix('.log')}" if status else "done")
+        )
 
     from firecardiac.output.sweep_plot import sweep_plot
 
@@ -57,5 +70,7 @@ def sweep(
     grid.write_table(rows := grid.collect(members), root)
     if sheet := sweep_plot(rows, [key for key, _ in axes]):
         sheet.savefig(root / "sweep.png")
-    say(f"{sum(row['status'] == 'completed' for row in rows)} of {len(rows)} are complete. The table is {root / 'table.csv'}")
+    say(
+        f"{sum(row['status'] == 'completed' for row in rows)} of {len(rows)} are complete. The table is {root / 'table.csv'}"
+    )
     raise typer.Exit(max(status if status >= 0 else 128 - status for status in statuses))

@@ -1,30 +1,70 @@
 from importlib import import_module
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from firecardiac.cli.shared import AsJson, say_json, say_table
+from firecardiac.cli.shared import AsJson, say, say_json, say_table
 from firecardiac.errors import InputError, suggestion
 
 # From each problem to its module in firecardiac.verification.
-PROBLEMS = {"cell": "waves", "cable": "waves", "convergence": "convergence", "land1": "land", "land2": "land", "land3": "land"}
+PROBLEMS = {
+    "cell": "waves",
+    "cable": "waves",
+    "convergence": "convergence",
+    "land1": "land",
+    "land2": "land",
+    "land3": "land",
+    "arostica": "arostica",
+    "niederer": "niederer",
+}
+
+# The problems that need a file which is not ours to ship.
+NEEDS = {
+    "arostica": "--reference CSV: the nine groups' mean and standard deviation, from results/data in the GitHub repository "
+    "Reidmen/cardiac_benchmark_toolkit. Its 13 columns are t (s), then ux, uy, uz (m) of both points' means, then of their deviations.",
+    "niederer": "--cell-model CELLML: the epicardial cell of ten Tusscher and Panfilov (2006), such as "
+    "TenTusscher2006Epi.cellml in the GitHub repository Chaste/Chaste.",
+}
 
 
 def verify(
     name: Annotated[str, typer.Argument(help=f"One of {', '.join(PROBLEMS)}, or all.")],
+    reference: Annotated[Path | None, typer.Option(metavar="CSV", help="For arostica.")] = None,
+    cell_model: Annotated[Path | None, typer.Option(metavar="CELLML", help="For niederer.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Solve a problem with a known answer. Exits 1 on a miss."""
     if name not in (*PROBLEMS, "all"):
         raise InputError(f"there is no verification '{name}'. {suggestion(name, [*PROBLEMS, 'all'])}")
+    files = {"arostica": reference, "niederer": cell_model}
+    missing = [problem for problem, file in files.items() if file is None or not file.is_file()]
+    for problem in missing:
+        if name == problem or files[problem]:
+            raise InputError(f"{problem} needs a file that exists, given as {NEEDS[problem]}")
+        if name == "all" and not as_json:
+            say(f"Leaving out {problem}, which needs {NEEDS[problem]}", "")
     checks = []
-    for problem in PROBLEMS if name == "all" else [name]:
-        found = getattr(import_module(f"firecardiac.verification.{PROBLEMS[problem]}"), problem)()
+    for problem in [problem for problem in PROBLEMS if name in (problem, "all") and problem not in missing]:
+        found = getattr(import_module(f"firecardiac.verification.{PROBLEMS[problem]}"), problem)(
+            *[files[problem]] if problem in files else []
+        )
         checks += found
         if not as_json:
-            rows = [[c.name, f"{c.computed:.6g}", f"{c.reference:.6g}", f"{c.tolerance:.3g}", "ok" if c.passed else "MISS"] for c in found]
+            rows = [
+                [
+                    c.name,
+                    f"{c.computed:.6g}",
+                    f"{c.reference:.6g}",
+                    f"{c.tolerance:.3g}",
+                    "ok" if c.passed else "MISS",
+                ]
+                for c in found
+            ]
             say_table([[problem, "computed", "reference", "tolerance", ""], *rows, [""] * 5])
     passed = all(check.passed for check in checks)
     if as_json:
-        say_json({"format": 1, "name": name, "passed": passed, "checks": [check.to_dict() for check in checks]})
+        say_json(
+            {"format": 1, "name": name, "passed": passed, "checks": [check.to_dict() for check in checks]}
+        )
     raise typer.Exit(0 if passed else 1)

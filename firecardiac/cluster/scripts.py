@@ -39,12 +39,18 @@ def _words(value: str | list[str]) -> list[str]:
     try:
         return shlex.split(value) if isinstance(value, str) else value
     except ValueError as error:
-        raise InputError(f"the site's launcher or command `{value}`: {error}. Give it as a list of words.") from None
+        raise InputError(
+            f"the site's launcher or command `{value}`: {error}. Give it as a list of words."
+        ) from None
 
 
 def _environment(site: Site) -> list[str]:
     # Kernels are built for one kind of processor, so each partition keeps its own.
-    cache = shlex.quote(site.cache) if site.cache else '"$HOME"/.cache/firecardiac/' + (site.partition or "default").replace("/", "_")
+    cache = (
+        shlex.quote(site.cache)
+        if site.cache
+        else '"$HOME"/.cache/firecardiac/' + (site.partition or "default").replace("/", "_")
+    )
     lines = [f"module load {shlex.quote(module)} || exit 2" for module in site.modules] + site.setup
     lines += [
         "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1",
@@ -60,10 +66,15 @@ def _environment(site: Site) -> list[str]:
 
 def _run_line(job: Job, site: Site, member: str) -> list[str]:
     default_launcher = ["srun"] if site.scheduler == "slurm" else ["mpiexec", "-n", "{ranks}"]
-    launcher = [word.replace("{ranks}", str(site.ranks)) for word in _words(default_launcher if site.launcher is None else site.launcher)]
+    launcher = [
+        word.replace("{ranks}", str(site.ranks))
+        for word in _words(default_launcher if site.launcher is None else site.launcher)
+    ]
     container = ["apptainer", "exec", *site.container_options, site.container] if site.container else []
     command = _words(site.command) if site.command else ["firecardiac"] if site.container else own_command()
-    cases, folders = (" ".join(shlex.quote(str(path.absolute())) for path in column) for column in zip(*job.runs))
+    cases, folders = (
+        " ".join(shlex.quote(str(path.absolute())) for path in column) for column in zip(*job.runs)
+    )
     return [
         f"cases=({cases})",
         f"folders=({folders})",
@@ -103,7 +114,7 @@ def _slurm(job: Job, site: Site) -> list[str]:
         "launcher=$!",
         "trap 'warned=yes; kill -USR1 $launcher' USR1",
         "while wait $launcher; status=$?; kill -0 $launcher 2>/dev/null; do :; done",
-        f'if [[ $warned && $status == 75 && ${{SLURM_RESTART_COUNT:-0}} -lt {site.max_requeues} ]]; then',
+        f"if [[ $warned && $status == 75 && ${{SLURM_RESTART_COUNT:-0}} -lt {site.max_requeues} ]]; then",
         f'    scontrol requeue "{identity}"',
         "fi",
         "exit $status",
@@ -153,7 +164,9 @@ def submit_job(job: Job, site: Site) -> str:
     try:
         done = subprocess.run([program, str(job.script)], cwd=job.folder, capture_output=True, text=True)
     except FileNotFoundError:
-        raise InputError(f"there is no {program} here. The script is {job.script}; submit it on the cluster.") from None
+        raise InputError(
+            f"there is no {program} here. The script is {job.script}; submit it on the cluster."
+        ) from None
     if done.returncode:
         raise InputError(f"{program} refused {job.script}: {done.stderr.strip()}")
     return done.stdout.strip()

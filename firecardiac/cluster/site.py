@@ -59,13 +59,19 @@ class Site(Section):
     @property
     def margin(self) -> int:
         """Seconds before the limit at which to stop. A short job gives at most a third of its time."""
-        return self.warning_seconds if "warning_seconds" in self.model_fields_set else min(self.warning_seconds, self.seconds // 3)
+        return (
+            self.warning_seconds
+            if "warning_seconds" in self.model_fields_set
+            else min(self.warning_seconds, self.seconds // 3)
+        )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         with located("time"):
             if self.time.strip().isdecimal():
-                raise ValueError(f"time: '{self.time}' could be minutes or seconds; write {self.time}m or {self.time}s")
+                raise ValueError(
+                    f"time: '{self.time}' could be minutes or seconds; write {self.time}m or {self.time}s"
+                )
             if not 0 < self.margin < self.seconds:
                 raise ValueError("time: must be longer than warning_seconds")
         if self.ranks % self.nodes:
@@ -80,6 +86,8 @@ def load_site(path: Path | None, changes: Mapping[str, Any]) -> Site:
     usual = Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config") / "firecardiac" / "site.toml"
     if path is None and (os.environ.get("FIRECARDIAC_SITE") or usual.exists()):
         path = Path(os.environ.get("FIRECARDIAC_SITE") or usual)
-    values = (read_toml(path) if path else {}) | {key: value for key, value in changes.items() if value is not None}
+    values = (read_toml(path) if path else {}) | {
+        key: value for key, value in changes.items() if value is not None
+    }
     with located(path):
         return validated(Site, values, path.resolve().parent if path else Path.cwd())

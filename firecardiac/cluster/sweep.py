@@ -5,6 +5,7 @@ import hashlib
 import io
 import json
 import math
+import os
 import re
 import subprocess
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,8 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from firecardiac.api import prepared
-from firecardiac.case.loading import parse_value
-from firecardiac.case.schema import Case
+from firecardiac.case.loading import CaseLike, parse_value
 from firecardiac.case.writing import to_toml, toml_value
 from firecardiac.cluster.scripts import own_command
 from firecardiac.errors import InputError, located
@@ -32,7 +32,9 @@ def parse_axis(text: str) -> tuple[str, list[Any]]:
     if not equals or not listed.strip():
         raise InputError(f"--vary {text}: write KEY=VALUE,VALUE, such as mechanics.zeta=0.025,0.25")
     values = parse_value(f"[{listed}]")
-    return key.strip(), values if isinstance(values, list) else [parse_value(item) for item in listed.split(",")]
+    return key.strip(), values if isinstance(values, list) else [
+        parse_value(item) for item in listed.split(",")
+    ]
 
 
 @dataclass(frozen=True)
@@ -57,23 +59,35 @@ class Member:
         return self.root / "runs" / self.name
 
     def summary(self) -> dict[str, Any]:
-        return Results(self.folder).summary if (self.folder / "summary.json").exists() else {"status": "not started"}
+        return (
+            Results(self.folder).summary
+            if (self.folder / "summary.json").exists()
+            else {"status": "not started"}
+        )
 
     def write_case(self) -> None:
         self.case_file.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(self.case_file, self.text)
 
 
-def members_of(case: Case, axes: Sequence[tuple[str, list[Any]]], root: Path) -> list[Member]:
+def members_of(
+    case: CaseLike, overrides: Mapping[str, Any], axes: Sequence[tuple[str, list[Any]]], root: Path
+) -> list[Member]:
     """Every member's case is checked before any runs. The key `solver` takes presets."""
     keys = [key for key, _ in axes]
     if len(set(keys)) < len(keys) or not 0 < math.prod(len(values) for _, values in axes) <= MAX_MEMBERS:
-        raise InputError(f"--vary: name each key once, and keep the grid between 1 and {MAX_MEMBERS:,} members.")
+        raise InputError(
+            f"--vary: name each key once, and keep the grid between 1 and {MAX_MEMBERS:,} members."
+        )
     members = {}
     for values in product(*(values for _, values in axes)):
         settings = dict(zip(keys, values))
         with located(", ".join(f"{key}={value}" for key, value in settings.items())):
-            own = prepared(case, {k: v for k, v in settings.items() if k != "solver"}, settings.get("solver"))
+            own = prepared(
+                case,
+                {**overrides} | {k: v for k, v in settings.items() if k != "solver"},
+                settings.get("solver"),
+            )
         member = Member(settings, to_toml(own.to_dict()), root)
         members[member.name] = member
     return list(members.values())
@@ -89,8 +103,16 @@ def run_locally(members: Sequence[Member], jobs: int, ranks: int) -> Iterator[tu
         if stopped:
             return 75
         with member.case_file.with_suffix(".log").open("a") as log:
-            arguments = ["run", str(member.case_file.absolute()), "-o", str(member.folder.absolute()), "--resume"]
-            status = subprocess.run([*launcher, *own_command(), *arguments], stdout=log, stderr=log).returncode
+            arguments = [
+                "run",
+                str(member.case_file.absolute()),
+                "-o",
+                str(member.folder.absolute()),
+                "--resume",
+            ]
+            status = subprocess.run(
+                [*launcher, *own_command(), *arguments], stdout=log, stderr=log, env=os.environ
+            ).returncode
         stopped |= status == 75
         return status
 
@@ -124,11 +146,17 @@ def _cell(value: Any) -> Any:
     if isinstance(value, list | dict | bool):
         return toml_value(value)
     # A spreadsheet would take these for formulas.
-    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+    return (
+        f"'{value}"
+        if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+        else value
+    )
 
 
 def write_table(rows: Sequence[Row], root: Path) -> None:
     columns, text = list(dict.fromkeys(key for row in rows for key in row)), io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([map(_cell, columns), *([_cell(row.get(key)) for key in columns] for row in rows)])
+    csv.writer(text, lineterminator="\n").writerows(
+        [map(_cell, columns), *([_cell(row.get(key)) for key in columns] for row in rows)]
+    )
     write_atomically(root / "table.csv", text.getvalue())
     write_atomically(root / "table.json", json.dumps({"format": 1, "rows": rows}, indent=2))

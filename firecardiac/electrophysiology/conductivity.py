@@ -1,6 +1,5 @@
 """The conductivity tensor, and the check that it stays positive definite."""
 
-from firecardiac.parallel import largest
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import ufl
 
 from firecardiac.errors import SolverError
 from firecardiac.geometry.domain import Domain
+from firecardiac.parallel import largest
 
 # A floored tensor keeps this fraction of its smallest stress-free eigenvalue.
 FLOOR = 0.01
@@ -59,15 +59,19 @@ class Conductivity:
             tensor[lost] = vectors * values[:, None] @ vectors.transpose(0, 2, 1)
         return tensor, D1 * metric, any_lost
 
-
-    def safe_D2(self, domain: Domain, fibre: np.ndarray, F: np.ndarray, stress: np.ndarray) -> tuple[float, float]:
+    def safe_D2(
+        self, domain: Domain, fibre: np.ndarray, F: np.ndarray, stress: np.ndarray
+    ) -> tuple[float, float]:
         """The open interval of D2 in which D is positive definite everywhere, in this state."""
         unstressed, *_ = replace(self, D2=0.0).tensors(domain, fibre, F, stress, 0.0)
         J, inverse = _determinant_and_inverse(F)
         per_D2 = J * inverse @ stress @ inverse.transpose(0, 2, 1)
         conducts = unstressed.any(axis=(1, 2))
         unstressed, per_D2 = unstressed[conducts], per_D2[conducts]
-        low, high = (-largest(domain.comm, -safe_fraction(unstressed, sign * per_D2).min(initial=np.inf)) for sign in (-1, 1))
+        low, high = (
+            -largest(domain.comm, -safe_fraction(unstressed, sign * per_D2).min(initial=np.inf))
+            for sign in (-1, 1)
+        )
         return -low, high
 
 

@@ -94,6 +94,17 @@ class Grid:
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm)
 
+    @cached_property
+    def _shares(self) -> Any:
+        return self.cellwise(self.lattice.shares[None])
+
+    def nodal_means(self, cell_values: np.ndarray) -> np.ndarray:
+        """From a value in each owned coarse cell, the mean around each owned node."""
+        sums, weighted = self._shares.createVecs()
+        weighted.array = cell_values * self.volumes
+        self._shares.multTranspose(weighted, sums)
+        return sums.array_r / self.mass
+
     def gather(self, values: np.ndarray, ids: np.ndarray | None = None) -> Any:
         """On rank 0, values whose last axis runs over all nodes (or all `ids`) in order; elsewhere None."""
         parts = self.comm.gather((self.node_ids if ids is None else ids, values))

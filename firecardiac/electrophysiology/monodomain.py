@@ -11,6 +11,7 @@ import numpy as np
 from firecardiac.electrophysiology.cell_model import CellModel
 from firecardiac.electrophysiology.conductivity import Conductivity
 from firecardiac.electrophysiology.diffusion import BLOWN_UP, ExplicitDiffusion, ImplicitDiffusion
+from firecardiac.electrophysiology.extras import FastLayer, StretchCurrent
 from firecardiac.electrophysiology.grid import Grid
 from firecardiac.electrophysiology.membrane import CellMap, CellMembrane, NodalMembrane
 from firecardiac.electrophysiology.minimal import MinimalModel
@@ -44,6 +45,8 @@ class Monodomain:
         gates: str = "nodes",
         chi: float = 1.0,
         threshold: float = 0.5,
+        fast_layer: FastLayer | None = None,
+        stretch_current: StretchCurrent | None = None,
         solver: PresetLike = "auto",
     ) -> None:
         self.domain = domain = Domain.of(mesh)
@@ -65,7 +68,9 @@ class Monodomain:
 
         fibres = fibres or UniformFibres(np.eye(domain.dimension)[0].tolist())
         self.fibre = fibres.directions(domain.owned_cells, domain.data.centroids[domain.owned_cells])[0]
-        self.stiffness = Stiffness(grid)
+        self.stiffness, self.stretch_current = Stiffness(grid), stretch_current
+        if fast_layer:
+            self.stiffness.add_constant(*fast_layer.entries(grid))
         self.deform(np.eye(domain.dimension), np.zeros((domain.dimension,) * 2))
         self.use_solver(solver)
 
@@ -87,6 +92,8 @@ class Monodomain:
         if floored and self.floored_at is None:
             self.floored_at = self.time
         self.stiffness.fill(at_rest, per_potential)
+        if self.stretch_current:
+            self._stretch_rates = self.stretch_current.rates(self.grid, F, self.fibre)
         self.seconds += (perf_counter() - started) * (self.steps > 0)
 
     def advance(self, end: float) -> None:
@@ -104,6 +111,9 @@ class Monodomain:
 
     def _step(self, t: float, dt: float) -> None:
         self.membrane.react(self.v, dt, self.chi**-2)
+        if self.stretch_current:
+            rates = self._stretch_rates * (dt / self.chi)
+            self.v += rates / (1 + rates) * (self.stretch_current.reversal - self.v)
         for stimulus, nodes in self._stimuli:
             if charge := stimulus.charge(t, t + dt):
                 self.v[nodes] += charge / self.chi

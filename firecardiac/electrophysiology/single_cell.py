@@ -1,4 +1,4 @@
-"""One cell on its own."""
+"""One cell on its own: pacing, and restitution."""
 
 from dataclasses import dataclass
 
@@ -6,24 +6,83 @@ import numpy as np
 
 from firecardiac.electrophysiology.cell_model import CellModel
 from firecardiac.electrophysiology.stimulus import Stimulus
+from firecardiac.electrophysiology.timing import ActivationTimes
+from firecardiac.errors import SolverError
+
+KICK = Stimulus(duration=1.0, amplitude=0.5)
+# Pacing is steady once APD90 changes by less than this part from beat to beat.
+STEADY = 1e-3
 
 
 @dataclass(frozen=True)
 class Trace:
+    """The state after each step."""
+
+    model: CellModel
     dt: float
     v: np.ndarray
-    calcium: np.ndarray
+    gates: np.ndarray
 
     @property
     def times(self) -> np.ndarray:
         return self.dt * np.arange(1, len(self.v) + 1)
 
+    @property
+    def calcium(self) -> np.ndarray:
+        return self.model.calcium(self.gates)
 
-def pace(model: CellModel, stimulus: Stimulus, end: float, dt: float) -> Trace:
-    v, gates = np.array([model.initial_potential]), model.initial_gates[:, None].copy()
-    potentials, calcium = np.empty((2, round(end / dt)))
-    for step in range(len(potentials)):
+    @property
+    def repolarised(self) -> float:
+        """When v has gone 90% of the way from its peak to rest; NaN if it never fires or never returns."""
+        rest, peak = self.model.initial_potential, self.v.argmax()
+        below = np.flatnonzero(self.v[peak:] < rest + 0.1 * (self.v[peak] - rest))
+        return float(self.times[peak + below[0]]) if len(below) and self.v[peak] > 0.75 else np.nan
+
+    @property
+    def apd90(self) -> float:
+        return float(self.repolarised - self.times[np.argmax(self.v >= 0.5)])
+
+
+def pace(model: CellModel, stimulus: Stimulus, end: float, dt: float, after: Trace | None = None) -> Trace:
+    """From the model's initial state, or from where an earlier trace ended."""
+    v = np.array([after.v[-1] if after else model.initial_potential])
+    gates = np.array(after.gates[:, -1] if after else model.initial_gates)[:, None].copy()
+    states = np.empty((round(end / dt), 1 + len(gates)))
+    for step, state in enumerate(states):
         model.react(v, gates, dt)
         v += stimulus.charge(step * dt, (step + 1) * dt)
-        potentials[step], calcium[step] = v[0], model.calcium(gates)[0]
-    return Trace(dt, potentials, calcium)
+        state[0], state[1:] = v[0], gates[:, 0]
+    if not np.isfinite(states).all():
+        raise SolverError(
+            f"the cell blew up at t = {dt * np.isfinite(states).all(axis=1).argmin():g} ms. Lower dt."
+        )
+    return Trace(model, dt, states[:, 0], states[:, 1:].T)
+
+
+def pace_to_steady_state(
+    model: CellModel, stimulus: Stimulus, period: float, dt: float, most_beats: int
+) -> tuple[Trace, list[float], bool]:
+    """The last beat, every beat's APD90, and whether that has settled."""
+    trace = pace(model, stimulus, period, dt)
+    durations, steady = [trace.apd90], False
+    while len(durations) < most_beats and not steady:
+        trace = pace(model, stimulus, period, dt, trace)
+        durations.append(trace.apd90)
+        steady = len(durations) > 2 and bool(np.ptp(durations[-3:]) < STEADY * durations[-1])
+    return trace, durations, steady
+
+
+def restitution(beat: Trace, stimulus: Stimulus, count: int = 24) -> tuple[np.ndarray, np.ndarray]:
+    """Diastolic intervals after a beat, and the APD90 of a second beat after each; NaN where there is none."""
+    if not beat.repolarised + 5 < beat.times[-1]:
+        return np.empty(0), np.empty(0)
+    steps = np.searchsorted(
+        beat.times, beat.repolarised + np.geomspace(5, beat.times[-1] - beat.repolarised, count) - beat.dt
+    )
+    v, gates = beat.v[steps], np.ascontiguousarray(beat.gates[:, steps])
+    times = ActivationTimes(v, beat.model.initial_potential)
+    for t in np.arange(0, 3 * beat.repolarised, beat.dt):
+        beat.model.react(v, gates, beat.dt)
+        v += stimulus.charge(t, t + beat.dt)
+        times.update(v, t, beat.dt)
+    return beat.times[steps] - beat.repolarised, times.apd90

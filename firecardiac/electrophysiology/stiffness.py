@@ -72,6 +72,7 @@ class Stiffness:
         self._stored = self._full = _Sliced(ordered[np.diff(ordered, prepend=-1) > 0], self._vectors)
         self._slots = np.ascontiguousarray(self._full.slots[np.searchsorted(self._full.keys, keys)])
         self._sums = np.empty(len(self._full.columns))
+        self._constant: Any = 0.0
         self.is_linear, self.version = True, 0
 
     def _local(self, nodes: np.ndarray) -> np.ndarray:
@@ -80,11 +81,20 @@ class Stiffness:
         local[ghost] = self.grid.size + np.searchsorted(self._ghosts, nodes[ghost])
         return local
 
+    def add_constant(self, nodes: np.ndarray, matrices: np.ndarray) -> None:
+        """Element matrices, on nodes of this rank's cells, for every later fill to add to K0."""
+        local, apart = self._local(nodes), ~np.eye(nodes.shape[1], dtype=bool)
+        keys = (local[:, :, None] * self._rows + local[:, None, :])[:, apart].ravel()
+        slots = self._full.slots[np.searchsorted(self._full.keys, keys)]
+        self._constant += np.bincount(slots, matrices[:, apart].ravel(), len(self._sums))
+
     def fill(self, at_rest: np.ndarray, per_potential: np.ndarray) -> None:
         """Take D at v = 0 and dD/dv, one tensor for each owned coarse cell."""
         self._stored, fill = self._full, kernel(_SOURCE, "fill")
-        for values, tensors in zip(self._full.values, (at_rest, per_potential)):
-            self._sums[:] = 0
+        for values, tensors, constant in zip(
+            self._full.values, (at_rest, per_potential), (self._constant, 0)
+        ):
+            self._sums[:] = constant
             fill(
                 *self._slots.shape,
                 len(self._template),
@@ -128,6 +138,10 @@ class Stiffness:
         self._spread(v)
         self._stored.apply()
         return self._summed()
+
+    def flux(self, v: np.ndarray) -> np.ndarray:
+        """K0 v + K1 v²/2"""
+        return self.apply(v) - self._weights[: self.grid.size] * v
 
     def linearise(self, v: np.ndarray) -> None:
         self._spread(v)

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from firecardiac.electrophysiology.grid import Grid
 from firecardiac.errors import InputError
 from firecardiac.geometry.landmarks import span
 from firecardiac.geometry.meshdata import Label
+
+if TYPE_CHECKING:
+    from firecardiac.electrophysiology.grid import Grid
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,16 @@ class Stimulus:
             pulses * self.duration + min(rest, self.duration), (self.count or math.inf) * self.duration
         )
 
-    def nodes(self, grid: Grid) -> np.ndarray:
-        chosen = np.ones(grid.size, dtype=bool) if self.inside is None else self.inside(grid.points)
+    def nodes(self, grid: "Grid") -> np.ndarray:
+        chosen = (
+            np.ones(grid.size, dtype=bool)
+            if self.inside is None
+            else self.inside(grid.at_nodes(grid.domain.given.points))
+        )
         if self.on is not None:
             chosen = chosen & np.isin(grid.node_ids, grid.subdivision.fine_facets(self.on)[0])
         if not grid.comm.allreduce(int(np.count_nonzero(chosen))):
             raise InputError(
-                f"misses the mesh: no node is inside it. Move or enlarge it. {span(grid.domain.data)}"
+                f"misses the mesh: no node is inside it. Move or enlarge it. {span(grid.domain.given)}"
             )
         return np.flatnonzero(chosen)

@@ -32,7 +32,9 @@ def _sides(mesh: MeshData, base: np.ndarray, areas: np.ndarray) -> dict[str, np.
     volumes = [(arms[part] * mesh.area_vectors[part]).sum() / 3 for part in parts]
     outside = [part for part, volume in zip(parts, volumes) if volume > 0]
     # The left ventricle is the rounder; the right is a crescent.
-    cavities = sorted(((v / areas[p].sum() ** 1.5, p) for p, v in zip(parts, volumes) if v < 0), key=lambda c: c[0])
+    cavities = sorted(
+        ((v / areas[p].sum() ** 1.5, p) for p, v in zip(parts, volumes) if v < 0), key=lambda c: c[0]
+    )
     if len(outside) != 1 or len(cavities) not in (1, 2):
         return None
     names = ("endo",) if len(cavities) == 1 else ("lv", "rv")
@@ -58,7 +60,9 @@ def find_anatomy(mesh: MeshData) -> dict[str, np.ndarray] | None:
     scores = np.array([areas[cut_across(d) & (normals @ d > 0.995)].sum() for d in directions])
     for _ in range(_DIRECTIONS_TRIED):
         best = directions[scores.argmax()]
-        if found := _sides(mesh, cut_across(simplices.unit(mesh.area_vectors[cut_across(best)].sum(axis=0))), areas):
+        if found := _sides(
+            mesh, cut_across(simplices.unit(mesh.area_vectors[cut_across(best)].sum(axis=0))), areas
+        ):
             return found
         scores[directions @ best > 0.95] = -1
     return None
@@ -74,11 +78,18 @@ def with_anatomy(mesh: MeshData) -> MeshData:
     areas, numbers = np.linalg.norm(mesh.area_vectors, axis=1), {}
     for name, places in found.items():
         inside = np.isin(np.arange(len(areas)), places)
-        tags = [t for t in mesh.boundaries if t.isdecimal() and areas[mesh.on(t) & inside].sum() > 0.9 * areas[mesh.on(t)].sum()]
+        tags = [
+            t
+            for t in mesh.boundaries
+            if t.isdecimal() and areas[mesh.on(t) & inside].sum() > 0.9 * areas[mesh.on(t)].sum()
+        ]
         if tags and areas[mesh.on(tags)].sum() > 0.9 * areas[inside].sum():
             numbers[name] = tags
     if len(numbers) == len(found):
-        mesh, names = mesh.with_names(numbers), [f"{name} = {' and '.join(tags)}" for name, tags in numbers.items()]
+        mesh, names = (
+            mesh.with_names(numbers),
+            [f"{name} = {' and '.join(tags)}" for name, tags in numbers.items()],
+        )
     else:
         mesh, names = mesh.with_more_surfaces(found), list(found)
     return replace(mesh, notes=(*mesh.notes, f"{FOUND}: {', '.join(names)}"))

@@ -13,7 +13,9 @@ from firecardiac.geometry.simplices import cell_sizes
 def quality(mesh: MeshData) -> np.ndarray:
     """Each cell's volume over that of a regular one with the same mean square edge: 1 at best, 0 if flat."""
     pairs = list(combinations(range(mesh.dimension + 1), 2))
-    squares = sum(np.square(mesh.points[mesh.cells[:, i]] - mesh.points[mesh.cells[:, j]]).sum(axis=1) for i, j in pairs)
+    squares = sum(
+        np.square(mesh.points[mesh.cells[:, i]] - mesh.points[mesh.cells[:, j]]).sum(axis=1) for i, j in pairs
+    )
     regular = {2: np.sqrt(3) / 4, 3: np.sqrt(2) / 12}[mesh.dimension]
     return mesh.volumes / (regular * (squares / len(pairs)) ** (mesh.dimension / 2))
 
@@ -31,10 +33,16 @@ def describe_mesh(mesh: MeshData) -> dict[str, Any]:
         "cells": len(mesh.cells),
         "volume": mesh.volumes.sum(),
         "bounds": [mesh.points.min(axis=0), mesh.points.max(axis=0)],
-        "boundaries": {name: {"facets": mesh.on(name).sum(), "area": areas[mesh.on(name)].sum()} for name in mesh.boundaries},
+        "boundaries": {
+            name: {"facets": mesh.on(name).sum(), "area": areas[mesh.on(name)].sum()}
+            for name in mesh.boundaries
+        },
         "cavities": {name: cavity_volume(mesh, on) for name, on in default_cavities(mesh).items()},
         "long_axis": long_axis(mesh) if mesh.has("base") else None,
-        "regions": {name: {"cells": mesh.in_region(name).sum(), "volume": mesh.volumes[mesh.in_region(name)].sum()} for name in regions},
+        "regions": {
+            name: {"cells": mesh.in_region(name).sum(), "volume": mesh.volumes[mesh.in_region(name)].sum()}
+            for name in regions
+        },
         "data": [*mesh.point_data, *mesh.cell_data],
         "cell_size": _spread(cell_sizes(mesh.volumes, mesh.dimension)),
         "quality": _spread(quality(mesh)),

@@ -17,10 +17,13 @@ class Domain:
     """`mesh` is the Firedrake mesh. `data` is the same mesh in arrays that every rank holds whole.
 
     Numbers in `data` do not depend on the rank count, so results and checkpoints are stored by them.
+    `given` is the shape in which a user names places: `data` itself, unless that has been unloaded.
     """
 
-    def __init__(self, data: MeshData, comm: Comm = fd.COMM_WORLD, mesh: Any = None) -> None:
-        self.data = data
+    def __init__(
+        self, data: MeshData, comm: Comm = fd.COMM_WORLD, mesh: Any = None, given: MeshData | None = None
+    ) -> None:
+        self.data, self.given = data, given or data
         self.comm = comm
         self.mesh = _distribute(data, comm) if mesh is None else mesh
         self.dimension = data.dimension

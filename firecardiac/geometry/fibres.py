@@ -1,13 +1,13 @@
 """Fibre and sheet directions, as functions of position."""
 
-from scipy.spatial import cKDTree
-from firecardiac.errors import InputError
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.spatial import cKDTree
 
+from firecardiac.errors import InputError
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.simplices import barycentric, unit
 
@@ -64,10 +64,15 @@ def at_points(mesh: MeshData, vertex_values: np.ndarray, cells: np.ndarray, poin
 class StoredFibres:
     """Vectors given at the vertices or in the cells, of any length and either sign."""
 
-    def __init__(self, mesh: MeshData, fibre: np.ndarray, sheet: np.ndarray | None, at_vertices: bool) -> None:
+    def __init__(
+        self, mesh: MeshData, fibre: np.ndarray, sheet: np.ndarray | None, at_vertices: bool
+    ) -> None:
         self._mesh, self._at_vertices = mesh, at_vertices
         vectors = np.nan_to_num([fibre, np.zeros_like(fibre) if sheet is None else sheet], posinf=0, neginf=0)
-        valid, places = np.isfinite(fibre).all(axis=1) & vectors[0].any(axis=1), mesh.points if at_vertices else mesh.centroids
+        valid, places = (
+            np.isfinite(fibre).all(axis=1) & vectors[0].any(axis=1),
+            mesh.points if at_vertices else mesh.centroids,
+        )
         if not valid.any():
             raise InputError("every fibre vector is zero or NaN.")
         self.repaired = np.count_nonzero(~valid)
@@ -122,4 +127,6 @@ class RuleFibres:
         around, along = np.eye(2)
         if self.mesh.dimension == 3:
             around, along, _ = wall_axes(self.outward[self.mesh.cells].mean(axis=1), self.axis)
-        return (np.degrees(np.arctan2((fibre * along).sum(axis=1), (fibre * around).sum(axis=1))) + 90) % 180 - 90
+        return (
+            np.degrees(np.arctan2((fibre * along).sum(axis=1), (fibre * around).sum(axis=1))) + 90
+        ) % 180 - 90

@@ -1,7 +1,5 @@
 """Harmonic coordinates through the wall, and the fibres that follow from them."""
 
-from firecardiac.geometry.fields import CellMeans
-from firecardiac.solvers.presets import load_preset
 from collections.abc import Sequence
 
 import firedrake as fd
@@ -10,9 +8,11 @@ import numpy as np
 from firecardiac.errors import InputError
 from firecardiac.geometry.domain import Domain
 from firecardiac.geometry.fibres import RuleFibres
+from firecardiac.geometry.fields import CellMeans
 from firecardiac.geometry.landmarks import long_axis
 from firecardiac.geometry.meshdata import Label, MeshData
 from firecardiac.geometry.simplices import hat_gradients
+from firecardiac.solvers.presets import load_preset
 
 _SOLVER = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-13}
 
@@ -34,13 +34,18 @@ def mixed_harmonic(domain: Domain, zero: Label, one: Label) -> tuple[np.ndarray,
     (flux, value), (tau, w), solution = fd.TrialFunctions(space), fd.TestFunctions(space), fd.Function(space)
     others = sorted(set(data.tags("all")) - {*data.tags(zero), *data.tags(one)})
     fd.solve(
-        (fd.dot(flux, tau) + value * fd.div(tau) + fd.div(flux) * w) * fd.dx == fd.dot(tau, fd.FacetNormal(mesh)) * domain.ds(one, 1),
+        (fd.dot(flux, tau) + value * fd.div(tau) + fd.div(flux) * w) * fd.dx
+        == fd.dot(tau, fd.FacetNormal(mesh)) * domain.ds(one, 1),
         solution,
         bcs=[fd.DirichletBC(space.sub(0), 0, others)] if others else [],
         solver_parameters=load_preset("lu").petsc_options(),
     )
-    gradient, means = (domain.by_cell(CellMeans(domain, part, 1)(), everywhere=True) for part in solution.subfunctions)
-    at_corners = means[:, None] + np.einsum("cai,ci->ca", data.points[data.cells] - data.centroids[:, None], gradient)
+    gradient, means = (
+        domain.by_cell(CellMeans(domain, part, 1)(), everywhere=True) for part in solution.subfunctions
+    )
+    at_corners = means[:, None] + np.einsum(
+        "cai,ci->ca", data.points[data.cells] - data.centroids[:, None], gradient
+    )
     values = np.bincount(data.cells.ravel(), at_corners.ravel()) / np.bincount(data.cells.ravel())
     values[data.facets[data.on(zero)]], values[data.facets[data.on(one)]] = 0, 1
     return values, vertex_means(data, gradient)

@@ -66,6 +66,11 @@ class MeshData:
         """The longest side of the bounding box."""
         return float(np.ptp(self.points, axis=0).max())
 
+    @cached_property
+    def thickness(self) -> float:
+        """Twice the volume over the surface, which for a wall is about its thickness."""
+        return float(2 * self.volumes.sum() / np.linalg.norm(self.area_vectors, axis=1).sum())
+
     def with_surfaces(self, surfaces: Mapping[int, np.ndarray], names: Mapping[str, int]) -> "MeshData":
         """The mesh tagged afresh; `surfaces` gives each number's places in `facets`, and they may overlap."""
         tags, boundaries = disjoint_tags(len(self.facets), surfaces, names, untagged=None)
@@ -81,11 +86,15 @@ class MeshData:
 
     def numbered_boundaries(self) -> tuple[dict[int, np.ndarray], dict[str, int]]:
         """The arguments of `with_surfaces` that give these boundaries. A name that has no number gets one."""
-        numbers = {int(name): set(tags) for name, tags in self.boundaries.items() if name.lstrip("-").isdecimal()}
+        numbers = {
+            int(name): set(tags) for name, tags in self.boundaries.items() if name.lstrip("-").isdecimal()
+        }
         names = {}
         for name, tags in self.boundaries.items():
             if not name.lstrip("-").isdecimal():
-                names[name] = next((n for n, same in numbers.items() if same == set(tags)), max([0, *numbers]) + 1)
+                names[name] = next(
+                    (n for n, same in numbers.items() if same == set(tags)), max([0, *numbers]) + 1
+                )
                 numbers[names[name]] = set(tags)
         return {n: np.flatnonzero(np.isin(self.facet_tags, list(tags))) for n, tags in numbers.items()}, names
 
@@ -153,10 +162,14 @@ def disjoint_tags(
     parts: Names = {str(number): () for number in sorted(numbers)}
     for group in np.unique(groups):
         only = members[group][0] if len(members[group]) == 1 else 0
-        tags[group] = untagged if untagged is not None and not group else only if 0 < only < 2**31 else next(spare)
+        tags[group] = (
+            untagged if untagged is not None and not group else only if 0 < only < 2**31 else next(spare)
+        )
         for number in members[group]:
             parts[str(number)] += (int(tags[group]),)
-    return tags[groups], {name: parts[str(number)] for name, number in names.items() if number in numbers} | parts
+    return tags[groups], {
+        name: parts[str(number)] for name, number in names.items() if number in numbers
+    } | parts
 
 
 def _items(label: Label) -> list[str]:

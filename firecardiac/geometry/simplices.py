@@ -1,9 +1,10 @@
 """Array operations on triangles and tetrahedra."""
 
-from firecardiac.errors import InputError
 from math import factorial
 
 import numpy as np
+
+from firecardiac.errors import InputError
 
 
 def number_rows(rows: np.ndarray) -> np.ndarray:

@@ -94,9 +94,9 @@ class Subdivision:
         return nodes[:, self.lattice.cells].reshape(-1, self.mesh.dimension + 1)
 
     def fine_facets(
-        self, label: Label | None, starts: np.ndarray | None = None
+        self, label: Label | None, starts: np.ndarray | None = None, within: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The small facets of a boundary, or of all of it, and the positions of their corners."""
+        """The small facets of a boundary, or of all of it, and the positions of their corners; with `within`, in those cells only."""
         dimension = self.mesh.dimension
         sides = simplices.facets_of(self.corners).reshape(-1, dimension)
         cells, opposite = np.divmod(
@@ -105,6 +105,8 @@ class Subdivision:
             ),
             dimension + 1,
         )
+        if within is not None:
+            cells, opposite = cells[np.isin(cells, within)], opposite[np.isin(cells, within)]
         small = simplices.facets_of(self.lattice.cells).reshape(-1, dimension)
         on_side = np.array([small[~self.lattice.weights[small, i].any(axis=1)] for i in range(dimension + 1)])
         pick = np.arange(len(cells))[:, None, None], on_side[opposite]

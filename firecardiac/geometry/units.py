@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from firecardiac.errors import InputError, suggestion
+from firecardiac.errors import InputError
 from firecardiac.geometry.meshdata import MeshData
 
 UNITS = {"m": 1000.0, "cm": 10.0, "mm": 1.0, "um": 1e-3}
@@ -36,7 +36,9 @@ def is_impossible(mesh: MeshData) -> bool:
 
 def size_remark(mesh: MeshData, unit: str) -> str | None:
     likely = likely_unit(mesh, unit)
-    if likely == unit or not (is_impossible(mesh) or (mesh.has("endo") and not SMALL <= mesh.extent <= 3 * HUMAN)):
+    if likely == unit or not (
+        is_impossible(mesh) or (mesh.has("endo") and not SMALL <= mesh.extent <= 3 * HUMAN)
+    ):
         return None
     return (
         f"read in {unit}, the mesh is {mesh.extent:.3g} mm long, which is "

@@ -24,7 +24,11 @@ def _tagged_facets(mesh: MeshData) -> tuple[np.ndarray, np.ndarray, dict[str, in
 
 
 def _names(mesh: MeshData, boundaries: dict[str, int]) -> list[tuple[int, int, str]]:
-    regions = [(mesh.dimension, tags[0], name) for name, tags in mesh.regions.items() if len(tags) == 1 and not name.isdecimal()]
+    regions = [
+        (mesh.dimension, tags[0], name)
+        for name, tags in mesh.regions.items()
+        if len(tags) == 1 and not name.isdecimal()
+    ]
     return [*((mesh.dimension - 1, tag, name) for name, tag in boundaries.items()), *regions]
 
 
@@ -36,7 +40,10 @@ def _rows(*columns: np.ndarray, first: int = 1) -> str:
 
 def _gmsh(mesh: MeshData) -> str:
     facets, tags, boundaries = _tagged_facets(mesh)
-    names = [f'{dimension} {tag} "{" ".join(name.replace(chr(34), chr(39)).split())}"\n' for dimension, tag, name in _names(mesh, boundaries)]
+    names = [
+        f'{dimension} {tag} "{" ".join(name.replace(chr(34), chr(39)).split())}"\n'
+        for dimension, tag, name in _names(mesh, boundaries)
+    ]
     elements = ""
     for nodes, groups, first in ((mesh.cells, mesh.cell_tags, 1), (facets, tags, len(mesh.cells) + 1)):
         head = np.tile([{2: 1, 3: 2, 4: 4}[nodes.shape[1]], 2], (len(nodes), 1))
@@ -50,7 +57,9 @@ def _gmsh(mesh: MeshData) -> str:
     for title, data in (("NodeData", mesh.point_data), ("ElementData", mesh.cell_data)):
         for name, values in data.items():
             columns = _in_3d(values.reshape(len(values), -1))
-            sections.append((title, f'1\n"{name}"\n1\n0\n3\n0\n{columns.shape[1]}\n{len(values)}\n{_rows(columns)}'))
+            sections.append(
+                (title, f'1\n"{name}"\n1\n0\n3\n0\n{columns.shape[1]}\n{len(values)}\n{_rows(columns)}')
+            )
     return "".join(f"${title}\n{body}$End{title}\n" for title, body in sections)
 
 
@@ -66,15 +75,26 @@ def _vtu_array(name: str, values: np.ndarray) -> str:
 def _vtu(mesh: MeshData) -> str:
     facets, tags, boundaries = _tagged_facets(mesh)
     sizes = np.repeat([mesh.dimension + 1, mesh.dimension], [len(mesh.cells), len(facets)])
-    cell_data = {name: np.concatenate([v, np.zeros((len(facets), *v.shape[1:]))]) for name, v in mesh.cell_data.items()}
+    cell_data = {
+        name: np.concatenate([v, np.zeros((len(facets), *v.shape[1:]))]) for name, v in mesh.cell_data.items()
+    }
     groups: dict[str, dict[str, np.ndarray]] = {
         "Points": {"Points": mesh.points},
-        "Cells": {"connectivity": np.append(mesh.cells, facets), "offsets": sizes.cumsum(), "types": np.array([0, 0, 3, 5, 10])[sizes]},
+        "Cells": {
+            "connectivity": np.append(mesh.cells, facets),
+            "offsets": sizes.cumsum(),
+            "types": np.array([0, 0, 3, 5, 10])[sizes],
+        },
         "PointData": mesh.point_data,
         "CellData": cell_data | {"tags": np.append(mesh.cell_tags, tags)},
     }
-    piece = "".join(f"<{title}>\n{''.join(_vtu_array(*item) for item in arrays.items())}</{title}>\n" for title, arrays in groups.items())
-    names = "".join(_vtu_array(name, np.array([tag, dimension])) for dimension, tag, name in _names(mesh, boundaries))
+    piece = "".join(
+        f"<{title}>\n{''.join(_vtu_array(*item) for item in arrays.items())}</{title}>\n"
+        for title, arrays in groups.items()
+    )
+    names = "".join(
+        _vtu_array(name, np.array([tag, dimension])) for dimension, tag, name in _names(mesh, boundaries)
+    )
     return (
         '<?xml version="1.0" encoding="utf-8"?>\n'
         '<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
@@ -96,17 +116,26 @@ def _xdmf(mesh: MeshData) -> str:
     facets, tags, boundaries = _tagged_facets(mesh)
     parts = [("mesh", mesh.cells, mesh.cell_data | {"tags": mesh.cell_tags}, mesh.point_data)]
     grids = ""
-    for title, cells, by_cell, by_point in parts + [("boundaries", facets, {"tags": tags}, {})] * bool(len(facets)):
+    for title, cells, by_cell, by_point in parts + [("boundaries", facets, {"tags": tags}, {})] * bool(
+        len(facets)
+    ):
         topology = {2: 'Polyline" NodesPerElement="2', 3: "Triangle", 4: "Tetrahedron"}[cells.shape[1]]
-        connectivity = _inline(cells.ravel()).replace(f'Dimensions="{cells.size}"', f'Dimensions="{len(cells)} {cells.shape[1]}"')
+        connectivity = _inline(cells.ravel()).replace(
+            f'Dimensions="{cells.size}"', f'Dimensions="{len(cells)} {cells.shape[1]}"'
+        )
         grids += f'<Grid Name="{title}" GridType="Uniform">\n<Geometry GeometryType="XYZ">{_inline(mesh.points)}</Geometry>\n'
-        grids += f'<Topology TopologyType="{topology}" NumberOfElements="{len(cells)}">{connectivity}</Topology>\n'
+        grids += (
+            f'<Topology TopologyType="{topology}" NumberOfElements="{len(cells)}">{connectivity}</Topology>\n'
+        )
         for centre, data in (("Cell", by_cell), ("Node", by_point)):
             for name, values in data.items():
                 kind = "Scalar" if values.ndim == 1 else "Vector"
                 grids += f'<Attribute Name={quoteattr(name)} AttributeType="{kind}" Center="{centre}">{_inline(values)}</Attribute>\n'
         grids += "</Grid>\n"
-    names = "".join(f'<Information Name={quoteattr(name)} Value="{tag} {dimension}"/>\n' for dimension, tag, name in _names(mesh, boundaries))
+    names = "".join(
+        f'<Information Name={quoteattr(name)} Value="{tag} {dimension}"/>\n'
+        for dimension, tag, name in _names(mesh, boundaries)
+    )
     return f'<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n{grids}{names}</Domain>\n</Xdmf>\n'
 
 

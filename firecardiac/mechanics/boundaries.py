@@ -8,6 +8,7 @@ import ufl
 
 from firecardiac.geometry.meshdata import Label
 from firecardiac.mechanics.materials import Expr
+from firecardiac.mechanics.windkessel import Windkessel
 
 
 @dataclass(frozen=True)
@@ -59,14 +60,46 @@ class Pressure:
 
 
 @dataclass(frozen=True)
+class Cavity:
+    """A pressure that is an unknown, set by the flow between the cavity and a Windkessel."""
+
+    on: Label
+    windkessel: Windkessel = Windkessel()
+
+    @property
+    def name(self) -> str:
+        return str(self.on) if isinstance(self.on, str | int) else "+".join(map(str, self.on))
+
+    def traction(self, at: Surface) -> Expr:
+        return Pressure(self.on, self).traction(at)
+
+
+@dataclass(frozen=True)
 class Spring:
-    """−η J F⁻ᵀ u, with η in kPa/mm."""
+    """−η J F⁻ᵀ u, with η in kPa/mm. A `linear` one is −η u, and a `normal_only` one is −η (u · n) n."""
 
     on: Label
     stiffness: Any = 0.01
+    normal_only: bool = False
+    linear: bool = False
 
     def traction(self, at: Surface) -> Expr:
-        return -at.field(self.stiffness) * ufl.cofac(at.F) * at.u
+        if self.normal_only:
+            return -at.field(self.stiffness) * ufl.dot(at.u, at.normal) * at.normal
+        return -at.field(self.stiffness) * (at.u if self.linear else ufl.cofac(at.F) * at.u)
 
 
-Boundary = Fixed | Slip | Traction | Pressure | Spring
+@dataclass(frozen=True)
+class Dashpot:
+    """−c u̇, or its part along the undeformed normal, with c in kPa ms/mm."""
+
+    on: Label
+    damping: Any
+    normal_only: bool = False
+
+    def traction(self, at: Surface) -> Expr:
+        velocity = ufl.dot(at.velocity, at.normal) * at.normal if self.normal_only else at.velocity
+        return -at.field(self.damping) * velocity
+
+
+Boundary = Fixed | Slip | Traction | Pressure | Cavity | Spring | Dashpot

@@ -11,11 +11,11 @@ from firecardiac.geometry.fibres import Fibres
 from firecardiac.geometry.fields import CellMeans
 from firecardiac.geometry.frames import sampled_frame
 from firecardiac.mechanics import forms
-from firecardiac.mechanics.boundaries import Surface
+from firecardiac.mechanics.boundaries import Cavity, Surface
 from firecardiac.mechanics.loads import Load, Ramp
 from firecardiac.mechanics.materials import Expr, passive_stress
 from firecardiac.mechanics.model import MechanicsModel, coefficient, with_coefficients
-from firecardiac.mechanics.time_schemes import BackwardEuler
+from firecardiac.mechanics.time_schemes import BackwardEuler, GeneralisedAlpha
 
 
 class Equations:
@@ -29,6 +29,7 @@ class Equations:
         self.domain, self.model = domain, model
         mesh, degree = domain.mesh, model.degree
         self.is_three_field = model.element == "three_field"
+        self.has_jumps = self.is_three_field and model.zeta > 0
         self.quadrature_degree = degree + 1 if self.is_three_field else 4
         self.dx = fd.dx(domain=mesh, degree=self.quadrature_degree)
         self.spaces = {
@@ -41,7 +42,10 @@ class Equations:
         }
         self.nodal_space = fd.FunctionSpace(mesh, "CG", degree + 1)
         self.frame = sampled_frame(domain, fibres, self.quadrature_degree)
-        self.scheme = BackwardEuler(self.spaces["displacement"])
+        displacements, alphas = self.spaces["displacement"], model.generalised_alpha
+        self.scheme = GeneralisedAlpha(displacements, *alphas) if alphas else BackwardEuler(displacements)
+        self.bulk_modulus = coefficient(model.bulk_modulus, domain)
+        self._cavity_pressures: dict[int, Any] = {}
         self.material, self.activation, self.viscosity = (
             with_coefficients(law, domain) for law in (model.material, model.activation, model.viscosity)
         )
@@ -63,9 +67,12 @@ class Equations:
         pressure.dat.data_wo[pressure.cell_node_map().values[:, 0]] = means()
         return pressure
 
+    def cavity_pressure(self, cavity: Cavity) -> Any:
+        return self._cavity_pressures.setdefault(id(cavity), fd.Constant(0.0))
+
     def _load(self, value: Any) -> Expr:
-        if isinstance(value, Ramp):
-            return value.coefficient
+        if isinstance(value, Cavity):
+            return self.cavity_pressure(value)
         if isinstance(value, ufl.core.expr.Expr):
             return value
         if id(value) not in self.loads:
@@ -103,7 +110,11 @@ class Equations:
         motion, mesh = self.scheme.motion(u), self.domain.mesh
         F = forms.deformation_gradient(motion.u)
         stress = unknown["stress"] if "stress" in unknown else self.stress(u, p)
-        integrand = forms.internal_work(stress, F, v) + forms.volume_term(forms.deformation_gradient(u), q)
+        integrand = forms.internal_work(stress, F, v)
+        if self.bulk_modulus is None:
+            integrand += forms.volume_term(forms.deformation_gradient(u), q)
+        else:
+            integrand += forms.compressible_volume_term(F, p - self.rest_pressure, q, self.bulk_modulus)
         if "stress" in unknown:
             integrand += forms.constitutive_term(stress, self.extra_stress(u), p, F, test["stress"])
         residual = integrand * self.dx
@@ -117,7 +128,7 @@ class Equations:
         return residual
 
     def jump(self, p: Expr, q: Expr) -> Any:
-        if not self.is_three_field:
+        if not self.has_jumps:
             return 0
         return forms.pressure_jump(self.domain.mesh, self.zeta, p, q, self.model.degree)
 

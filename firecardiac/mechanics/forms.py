@@ -31,6 +31,11 @@ def volume_term(F: Expr, q: Expr, target: Expr = 1) -> Expr:
     return (ufl.det(F) - target) * q
 
 
+def compressible_volume_term(F: Expr, p: Expr, q: Expr, bulk_modulus: Expr) -> Expr:
+    """((J − 1/J) / 2 + p/κ) q, which says that −p is the slope of κ/4 (J² − 1 − 2 ln J)."""
+    return ((ufl.det(F) - 1 / ufl.det(F)) / 2 + p / bulk_modulus) * q
+
+
 def pressure_jump(mesh: Any, zeta: Expr, p: Expr, q: Expr, degree: int) -> Any:
     """Σ_e ∫ ζ h_e [p] [q], where h_e is an edge's length, or the square root of twice a face's area."""
     area = ufl.FacetArea(mesh)("+")

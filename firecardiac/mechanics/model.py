@@ -10,7 +10,7 @@ import numpy as np
 from firecardiac.errors import InputError
 from firecardiac.geometry.domain import Domain
 from firecardiac.mechanics.activation import Activation
-from firecardiac.mechanics.boundaries import Boundary
+from firecardiac.mechanics.boundaries import Boundary, Cavity, Dashpot
 from firecardiac.mechanics.materials import HolzapfelOgden, Material
 from firecardiac.mechanics.viscosity import Viscosity
 
@@ -34,6 +34,16 @@ class MechanicsModel:
     degree: int = 0
     zeta: float = 0.025
     element: str = "three_field"
+    # With a bulk modulus κ the tissue is nearly incompressible, with the energy κ/4 (J² − 1 − 2 ln J).
+    bulk_modulus: float | None = None
+    # (α_m, α_f), in place of backward Euler.
+    generalised_alpha: tuple[float, float] | None = None
+
+    @property
+    def is_timeless(self) -> bool:
+        """Whether the end of a step is the same however long it takes."""
+        flows = any(isinstance(boundary, Cavity | Dashpot) for boundary in self.boundaries)
+        return not (np.any(self.density) or self.viscosity or self.generalised_alpha or flows)
 
     def __post_init__(self) -> None:
         if self.element not in ELEMENTS or self.degree not in (0, 1):

@@ -13,6 +13,8 @@ from firedrake.assemble import get_assembler
 from firecardiac.errors import SolverError, located
 from firecardiac.geometry.domain import Domain
 from firecardiac.geometry.fibres import Fibres
+from firecardiac.mechanics.boundaries import Cavity
+from firecardiac.mechanics.circulation import Circulation
 from firecardiac.mechanics.equations import Equations
 from firecardiac.mechanics.measures import CellState, CellStates
 from firecardiac.mechanics.model import MechanicsModel
@@ -75,7 +77,11 @@ class Mechanics:
 
         # Rounding in the stress leaves about this much residual.
         floor = 1e-9 * np.sqrt(np.sum(domain.data.volumes ** (2 - 2 / domain.dimension)))
-        self.newton = Newton(self.system, self.preset, tolerance, floor)
+        cavities = [boundary for boundary in model.boundaries if isinstance(boundary, Cavity)]
+        self.circulation = Circulation(self.system, cavities)
+        self.newton = Newton(
+            self.system, self.preset, tolerance, floor, self.circulation if cavities else None
+        )
         self._predictor = Predictor(domain.comm, self.system.slices["displacement"])
         # Compile these now, so that `seconds` counts stepping alone.
         self._recover_stress()
@@ -116,11 +122,11 @@ class Mechanics:
         scheme.dt.assign(end - self.time)
         for ramp in self.ramps():
             ramp.move_to(done + part * (1 - scheme.lag))
-        previous = system.read()
+        previous = np.append(system.read(), self.circulation.values)
         self._predictor.remember(self.time, previous)
         guess = self._predictor.guess(end) if self.preset.setting("predictor") else None
         # With neither inertia nor viscosity, the end of a step does not depend on the way there.
-        timeless = not self.equations.has_inertia and self.model.viscosity is None
+        timeless = self.model.is_timeless
         dt, rough = None if timeless else end - self.time, timeless and done + part < 1
         try:
             state, iterations = self.newton.solve(previous, guess, dt, rough)
@@ -130,8 +136,10 @@ class Mechanics:
                 raise SolverError("a cell turned inside out (J ≤ 0)")
         except SolverError:
             system.write(previous)
+            self.circulation.values = previous[system.size :]
             raise
         self._recover_stress()
+        self.circulation.accept(end - self.time)
         scheme.accept(system.functions["displacement"])
         self.time = end
         return iterations
@@ -160,12 +168,16 @@ class Mechanics:
     def snapshot(self) -> dict[str, Any]:
         """A copy of this rank's state between steps, for `roll_back`."""
         arrays = {name: function.dat.data_ro.copy() for name, function in self.history.items()}
-        return arrays | {"level": np.copy(self.level.start), "clock": (self.time, self.steps)}
+        return arrays | {
+            "level": np.copy(self.level.start),
+            "clock": (self.time, self.steps),
+            "circulation": self.circulation.saved,
+        }
 
     def roll_back(self, state: dict[str, Any]) -> None:
         for name, function in self.history.items():
             function.dat.data_wo[...] = state[name]
-        self.level.target = state["level"]
+        self.level.target, self.circulation.saved = state["level"], state["circulation"]
         self.resume_at(*state["clock"])
 
     def resume_at(self, time: float, steps: int) -> None:

@@ -19,10 +19,9 @@ from firecardiac.mechanics.equations import Equations
 def pressure_schur_form(equations: Equations, u: Any) -> tuple[Any, Callable[[], None]]:
     """The form, and a function that brings its coefficients up to date with u."""
     domain, dimension = equations.domain, equations.domain.dimension
-    thickness = 2 * domain.data.volumes.sum() / np.linalg.norm(domain.data.area_vectors, axis=1).sum()
     dilation = fd.Function(u.function_space()).interpolate(fd.SpatialCoordinate(domain.mesh))
     stiffness = abs(ufl.derivative(ufl.tr(equations.extra_stress(u)), u, dilation)) / dimension
-    inertia = equations.density * (fd.Constant(thickness / np.pi) / equations.scheme.dt) ** 2
+    inertia = equations.density * (fd.Constant(domain.data.thickness / np.pi) / equations.scheme.dt) ** 2
     means = CellMeans(domain, stiffness + inertia, equations.quadrature_degree)
     resistance = fd.Function(fd.FunctionSpace(domain.mesh, "DG", 0))
 
@@ -30,4 +29,5 @@ def pressure_schur_form(equations: Equations, u: Any) -> tuple[Any, Callable[[],
         resistance.dat.data_wo[resistance.cell_node_map().values[:, 0]] = means()
 
     p, q = fd.TrialFunction(equations.spaces["pressure"]), fd.TestFunction(equations.spaces["pressure"])
-    return p * q / resistance * equations.dx + equations.jump(p, q), update
+    compliance = 1 / resistance + (0 if equations.bulk_modulus is None else 1 / equations.bulk_modulus)
+    return compliance * p * q * equations.dx + equations.jump(p, q), update

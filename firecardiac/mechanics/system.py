@@ -40,7 +40,7 @@ class System:
         if "stress" in fields:
             # Room for the fill that eliminating the stress makes. Without it ILU(0) meets zero pivots.
             self._linear_terms += fd.Constant(0.0) * p * fd.div(test["displacement"]) * equations.dx
-        if equations.is_three_field:
+        if equations.has_jumps:
             pressures = equations.spaces["pressure"]
             self._jump = fd.assemble(
                 equations.jump(fd.TrialFunction(pressures), fd.TestFunction(pressures))
@@ -65,7 +65,7 @@ class System:
             assembler.assemble(tensor=self._residual)
         for name, part in zip(self.fields, self._residual.dat):
             result[self.slices[name]] = part.data_ro.ravel()
-        if self.equations.is_three_field:
+        if self.equations.has_jumps:
             self._jump_in.array = state[self.slices["pressure"]] - self._rest
             self._jump.mult(self._jump_in, self._jump_out)
             result[self.slices["pressure"]] += self._jump_out.array_r

@@ -21,3 +21,13 @@ class KelvinVoigt:
 
     def stress(self, F: Expr, B_rate: Expr, C_rate: Expr) -> Expr:
         return ufl.det(F) * self.delta * ufl.exp(self.beta * ufl.tr(B_rate)) * B_rate
+
+
+@dataclass(frozen=True)
+class GreenRate:
+    """A second Piola stress δ Ė. Unlike Ḃ, it vanishes in any rigid motion."""
+
+    delta: Any = 100.0
+
+    def stress(self, F: Expr, B_rate: Expr, C_rate: Expr) -> Expr:
+        return self.delta / 2 * F * C_rate * F.T

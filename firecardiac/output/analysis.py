@@ -19,10 +19,16 @@ def sample(results: Results, field: str, points: Sequence[Point], frame: int = -
     located = [locate(mesh, point) for point in points]
     if results.in_cells(field):
         return values[[cell for cell, _ in located]]
-    divisions = round((len(results.fine_cells) / len(mesh.cells)) ** (1 / mesh.dimension)) if results.is_fine(field) else 1
+    divisions = (
+        round((len(results.fine_cells) / len(mesh.cells)) ** (1 / mesh.dimension))
+        if results.is_fine(field)
+        else 1
+    )
     fine = Subdivision(mesh, divisions)
     around = (fine.around(cell, weights) for cell, weights in located)
-    return np.array([np.tensordot(weights[weights > 0], values[nodes[weights > 0]], 1) for nodes, weights in around])
+    return np.array(
+        [np.tensordot(weights[weights > 0], values[nodes[weights > 0]], 1) for nodes, weights in around]
+    )
 
 
 def line_profile(
@@ -52,7 +58,9 @@ def activations_after(results: Results, time: float, threshold: float = 0.5) -> 
 
 def _shapes(results: Results) -> list[np.ndarray]:
     if not results.mesh.has("endo", "epi", "base") or results.mesh.dimension != 3:
-        raise InputError(f"{results.path}: this measure needs a ventricle with boundaries endo, epi and base.")
+        raise InputError(
+            f"{results.path}: this measure needs a ventricle with boundaries endo, epi and base."
+        )
     return [results.mesh.points + results.field("displacement", frame) for frame in range(len(results.times))]
 
 
@@ -60,7 +68,12 @@ def wall_thickening(results: Results) -> np.ndarray:
     """In each frame, the relative gain in mean thickness: wall volume over the mean area of its two sides."""
     mesh, shapes = results.mesh, _shapes(results)
     sides = mesh.facets[mesh.on(["endo", "epi"])]
-    thickness = np.array([signed_volumes(x[mesh.cells]).sum() / np.linalg.norm(area_vectors(x[sides]), axis=1).sum() for x in shapes])
+    thickness = np.array(
+        [
+            signed_volumes(x[mesh.cells]).sum() / np.linalg.norm(area_vectors(x[sides]), axis=1).sum()
+            for x in shapes
+        ]
+    )
     return thickness / thickness[0] - 1
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from firecardiac.case.geometry import is_surface_file
 from firecardiac.case.schema import Case
 from firecardiac.errors import InputError
 from firecardiac.geometry import fields
@@ -19,9 +20,14 @@ from firecardiac.simulation import Simulation
 # Keys that a resumed run may change. The mesh and fibres themselves are compared, in place of their files.
 _FREE = (
     *("time.end", "output.every", "output.checkpoint_every", "output.plots", "output.animation"),
-    *("electrophysiology.solver", "electrophysiology.options", "electrophysiology.indefinite", "coupling.max_iterations"),
+    *(
+        "electrophysiology.solver",
+        "electrophysiology.options",
+        "electrophysiology.indefinite",
+        "coupling.max_iterations",
+    ),
     *("mechanics.solver", "mechanics.options", "mechanics.tolerance", "mechanics.max_halvings"),
-    *("mesh.file", "mesh.boundary_file", "mesh.boundaries", "fibres.file"),
+    *("mesh.file", "mesh.boundary_file", "fibres.file"),
 )
 _FILE_KEYS = ("file", "cellml")
 
@@ -34,6 +40,8 @@ def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
     if isinstance(value, dict):
         for name, item in value.items():
             yield from _leaves(item, f"{key}.{name}" if key else name)
+    elif key.startswith("mesh.boundaries.") and is_surface_file(value):
+        yield key, "a surface file"
     elif key.rpartition(".")[2] in _FILE_KEYS:
         yield key, f"a file with checksum {hashlib.sha256(Path(value).read_bytes()).hexdigest()[:12]}"
     else:
@@ -42,7 +50,9 @@ def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
 
 def _fibres(simulation: Simulation) -> np.ndarray:
     mesh = simulation.domain.data
-    return np.array(simulation.fibres.directions(np.arange(len(mesh.cells)), mesh.centroids), dtype=np.float32)
+    return np.array(
+        simulation.fibres.directions(np.arange(len(mesh.cells)), mesh.centroids), dtype=np.float32
+    )
 
 
 def _counted(simulation: Simulation) -> Iterator[tuple[str, Any, tuple[str, ...]]]:
@@ -53,6 +63,7 @@ def _counted(simulation: Simulation) -> Iterator[tuple[str, Any, tuple[str, ...]
         yield "diffusion", tissue.diffusion, ("newton_iterations", "krylov_iterations")
     if mechanics := simulation.mechanics:
         yield "mechanics", mechanics, ("seconds", "retries", "steps")
+        yield "circulation", mechanics.circulation, ("saved",)
         yield "newton", mechanics.newton, ("force_scale", "counts", "seconds")
 
 
@@ -62,16 +73,25 @@ def write_checkpoint(path: Path, case: Case, simulation: Simulation, records: Ma
     if tissue:
         for name, values in tissue.snapshot().items():
             ids = tissue.membrane.ids if name == "gates" else None
-            arrays[f"electrophysiology/{name}"] = values if name == "clock" else tissue.grid.gather(values, ids)
+            arrays[f"electrophysiology/{name}"] = (
+                values if name == "clock" else tissue.grid.gather(values, ids)
+            )
     if mechanics:
         for name, function in (mechanics.history | {"level": mechanics.level.coefficient}).items():
             arrays[f"mechanics/{name}"] = fields.stored_form(domain, function)
 
     def write() -> None:
-        mesh_arrays, about = mesh_contents(domain.data)
-        about["values"] = {name: {key: getattr(owner, key) for key in keys} for name, owner, keys in _counted(simulation)}
+        mesh_arrays, about = mesh_contents(domain.given)
+        about["values"] = {
+            name: {key: getattr(owner, key) for key in keys} for name, owner, keys in _counted(simulation)
+        }
         about |= {"model": dict(_leaves(case.to_dict())), "records": records}
-        write_arrays(path, arrays | mesh_arrays | {"fibres": _fibres(simulation)}, about, durable=True)
+        write_arrays(
+            path,
+            arrays | mesh_arrays | {"fibres": _fibres(simulation), "unloaded": domain.data.points},
+            about,
+            durable=True,
+        )
 
     on_root(domain.comm, write)
 
@@ -97,26 +117,40 @@ class Checkpoint:
     def _refuse(self, changes: list[str]) -> None:
         if changes:
             listed = "".join(f"\n  {change}" for change in changes[:10])
-            raise InputError(f"{self.path}: cannot resume, since the model has changed:{listed}\nUndo that, or start a new run with -o.")
+            raise InputError(
+                f"{self.path}: cannot resume, since the model has changed:{listed}\nUndo that, or start a new run with -o."
+            )
 
     def check_case(self, case: Case) -> None:
         """A key that the checkpoint does not know is from a later release, and has to be at its default."""
         stored, now = self.about["model"], dict(_leaves(case.to_dict()))
         chosen = dict(_leaves(case.model_dump(by_alias=True, exclude_none=True, exclude_defaults=True)))
         keys = [key for key in stored | chosen if stored.get(key) != now.get(key)]
-        self._refuse([f"{key} was {stored.get(key, 'not set')}, and is now {now.get(key, 'not set')}" for key in keys])
+        self._refuse(
+            [f"{key} was {stored.get(key, 'not set')}, and is now {now.get(key, 'not set')}" for key in keys]
+        )
         if case.time.end < self.time * (1 - 1e-12):
-            raise InputError(f"time.end: the run in {self.path.parent} has already reached {self.time:g} ms. Give a later end.")
+            raise InputError(
+                f"time.end: the run in {self.path.parent} has already reached {self.time:g} ms. Give a later end."
+            )
 
     def _check_geometry(self, simulation: Simulation) -> None:
-        old, new = self.mesh, simulation.domain.data
-        if not (np.array_equal(old.cells, new.cells) and np.allclose(old.points, new.points, 0, 1e-9 * old.extent)):
+        old, new = self.mesh, simulation.domain.given
+        if not (
+            np.array_equal(old.cells, new.cells) and np.allclose(old.points, new.points, 0, 1e-9 * old.extent)
+        ):
             self._refuse(["mesh: its points or cells differ"])
-        changes = [f"mesh.boundaries: {name} differs" for name in old.boundaries if not (new.has(name) and np.array_equal(old.on(name), new.on(name)))]
+        changes = [
+            f"mesh.boundaries: {name} differs"
+            for name in old.boundaries
+            if not (new.has(name) and np.array_equal(old.on(name), new.on(name)))
+        ]
         changes += ["mesh: its cell tags differ"] * (not np.array_equal(old.cell_tags, new.cell_tags))
         alignment = np.abs((self.arrays["fibres"] * _fibres(simulation)).sum(axis=-1))
         # A few cells at the apex have no direction but what rounding gives them.
-        self._refuse(changes + ["fibres: their directions differ"] * bool(np.mean(alignment < 1 - 1e-6) > 1e-3))
+        self._refuse(
+            changes + ["fibres: their directions differ"] * bool(np.mean(alignment < 1 - 1e-6) > 1e-3)
+        )
 
     def restore(self, simulation: Simulation) -> None:
         domain, tissue, mechanics = simulation.domain, simulation.electrophysiology, simulation.mechanics
@@ -124,7 +158,9 @@ class Checkpoint:
         if tissue:
             places = {"gates": tissue.membrane.ids, "clock": slice(None)}
             stored = {name: self.arrays[f"electrophysiology/{name}"] for name in tissue.snapshot()}
-            tissue.roll_back({name: values[..., places.get(name, tissue.grid.node_ids)] for name, values in stored.items()})
+            tissue.roll_back(
+                {name: values[..., places.get(name, tissue.grid.node_ids)] for name, values in stored.items()}
+            )
         if mechanics:
             for name, function in (mechanics.history | {"level": mechanics.level.coefficient}).items():
                 fields.restore(domain, function, self.arrays[f"mechanics/{name}"])

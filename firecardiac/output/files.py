@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from firecardiac.errors import InputError
@@ -50,6 +49,8 @@ def write_arrays(
     path: Path, arrays: Mapping[str, np.ndarray], about: Mapping[str, Any], durable: bool = False
 ) -> None:
     """An HDF5 file, built in memory so that a full disk is an ordinary OSError."""
+    import h5py  # here, since importing a parallel h5py starts MPI
+
     buffer = io.BytesIO()
     with h5py.File(buffer, "w") as file:
         file.attrs["format"] = FORMAT
@@ -68,6 +69,8 @@ def check_format(path: Path, found: Any) -> None:
 
 def read_arrays(path: Path, only: str | None = None) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """The arrays whose names begin with `only`, or all of them, and what was written about them."""
+    import h5py
+
     arrays = {}
 
     def take(name: str, item: Any) -> None:

@@ -14,23 +14,37 @@ from firecardiac.output.files import write_atomically
 
 # --overwrite removes these and nothing else. The order lets a kill half way be resumed from t = 0.
 _OURS = (
-    *("summary.json", "checkpoint.h5", "resolved_case.toml", "probes.csv", "history.csv", "run.log", "report.html"),
+    *(
+        "summary.json",
+        "checkpoint.h5",
+        "resolved_case.toml",
+        "probes.csv",
+        "history.csv",
+        "run.log",
+        "report.html",
+    ),
     *("electrophysiology.xdmf", "mechanics.xdmf", "maps.xdmf", "plots/beat.gif"),
     *("fields/mesh.h5", "fields/maps.h5", "fields/frame_*.h5"),
-    *(f"plots/{name}.png" for name in ("beat", "maps", "probes", "volumes", "solver", "loops", "ecg", "boundaries")),
+    *(
+        f"plots/{name}.png"
+        for name in ("beat", "maps", "probes", "volumes", "solver", "loops", "ecg", "boundaries")
+    ),
 )
 
 
 def versions() -> dict[str, str]:
     found = {"firecardiac": __version__, "python": platform.python_version()}
     for name in ("firedrake", "petsc4py", "numpy"):
-        found |= {name: package.version for package in metadata.distributions(name=name)}
+        for package in metadata.distributions(name=name):
+            found.setdefault(name, package.version)
     return found
 
 
 def unused_path(path: Path) -> Path:
     """The path, with a number added if it is taken."""
-    names = (path.with_name(f"{path.stem}-{number}{path.suffix}") if number > 1 else path for number in count(1))
+    names = (
+        path.with_name(f"{path.stem}-{number}{path.suffix}") if number > 1 else path for number in count(1)
+    )
     return next(name for name in names if not name.exists())
 
 

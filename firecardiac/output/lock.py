@@ -39,7 +39,9 @@ class FolderLock:
                 os.close(descriptor)
                 if error.errno not in (errno.EAGAIN, errno.EACCES):
                     return False
-                raise InputError(f"{self._folder}: another run is writing there ({holder}). Wait, or choose another with -o.") from None
+                raise InputError(
+                    f"{self._folder}: another run is writing there ({holder}). Wait, or choose another with -o."
+                ) from None
         self._descriptor = descriptor
         os.ftruncate(descriptor, 0)
         os.write(descriptor, f"process {os.getpid()} on {platform.node()}".encode())

@@ -27,5 +27,7 @@ def boundary_picture(mesh: MeshData) -> Figure:
             paint(panel, mesh.points @ camera(mesh, tilt=tilt).T, mesh.facets[shown], colours[shown])
             panel.autoscale_view()
             panel.set_title(title)
-    sheet.legend(handles=[Patch(color=c, label=as_text(name)) for name, c in palette.items()], loc="outside right")
+    sheet.legend(
+        handles=[Patch(color=c, label=as_text(name)) for name, c in palette.items()], loc="outside right"
+    )
     return sheet

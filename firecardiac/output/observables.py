@@ -36,7 +36,7 @@ class Observables:
     ) -> None:
         self._simulation, domain = simulation, simulation.domain
         self._names = [probe.name for probe in probes]
-        located = [locate(domain.data, probe.point) for probe in probes]
+        located = [locate(domain.given, probe.point) for probe in probes]
         self.fibre = simulation.fibres.directions(
             domain.owned_cells, domain.data.centroids[domain.owned_cells]
         )[0]
@@ -45,6 +45,10 @@ class Observables:
         if simulation.mechanics:
             self._at_points, u = PointValues(domain, located), simulation.mechanics.displacement
             surfaces = default_cavities(domain.data) if cavities is None else cavities
+            surfaces = {
+                **surfaces,
+                **{cavity.name: cavity.on for cavity in simulation.mechanics.circulation.cavities},
+            }
             self._volumes = {name: CavityVolume(domain, u, surface) for name, surface in surfaces.items()}
 
     def at_probes(self) -> dict[str, float]:
@@ -70,8 +74,17 @@ class Observables:
         simulation, row = self._simulation, {"time": self._simulation.time}
         if simulation.electrophysiology:
             row["activated_fraction"] = simulation.electrophysiology.activated_fraction()
+        if simulation.ecg:
+            row |= {f"ecg:{name}": value for name, value in simulation.ecg().items()}
         if mechanics := simulation.mechanics:
             row |= {f"volume:{name}": volume() for name, volume in self._volumes.items()}
+            for cavity, state in zip(mechanics.circulation.cavities, mechanics.circulation.states):
+                values = {
+                    "pressure": state.pressure,
+                    "arterial_pressure": state.arterial,
+                    "phase": state.phase,
+                }
+                row |= {f"{key}:{cavity.name}": value for key, value in values.items()}
             J = mechanics.cells.J
             ranges = np.array(simulation.domain.comm.allgather((J.min(initial=np.inf), J.max(initial=0))))
             row |= {"J_min": ranges[:, 0].min(), "J_max": ranges[:, 1].max()}

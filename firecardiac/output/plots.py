@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from firecardiac.case.tables import KPA_PER_MMHG
 from firecardiac.output.pictures import LABELS, Scene, figure, spread
 from firecardiac.output.results import Results
 
@@ -87,6 +88,33 @@ def volumes(results: Results) -> Figure | None:
     return sheet
 
 
+def loops(results: Results) -> Figure | None:
+    if not (pressures := results.series("pressure")):
+        return None
+    sheet, (loop, course) = figure(1, 2)
+    for name, pressure in pressures.items():
+        (line,) = loop.plot(
+            results.series("volume")[name] / 1000, pressure / KPA_PER_MMHG, label=as_text(name)
+        )
+        for values, style in ((pressure, "-"), (results.series("arterial_pressure")[name], ":")):
+            course.plot(results.history["time"], values / KPA_PER_MMHG, style, color=line.get_color())
+    loop.set(xlabel="volume (mL)", ylabel="pressure (mmHg)")
+    course.set(xlabel="time (ms)", ylabel="pressure (mmHg); arterial dotted")
+    loop.legend()
+    return sheet
+
+
+def ecg(results: Results) -> Figure | None:
+    if not (leads := results.series("ecg")):
+        return None
+    sheet, (axes,) = figure(size=(8.4, 3.2))
+    for name, values in leads.items():
+        axes.plot(results.history["time"], values, label=as_text(name))
+    axes.set(xlabel="time (ms)", ylabel="pseudo-ECG (mV)")
+    axes.legend()
+    return sheet
+
+
 def solver(results: Results) -> Figure | None:
     history = results.history
     if "newton_iterations" not in history:
@@ -99,7 +127,7 @@ def solver(results: Results) -> Figure | None:
 
 
 PLOTS: dict[str, Callable[[Results], Figure | None]] = {
-    plot.__name__: plot for plot in (beat, maps, probes, volumes, solver)
+    plot.__name__: plot for plot in (beat, maps, probes, volumes, loops, ecg, solver)
 }
 
 

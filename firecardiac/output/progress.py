@@ -11,8 +11,8 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, Ti
 
 
 class Reporter:
-    def __init__(self, silent: bool) -> None:
-        self._silent = silent
+    def __init__(self, silent: bool, to_stderr: bool = False) -> None:
+        self._silent, self._to_stderr = silent, to_stderr
         self._log: Path | None = None
 
     @contextmanager
@@ -32,12 +32,12 @@ class Reporter:
     def say(self, *lines: str) -> None:
         self.log(*lines)
         if not self._silent:
-            print(*lines, sep="\n", flush=True)
+            print(*lines, sep="\n", flush=True, file=sys.stderr if self._to_stderr else sys.stdout)
 
     @contextmanager
     def progress(self, start: float, end: float) -> Iterator[Callable[[float], None]]:
         # mpiexec makes stdout a terminal even in a batch job, but not stderr.
-        if self._silent or not (sys.stdout.isatty() and sys.stderr.isatty()):
+        if self._silent or self._to_stderr or not (sys.stdout.isatty() and sys.stderr.isatty()):
             yield _Lines(start, end, self.say)
             return
         columns = TextColumn("{task.completed:g} of {task.total:g} ms"), BarColumn(), TimeElapsedColumn()

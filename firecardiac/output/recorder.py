@@ -1,11 +1,11 @@
 """Keeps a run's folder up to date as the simulation advances."""
 
-from firecardiac.output.checkpoint import write_checkpoint
 import math
 from time import monotonic
 from typing import Any
 
 from firecardiac.case.schema import Case
+from firecardiac.output.checkpoint import write_checkpoint
 from firecardiac.output.files import FORMAT, write_json
 from firecardiac.output.folder import RunFolder, versions
 from firecardiac.output.observables import Observables
@@ -58,7 +58,12 @@ class Recorder:
 
     def _write_checkpoint(self) -> None:
         sizes = on_root(self._comm, lambda: [table.size() for table in self.tables])
-        records = {"table_sizes": sizes, "frame_times": self.series.times, "ranges": self.ranges, "wall_seconds": monotonic() - self.began}
+        records = {
+            "table_sizes": sizes,
+            "frame_times": self.series.times,
+            "ranges": self.ranges,
+            "wall_seconds": monotonic() - self.began,
+        }
         write_checkpoint(self._folder.checkpoint, self._case, self._simulation, records)
 
     def record(self) -> None:
@@ -68,7 +73,9 @@ class Recorder:
             self.series.write_frame()
         if self._time == 0:
             self._warn_of_unread_options()
-        due = passes_multiple(self._time, now, self._case.output.checkpoint_every) and now < self._case.time.end
+        due = (
+            passes_multiple(self._time, now, self._case.output.checkpoint_every) and now < self._case.time.end
+        )
         self._time = now
         if due or self._comm.bcast(monotonic() - self._published > PUBLISH_EVERY):
             self.publish("running", checkpoint=due)

@@ -40,7 +40,13 @@ def _embedded(save: Callable[..., None]) -> str:
 def _text(value: Any) -> str:
     if isinstance(value, list):
         return ", ".join(map(_text, value))
-    return "–" if value is None else f"{float(f'{value:.4g}'):g}" if isinstance(value, float) else escape(str(value))
+    return (
+        "–"
+        if value is None
+        else f"{float(f'{value:.4g}'):g}"
+        if isinstance(value, float)
+        else escape(str(value))
+    )
 
 
 def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -51,32 +57,64 @@ def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> 
 
 def _by_name(title: str, entries: Mapping[str, Mapping[str, Any]], columns: Mapping[str, str]) -> str:
     present = [key for key in columns if any(key in entry for entry in entries.values())]
-    return _table(title, ["", *map(columns.__getitem__, present)], ([name, *map(entry.get, present)] for name, entry in entries.items()))
+    return _table(
+        title,
+        ["", *map(columns.__getitem__, present)],
+        ([name, *map(entry.get, present)] for name, entry in entries.items()),
+    )
 
 
 def _time_spent(summary: Mapping[str, Any]) -> list[tuple[str, float, str]]:
-    parts = {"Electrophysiology": summary["electrophysiology"]["seconds"]} if "electrophysiology" in summary else {}
+    parts = (
+        {"Electrophysiology": summary["electrophysiology"]["seconds"]}
+        if "electrophysiology" in summary
+        else {}
+    )
     if mechanics := summary.get("mechanics"):
         newton = mechanics["newton_seconds"]
-        parts |= {"Mechanics: assembly": newton["residual"] + newton["jacobian"], "Mechanics: preconditioner set-up": newton["setup"]}
-        parts["Mechanics: solves and the rest"] = mechanics["seconds"] - newton["residual"] - newton["jacobian"] - newton["setup"]
+        parts |= {
+            "Mechanics: assembly": newton["residual"] + newton["jacobian"],
+            "Mechanics: preconditioner set-up": newton["setup"],
+        }
+        parts["Mechanics: solves and the rest"] = (
+            mechanics["seconds"] - newton["residual"] - newton["jacobian"] - newton["setup"]
+        )
     total = summary["wall_seconds"]
     parts["Coupling and output"] = max(total - sum(parts.values()), 0.0)
     return [(name, seconds, f"{seconds / total:.0%}") for name, seconds in parts.items()]
 
 
 def _tables(summary: Mapping[str, Any]) -> str:
-    overview = {"Ranks": summary["ranks"], "Cells": summary["mesh"]["cells"], "Peak memory (MiB)": summary["peak_memory_mib"]}
+    overview = {
+        "Ranks": summary["ranks"],
+        "Cells": summary["mesh"]["cells"],
+        "Peak memory (MiB)": summary["peak_memory_mib"],
+    }
     if tissue := summary.get("electrophysiology"):
-        overview |= {"Activated": f"{summary['activated_fraction']:.1%}", "Electrophysiology": f"{tissue['nodes']:,} nodes, {tissue['solver']}"}
+        overview |= {
+            "Activated": f"{summary['activated_fraction']:.1%}",
+            "Electrophysiology": f"{tissue['nodes']:,} nodes, {tissue['solver']}",
+        }
     if mechanics := summary.get("mechanics"):
-        overview |= {"Mechanics": f"{mechanics['unknowns']:,} unknowns, {mechanics['solver']}", "Range of J": list(summary["J"].values())}
+        overview |= {
+            "Mechanics": f"{mechanics['unknowns']:,} unknowns, {mechanics['solver']}",
+            "Range of J": list(summary["J"].values()),
+        }
     probes = {"activation_time": "activated (ms)", "apd90": "APD90 (ms)", "activations": "beats"}
-    beat = {"stroke_volume": "stroke (mm³)", "ejection_fraction": "EF", "peak_pressure": "peak (kPa)", "stroke_work": "work (µJ)"}
+    beat = {
+        "stroke_volume": "stroke (mm³)",
+        "ejection_fraction": "EF",
+        "peak_pressure": "peak (kPa)",
+        "stroke_work": "work (µJ)",
+    }
     return (
         _table("Summary", [], overview.items())
         + (_by_name("Probes", summary["probes"], probes) if tissue else "")
-        + _by_name("Cavity volume (mm³)", summary.get("cavity_volume", {}), {key: key for key in ("initial", "min", "max", "final")})
+        + _by_name(
+            "Cavity volume (mm³)",
+            summary.get("cavity_volume", {}),
+            {key: key for key in ("initial", "min", "max", "final")},
+        )
         + _by_name("Last whole beat", summary.get("circulation", {}), beat)
         + _table("Where the time went", ["", "seconds", "share"], _time_spent(summary))
     )
@@ -95,6 +133,10 @@ def report(results: Results) -> str:
         first_frame=frames[0],
         frames=json.dumps(frames),
         tables=_tables(summary),
-        sections="".join(f'<h2>{title}</h2><img alt="{title}" src="{_embedded(sheet.savefig)}">' for title, sheet in sheets.items() if sheet),
+        sections="".join(
+            f'<h2>{title}</h2><img alt="{title}" src="{_embedded(sheet.savefig)}">'
+            for title, sheet in sheets.items()
+            if sheet
+        ),
         case=escape(results.case_text),
     )

@@ -4,12 +4,12 @@ Rank 0 writes everything in the partition-independent numbering, so the files ar
 ranks, and no frame is ever reopened.
 """
 
-from firecardiac.geometry.fibres import RuleFibres
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from firecardiac.geometry.fibres import RuleFibres
 from firecardiac.geometry.simplices import positively_oriented
 from firecardiac.output import xdmf
 from firecardiac.output.files import mesh_contents, write_arrays, write_atomically

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from firecardiac.case.tables import KPA_PER_MMHG
 from firecardiac.simulation import Simulation
 
 
@@ -40,6 +41,11 @@ def describe(simulation: Simulation) -> dict[str, Any]:
             **{key: mechanics.newton.counts[key] for key in counted},
             "newton_seconds": dict(mechanics.newton.seconds),
         }
+        if cavities := list(zip(mechanics.circulation.cavities, mechanics.circulation.states)):
+            # The last whole beat, then all of them.
+            about["circulation"] = {
+                cavity.name: {**(state.beats or [{}])[-1], "beats": state.beats} for cavity, state in cavities
+            }
     if tissue and mechanics:
         about["coupling_iterations"] = simulation.coupling_iterations
     return about
@@ -69,6 +75,12 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
         lines.append(
             f"Cavity {name}: {initial:.0f} mm³ at first, {least:.0f} at least, {final:.0f} at the end"
         )
+    for name, beat in summary.get("circulation", {}).items():
+        if beat["beats"]:
+            lines.append(
+                f"Last beat of {name}: stroke volume {beat['stroke_volume'] / 1000:.3g} mL, ejection fraction {beat['ejection_fraction']:.1%}, "
+                f"peak {beat['peak_pressure'] / KPA_PER_MMHG:.0f} mmHg, stroke work {beat['stroke_work'] / 1e6:.3g} J"
+            )
     if "J" in summary:
         lines.append(f"J stayed between {summary['J']['min']:.3f} and {summary['J']['max']:.3f}")
     return lines

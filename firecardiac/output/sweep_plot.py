@@ -18,7 +18,12 @@ _SHOWN = (
 
 def sweep_plot(rows: Sequence[dict[str, Any]], keys: Sequence[str]) -> Figure | None:
     finished = [row for row in rows if row["status"] == "completed"]
-    found = dict.fromkeys(key for row in finished for key, value in row.items() if re.fullmatch(_SHOWN, key) and value is not None)
+    found = dict.fromkeys(
+        key
+        for row in finished
+        for key, value in row.items()
+        if re.fullmatch(_SHOWN, key) and value is not None
+    )
     shown = list(found)[:12]
     if not shown:
         return None
@@ -30,7 +35,12 @@ def sweep_plot(rows: Sequence[dict[str, Any]], keys: Sequence[str]) -> Figure | 
     for panel, key in zip(axes, shown):
         for label, line in lines.items():
             x = [row[keys[0]] if numeric else as_text(str(row[keys[0]])) for row in line]
-            panel.plot(x, [math.nan if row.get(key) is None else row[key] for row in line], "o-" if numeric else "o", label=as_text(label))
+            panel.plot(
+                x,
+                [math.nan if row.get(key) is None else row[key] for row in line],
+                "o-" if numeric else "o",
+                label=as_text(label),
+            )
         panel.set_xlabel(as_text(keys[0]))
         panel.set_title(as_text(key), fontsize=10)
     for panel in axes[len(shown) :]:

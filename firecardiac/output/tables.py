@@ -1,8 +1,8 @@
 """CSV files that grow by a row at each step."""
 
-import os
 import csv
 import io
+import os
 from collections.abc import Mapping
 from pathlib import Path
 

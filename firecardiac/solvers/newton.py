@@ -22,11 +22,15 @@ class Newton:
     """A step has converged when its residual is `tolerance` times the largest that any step has begun with.
 
     That measure does not depend on the first guess, so every preset solves to the same accuracy.
+    A `border` holds a few further unknowns, whose values follow the system's own in every state.
     """
 
-    def __init__(self, system: Any, preset: Preset, tolerance: float, floor: float) -> None:
+    def __init__(
+        self, system: Any, preset: Preset, tolerance: float, floor: float, border: Any = None
+    ) -> None:
         self.system, self.preset, self.tolerance, self._floor = system, preset, tolerance, floor
-        self.force_scale = 0.0
+        self.force_scale, self._border, self._border_is_stale = 0.0, border, True
+        self._last_krylov = 0
         self.counts: Counter[str] = Counter()
         self.seconds = dict.fromkeys(("residual", "jacobian", "setup", "total"), 0.0)
         self._reuse = Reuse(preset.setting("reuse"))
@@ -47,6 +51,9 @@ class Newton:
         snes.setJacobian(self._jacobian, matrix, frozen)
         snes.setTolerances(rtol=0, stol=0, max_it=25)
         snes.getLineSearch().setType("basic")
+        if border:
+            snes.setLineSearchPreCheck(self._add_border_step)
+            snes.setForceIteration(True)
         snes.getKSP().setOperators(matrix, frozen)
         with options_of(preset):
             snes.setFromOptions()
@@ -64,9 +71,14 @@ class Newton:
         finally:
             self.seconds[stage] += perf_counter() - started
 
+    def _start_from(self, state: np.ndarray) -> None:
+        self._state.array = state[: self.system.size]
+        if self._border:
+            self._border.values = state[self.system.size :]
+
     def _evaluate(self, state: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         self._known = None
-        self._state.array = state
+        self._start_from(state)
         self._residual(self.snes, self._state, self._work)
         return self._work.norm(), state, self._work.array_r.copy()
 
@@ -83,12 +95,15 @@ class Newton:
     def _jacobian(self, snes: Any, state: Any, jacobian: Any, preconditioner: Any) -> None:
         ksp = snes.getKSP()
         refresh = self._reuse.decide(
-            snes.getIterationNumber(), snes.getFunctionNorm(), ksp.getIterationNumber()
+            snes.getIterationNumber(),
+            snes.getFunctionNorm(),
+            self._last_krylov if self._border else ksp.getIterationNumber(),
         )
         if refresh is not Refresh.NOTHING:
             with self._timed("jacobian"):
                 matrix = self.system.jacobian(state.array_r)
             self.counts["jacobians"] += 1
+            self._border_is_stale = True
         if jacobian.getType() == "mffd":
             jacobian.assemble()  # moves the base point of snes_mf_operator
         if refresh is Refresh.BOTH:
@@ -106,6 +121,23 @@ class Newton:
             self.counts["preconditioners"] += 1
             self._needs_setup = False
 
+    def _add_border_step(self, state: Any, step: Any) -> bool:
+        self._last_krylov = self.snes.getKSP().getIterationNumber()
+        if self._border_is_stale:
+            self._border.linearise(state.array_r, self._apply_inverse)
+            self._border_is_stale = False
+        step.array += self._border.correct(state.array_r, step.array_r)
+        return True
+
+    def _apply_inverse(self, values: np.ndarray) -> np.ndarray:
+        ksp, solution = self.snes.getKSP(), self._work.duplicate()
+        tolerances, self._work.array = ksp.getTolerances(), values
+        ksp.setTolerances(rtol=min(tolerances[0], 1e-3), atol=0)
+        ksp.solve(self._work, solution)
+        ksp.setTolerances(*tolerances)
+        self.counts["krylov_iterations"] += ksp.getIterationNumber()
+        return solution.array_r.copy()
+
     def solve(
         self, previous: np.ndarray, guess: np.ndarray | None, dt: float | None, rough: bool = False
     ) -> tuple[np.ndarray, int]:
@@ -122,22 +154,36 @@ class Newton:
                 start = predicted
             self._aim_for(max(self.tolerance * scale, self._floor, rough * ROUGH_TOLERANCE * start[0]))
             self._reuse.begin(dt)
-            converged = self._attempt(start[1], start[2])
+            self._start_from(start[1])
+            self._known, before = start[1:], self.counts["newton_iterations"]
+            converged, rounds = self._attempt(), 0
+            while converged and self._border and not self._border.is_balanced(self._state.array_r):
+                if (rounds := rounds + 1) > self.snes.getTolerances()[3]:
+                    self._reuse.end(False)
+                    raise SolverError("the cavity volumes did not converge")
+                self._border_is_stale |= rounds % 3 == 0
+                converged = self._attempt()
             self._reuse.end(converged)
             if not converged:
                 raise SolverError(failure_reason(self.snes))
             self.force_scale = scale
-            return self._state.array_r.copy(), self.snes.getIterationNumber()
+            return np.append(self._state.array_r, self._border.values if self._border else []), self.counts[
+                "newton_iterations"
+            ] - before
 
     def _aim_for(self, residual: float) -> None:
         if "snes_atol" not in self.options:
             self.snes.setTolerances(atol=residual)
         ksp = self.snes.getKSP()
-        if "ksp_atol" not in self.options and ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED:
+        # With a border, a step is wanted even where the residual is already small.
+        if (
+            not self._border
+            and "ksp_atol" not in self.options
+            and ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
+        ):
             ksp.setTolerances(atol=self.snes.getTolerances()[1] / 2)
 
-    def _attempt(self, state: np.ndarray, residual: np.ndarray) -> bool:
-        self._state.array, self._known = state, (state, residual)
+    def _attempt(self) -> bool:
         with options_of(self.preset):
             self.snes.solve(None, self._state)
         self.counts["newton_iterations"] += self.snes.getIterationNumber()

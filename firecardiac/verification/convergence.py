@@ -47,7 +47,9 @@ def _exact(mesh: Any, frame: Any) -> dict[str, Any]:
     fibre = F * frame[0]
     active = tension * ufl.outer(fibre, fibre) / ufl.sqrt(ufl.dot(fibre, fibre))
     stress = stress_from_energy(PATIENT, F, frame) + active - p * ufl.det(F) * ufl.Identity(2)
-    return dict(zip(FIELDS, (stress, u, p, 1 + 0.1 * cos(x) * cos(y), 0.1 * cos(x) * sin(y) * sin(x), tension)))
+    return dict(
+        zip(FIELDS, (stress, u, p, 1 + 0.1 * cos(x) * cos(y), 0.1 * cos(x) * sin(y) * sin(x), tension))
+    )
 
 
 def _chemistry(values: dict[str, Any], tests: dict[str, Any], frame: Any) -> Any:
@@ -68,12 +70,22 @@ def manufactured(degree: int, divisions: int) -> Level:
     mesh, frame = fd.UnitSquareMesh(divisions, divisions), (ufl.as_vector([0, 1]), ufl.as_vector([-1, 0]))
     stresses = fd.TensorFunctionSpace(mesh, "DG", degree, symmetry=True)
     nodal = fd.FunctionSpace(mesh, "CG", degree + 1)
-    space = stresses * fd.VectorFunctionSpace(mesh, "CG", degree + 1) * fd.FunctionSpace(mesh, "DG", degree) * nodal * nodal * nodal
+    space = (
+        stresses
+        * fd.VectorFunctionSpace(mesh, "CG", degree + 1)
+        * fd.FunctionSpace(mesh, "DG", degree)
+        * nodal
+        * nodal
+        * nodal
+    )
     solution, exact = fd.Function(space), _exact(mesh, frame)
     computed = dict(zip(FIELDS, solution.subfunctions))
     for name in FIELDS:
         computed[name].interpolate(exact[name])
-    held = [fd.DirichletBC(space.sub(FIELDS.index(name)), computed[name].copy(True), "on_boundary") for name in ("u", "v", "Ta")]
+    held = [
+        fd.DirichletBC(space.sub(FIELDS.index(name)), computed[name].copy(True), "on_boundary")
+        for name in ("u", "v", "Ta")
+    ]
 
     w, tests = dict(zip(FIELDS, fd.split(solution))), dict(zip(FIELDS, fd.TestFunctions(space)))
     F, exact_F = forms.deformation_gradient(w["u"]), forms.deformation_gradient(exact["u"])
@@ -89,19 +101,29 @@ def manufactured(degree: int, divisions: int) -> Level:
         + forms.volume_term(F, tests["p"], ufl.det(exact_F) + shift)
         + 1e-7 * (w["p"] - mean_pressure) * tests["p"]
     )
-    sources = ufl.inner(exact["stress"] * ufl.inv(exact_F).T, ufl.grad(tests["u"])) + _chemistry(exact, tests, frame)
+    sources = ufl.inner(exact["stress"] * ufl.inv(exact_F).T, ufl.grad(tests["u"])) + _chemistry(
+        exact, tests, frame
+    )
     residual = (
         mechanics * dx
         + forms.pressure_jump(mesh, MechanicsModel.zeta, w["p"], tests["p"], degree)
         + _chemistry(w, tests, frame) * fd.dx(degree=2 * degree + 2)
     )
     options = load_preset("lu").petsc_options() | {"snes_linesearch_type": "basic", "snes_rtol": 1e-10}
-    fd.solve(residual - sources * fine == 0, solution, bcs=held, J=fd.derivative(residual, solution), solver_parameters=options)
+    fd.solve(
+        residual - sources * fine == 0,
+        solution,
+        bcs=held,
+        J=fd.derivative(residual, solution),
+        solver_parameters=options,
+    )
 
     errors = {}
     for name in FIELDS:
         gap = computed[name] - exact[name]
-        square = ufl.inner(gap, gap) + (0 if name in ("stress", "p") else ufl.inner(ufl.grad(gap), ufl.grad(gap)))
+        square = ufl.inner(gap, gap) + (
+            0 if name in ("stress", "p") else ufl.inner(ufl.grad(gap), ufl.grad(gap))
+        )
         errors[name] = float(np.sqrt(fd.assemble(square * fine)))
     return Level(space.dim(), np.sqrt(2) / divisions, errors)
 
@@ -131,7 +153,9 @@ def creep_error(dt: float, delta: float = 226.0, beta: float = 10.0, **changes: 
         return [brentq(imbalance, -0.01, 0.1, xtol=1e-15)]
 
     boundaries: Any = [Slip(["x0", "y0"]), Pressure("x1", lambda t, points: -pull(t))]
-    model = MechanicsModel(material, viscosity=KelvinVoigt(delta, beta), boundaries=boundaries, density=0.0, **changes)
+    model = MechanicsModel(
+        material, viscosity=KelvinVoigt(delta, beta), boundaries=boundaries, density=0.0, **changes
+    )
     mechanics = Mechanics(box([1, 1], 0.5), model, tolerance=1e-9)
     for step in range(1, round(20 / dt) + 1):
         mechanics.advance(step * dt)
@@ -143,7 +167,9 @@ def time_orders() -> list[Check]:
     speeds = [plane_wave_speed(Conductivity(), spacing=0.1, dt=dt, length=20.0) for dt in (0.02, 0.01, 0.005)]
     return [
         Check("order in time, mechanics", np.log2(creep_error(0.5) / creep_error(0.25)), 1, 0.15),
-        Check("order in time, wave speed", np.log2((speeds[0] - speeds[1]) / (speeds[1] - speeds[2])), 1, 0.15),
+        Check(
+            "order in time, wave speed", np.log2((speeds[0] - speeds[1]) / (speeds[1] - speeds[2])), 1, 0.15
+        ),
     ]
 
 
@@ -151,6 +177,12 @@ def convergence() -> list[Check]:
     checks = []
     for degree, unknowns in PAPER_UNKNOWNS.items():
         levels = refinement_study(degree)
-        checks += [Check(f"l = {degree}, unknowns at h = {level.h:.4f}", level.unknowns, n, 0) for level, n in zip(levels, unknowns)]
-        checks += [Check(f"l = {degree}, order of {name}", order, degree + 1, 0.15) for name, order in last_orders(levels).items()]
+        checks += [
+            Check(f"l = {degree}, unknowns at h = {level.h:.4f}", level.unknowns, n, 0)
+            for level, n in zip(levels, unknowns)
+        ]
+        checks += [
+            Check(f"l = {degree}, order of {name}", order, degree + 1, 0.15)
+            for name, order in last_orders(levels).items()
+        ]
     return checks + time_orders()

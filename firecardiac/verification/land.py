@@ -9,7 +9,7 @@ from firecardiac.geometry.fibres import AnalyticFibres, Directions
 from firecardiac.geometry.fields import PointValues
 from firecardiac.geometry.landmarks import locate
 from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.shapes import box
+from firecardiac.geometry.shapes import box, ellipsoid
 from firecardiac.geometry.simplices import unit
 from firecardiac.mechanics.activation import ActiveStress
 from firecardiac.mechanics.boundaries import Fixed, Pressure
@@ -91,4 +91,7 @@ def land3(spacings: tuple[float, float] = (1.5, 1.1)) -> list[Check]:
     """With no published value at hand, the reference is the same solver on the mesh before."""
     coarse, fine = (final_z(contraction(ellipsoid(spacing)), list(APEX.values())) for spacing in spacings)
     label = f"spacing {spacings[1]} against {spacings[0]}"
-    return [Check.relative(f"{name} apex z (mm), {label}", z, before) for name, z, before in zip(APEX, fine, coarse)]
+    return [
+        Check.relative(f"{name} apex z (mm), {label}", z, before)
+        for name, z, before in zip(APEX, fine, coarse)
+    ]

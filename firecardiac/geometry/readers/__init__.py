@@ -7,7 +7,7 @@ from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.readers.attachments import facets_on_surface, with_boundary_file
 from firecardiac.geometry.readers.cleaning import clean
 from firecardiac.geometry.readers.formats import read_raw, reading
-from firecardiac.geometry.units import unit_of, millimetres_in
+from firecardiac.geometry.units import millimetres_in, unit_of
 
 
 def read_mesh(
@@ -24,5 +24,7 @@ def read_mesh(
         raw = with_boundary_file(raw, boundary_file)
     with reading(path):
         mesh = clean(raw, scale, tag_array)
-    covered = {name: facets_on_surface(mesh, file, raw.points, scale) for name, file in (surfaces or {}).items()}
+    covered = {
+        name: facets_on_surface(mesh, file, raw.points, scale) for name, file in (surfaces or {}).items()
+    }
     return mesh.with_more_surfaces(covered) if covered else mesh

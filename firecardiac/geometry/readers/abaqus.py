@@ -12,12 +12,22 @@ from firecardiac.errors import InputError
 from firecardiac.geometry.readers.raw import Block, Numbering, RawMesh, integers
 from firecardiac.geometry.readers.scanning import TRUNCATED, numbers, read_bytes, words_per_line
 
-_SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge", 8: "hexahedron", 20: "hexahedron", 27: "hexahedron"}
+_SOLIDS = {
+    4: "tetra",
+    10: "tetra",
+    5: "pyramid",
+    6: "wedge",
+    15: "wedge",
+    8: "hexahedron",
+    20: "hexahedron",
+    27: "hexahedron",
+}
 _FLATS = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
 _FAMILIES = (
     (r"[DA]?C3D(\d+)", _SOLIDS),
     (r"(?:CPS|CPE|CAX|DC2D|R3D|S?F?M3D|STRI|DS|S)(\d)", _FLATS),
     (r"T[23]D(\d)", {2: "line", 3: "line"}),
+    (r"B[23](1)", {1: "line"}),
 )
 # The corners of faces S1, S2, ...
 _FACES = {
@@ -37,7 +47,9 @@ def _text(path: Path, chain: tuple[Path, ...] = ()) -> bytes:
     def included(line: re.Match[bytes]) -> bytes:
         return _text(path.parent / line[1].decode().strip().strip('"'), (*chain, path.resolve()))
 
-    return re.sub(rb"(?i)\n\*include\s*,\s*input\s*=(.*)", included, re.sub(rb"\n\*\*.*", b"", b"\n" + read_bytes(path)))
+    return re.sub(
+        rb"(?i)\n\*include\s*,\s*input\s*=(.*)", included, re.sub(rb"\n\*\*.*", b"", b"\n" + read_bytes(path))
+    )
 
 
 def _cards(text: bytes) -> Iterator[tuple[str, dict[str, str], bytes]]:
@@ -51,7 +63,7 @@ def _cards(text: bytes) -> Iterator[tuple[str, dict[str, str], bytes]]:
 def _element_kind(name: str) -> tuple[str, int]:
     for pattern, shapes in _FAMILIES:
         if (found := re.match(pattern, name.upper())) and int(found[1]) in shapes:
-            return shapes[int(found[1])], int(found[1])
+            return shapes[int(found[1])], max(int(found[1]), 2)
     raise InputError(f"has elements of type {name}. Use solid (C3D), plane or shell elements.")
 
 
@@ -59,7 +71,10 @@ class _Model:
     def __init__(self) -> None:
         self.nodes: list[np.ndarray] = []
         self.elements: list[tuple[str, np.ndarray]] = []
-        self.sets: dict[str, dict[str, list[np.ndarray]]] = {"elset": defaultdict(list), "nset": defaultdict(list)}
+        self.sets: dict[str, dict[str, list[np.ndarray]]] = {
+            "elset": defaultdict(list),
+            "nset": defaultdict(list),
+        }
         self.surfaces: dict[str, list[list[str]]] = {}
         self.hidden: set[str] = set()
         self.instances = 0
@@ -86,17 +101,30 @@ class _Model:
         elif keyword in self.sets:
             self._extend(keyword, options, self._listed(keyword, "generate" in options, body))
         elif keyword == "surface" and options.get("type", "element").lower() == "element":
-            self.surfaces[options["name"].upper()] = [line.split() for line in body.decode().splitlines() if line.strip()]
+            self.surfaces[options["name"].upper()] = [
+                line.split() for line in body.decode().splitlines() if line.strip()
+            ]
         elif keyword == "instance":
             self.instances += 1
             if self.instances > 1 or numbers(body).any():
-                raise InputError("has several instances, or one that is moved. Export it as a single flat part.")
+                raise InputError(
+                    "has several instances, or one that is moved. Export it as a single flat part."
+                )
 
     def _listed(self, kind: str, generated: bool, body: bytes) -> np.ndarray:
         if generated:
-            known = np.concatenate([rows[:, 0] for rows in (self.nodes if kind == "nset" else [r for _, r in self.elements])])
+            known = np.concatenate(
+                [rows[:, 0] for rows in (self.nodes if kind == "nset" else [r for _, r in self.elements])]
+            )
             ranges = [[*numbers(line, int), 1][:3] for line in body.splitlines() if line.strip()]
-            return integers(np.concatenate([known[(known >= a) & (known <= b) & ((known - a) % max(k, 1) == 0)] for a, b, k in ranges]))
+            return integers(
+                np.concatenate(
+                    [
+                        known[(known >= a) & (known <= b) & ((known - a) % max(k, 1) == 0)]
+                        for a, b, k in ranges
+                    ]
+                )
+            )
         if re.search(rb"[A-Za-z_]", body):
             return np.concatenate([self.members(kind, word) for word in body.decode().split()])
         return numbers(body, int)
@@ -121,10 +149,14 @@ def read_abaqus(path: Path) -> RawMesh:
     def add(name: str, shape: str, nodes: np.ndarray) -> None:
         if len(nodes):
             block = Block(shape, nodes)
-            block.tags = np.full(len(nodes), mesh.names.setdefault((block.dimension, name), len(mesh.names) + 1))
+            block.tags = np.full(
+                len(nodes), mesh.names.setdefault((block.dimension, name), len(mesh.names) + 1)
+            )
             mesh.blocks.append(block)
 
-    sets = {name: np.concatenate(parts) for name, parts in model.sets["elset"].items() if name not in model.hidden}
+    sets = {
+        name: np.concatenate(parts) for name, parts in model.sets["elset"].items() if name not in model.hidden
+    }
     for shape, labels, nodes in elements:
         unnamed = np.ones(len(labels), dtype=bool)
         for name, members in sets.items():
@@ -133,11 +165,19 @@ def read_abaqus(path: Path) -> RawMesh:
             unnamed &= ~inside
         mesh.blocks.append(Block(shape, nodes[unnamed], np.zeros(unnamed.sum(), dtype=int)))
     for name, lines in model.surfaces.items():
-        for face in {line[-1].upper() for line in lines if re.fullmatch(r"[Ss]\d", line[-1]) and len(line) == 2}:
-            members = np.concatenate([model.members("elset", line[0]) for line in lines if line[-1].upper() == face])
+        for face in {
+            line[-1].upper() for line in lines if re.fullmatch(r"[Ss]\d", line[-1]) and len(line) == 2
+        }:
+            members = np.concatenate(
+                [model.members("elset", line[0]) for line in lines if line[-1].upper() == face]
+            )
             for shape, labels, nodes in elements:
                 if (inside := np.isin(labels, members)).any():
                     corners = _FACES[shape][int(face[1]) - 1]
                     add(name, {2: "line", 3: "triangle", 4: "quad"}[len(corners)], nodes[inside][:, corners])
-    mesh.node_sets = {name: numbering(np.concatenate(parts)) for name, parts in model.sets["nset"].items() if name not in model.hidden}
+    mesh.node_sets = {
+        name: numbering(np.concatenate(parts))
+        for name, parts in model.sets["nset"].items()
+        if name not in model.hidden
+    }
     return mesh

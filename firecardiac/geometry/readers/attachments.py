@@ -57,7 +57,10 @@ def facets_on_surface(mesh: MeshData, path: str | Path, file_points: np.ndarray,
             if (places >= 0).all():
                 return np.unique(places)
         places = _facets_near(mesh, corners)
-        areas = (np.linalg.norm(v, axis=1).sum() for v in (mesh.area_vectors[places], simplices.area_vectors(corners)))
+        areas = (
+            np.linalg.norm(v, axis=1).sum()
+            for v in (mesh.area_vectors[places], simplices.area_vectors(corners))
+        )
         if next(areas) < 0.5 * next(areas) or not len(places):
             raise InputError(f"does not lie on the mesh's boundary. {_MISMATCH}")
         return places
@@ -65,7 +68,10 @@ def facets_on_surface(mesh: MeshData, path: str | Path, file_points: np.ndarray,
 
 def _facets_near(mesh: MeshData, triangles: np.ndarray) -> np.ndarray:
     triangles = triangles[simplices.area_vectors(triangles).any(axis=1)]
-    centres, normals = mesh.points[mesh.facets].mean(axis=1), simplices.unit(simplices.area_vectors(triangles))
+    centres, normals = (
+        mesh.points[mesh.facets].mean(axis=1),
+        simplices.unit(simplices.area_vectors(triangles)),
+    )
     sizes = np.sqrt(2 * np.linalg.norm(mesh.area_vectors, axis=1))
     # Each triangle stands on a tetrahedron of unit height, whose last coordinate is then the distance from it.
     solids = np.concatenate([triangles, triangles[:, :1] + normals[:, None]], axis=1)
@@ -76,13 +82,19 @@ def _facets_near(mesh: MeshData, triangles: np.ndarray) -> np.ndarray:
         weights[:, 0] += weights[:, 3]
         parallel = np.abs((normals[near] * simplices.unit(mesh.area_vectors)).sum(axis=1)) > 0.7
         close = np.abs(weights[:, 3]) < 0.25 * np.maximum(sizes, reach[near])
-        covered |= parallel & close & (weights[:, :3].min(axis=1) > -0.1 * np.minimum(1, sizes / reach[near]) - 0.02)
+        covered |= (
+            parallel & close & (weights[:, :3].min(axis=1) > -0.1 * np.minimum(1, sizes / reach[near]) - 0.02)
+        )
     return np.flatnonzero(covered)
 
 
-def _vector_field(data: dict[str, np.ndarray], wanted: str | None, usual: tuple[str, ...]) -> np.ndarray | None:
+def _vector_field(
+    data: dict[str, np.ndarray], wanted: str | None, usual: tuple[str, ...]
+) -> np.ndarray | None:
     vectors = {name.casefold(): values for name, values in data.items() if values.shape[1:] in ((2,), (3,))}
-    return next((vectors[name] for name in ((wanted.casefold(),) if wanted else usual) if name in vectors), None)
+    return next(
+        (vectors[name] for name in ((wanted.casefold(),) if wanted else usual) if name in vectors), None
+    )
 
 
 def has_fibres(mesh: MeshData) -> bool:
@@ -90,7 +102,11 @@ def has_fibres(mesh: MeshData) -> bool:
 
 
 def fibre_vectors(
-    mesh: MeshData, path: str | Path | None = None, scale: float = 1.0, field: str | None = None, sheet_field: str | None = None
+    mesh: MeshData,
+    path: str | Path | None = None,
+    scale: float = 1.0,
+    field: str | None = None,
+    sheet_field: str | None = None,
 ) -> tuple[np.ndarray, np.ndarray | None, bool]:
     """Fibres, sheets if there are any, and whether they belong to the vertices and not the cells."""
     raw = read_raw(path) if path else None
@@ -99,14 +115,25 @@ def fibre_vectors(
         at_vertices = _vector_field(by_point, field, _FIBRE_NAMES) is not None
         source = clean(raw, scale) if raw and not at_vertices else mesh
         data = by_point if at_vertices else source.cell_data
-        fibre, sheet = _vector_field(data, field, _FIBRE_NAMES), _vector_field(data, sheet_field, _SHEET_NAMES)
+        fibre, sheet = (
+            _vector_field(data, field, _FIBRE_NAMES),
+            _vector_field(data, sheet_field, _SHEET_NAMES),
+        )
         if fibre is None or (sheet_field and sheet is None):
             missing, key = (field or "fibre", "field") if fibre is None else (sheet_field, "sheet_field")
-            raise InputError(f"has no vector array '{missing}'; set fibres.{key}. {suggestion(str(missing), by_point | source.cell_data)}")
+            raise InputError(
+                f"has no vector array '{missing}'; set fibres.{key}. {suggestion(str(missing), by_point | source.cell_data)}"
+            )
         places: np.ndarray | slice | None = slice(None)
         if raw:
-            places = _nearest(mesh.points, raw.points * scale) if at_vertices else _nearest(mesh.centroids, source.centroids)
+            places = (
+                _nearest(mesh.points, raw.points * scale)
+                if at_vertices
+                else _nearest(mesh.centroids, source.centroids)
+            )
         if places is None:
-            raise InputError(f"its {'points' if at_vertices else 'cells'} are not those of the mesh. {_MISMATCH}")
+            raise InputError(
+                f"its {'points' if at_vertices else 'cells'} are not those of the mesh. {_MISMATCH}"
+            )
         columns = slice(mesh.dimension)
         return fibre[places, columns], None if sheet is None else sheet[places, columns], at_vertices

@@ -9,7 +9,15 @@ from firecardiac.errors import InputError
 from firecardiac.geometry.readers.raw import SHAPES, Block, RawMesh
 from firecardiac.geometry.readers.scanning import TRUNCATED, companion, numbers, read_bytes, words_per_line
 
-_CODES = {b"Ln": "line", b"Tr": "triangle", b"Qd": "quad", b"Tt": "tetra", b"Py": "pyramid", b"Pr": "wedge", b"Hx": "hexahedron"}
+_CODES = {
+    b"Ln": "line",
+    b"Tr": "triangle",
+    b"Qd": "quad",
+    b"Tt": "tetra",
+    b"Py": "pyramid",
+    b"Pr": "wedge",
+    b"Hx": "hexahedron",
+}
 # openCARP goes round the top of these the other way from most formats.
 _REVERSED_TOP = {"wedge": [0, 1, 2, 3, 5, 4], "hexahedron": [0, 1, 2, 3, 4, 7, 6, 5]}
 
@@ -47,7 +55,9 @@ def read_fibre_rows(path: Path, count: int) -> dict[str, np.ndarray]:
     vectors, body = _counted(path)
     values = numbers(body)
     if vectors not in (1, 2) or len(values) != 3 * vectors * count:
-        raise InputError(f"{path.name} should begin with 1 or 2, and then have a line for each of {count} elements.")
+        raise InputError(
+            f"{path.name} should begin with 1 or 2, and then have a line for each of {count} elements."
+        )
     return dict(zip(("fibre", "sheet"), values.reshape(count, vectors, 3).transpose(1, 0, 2)))
 
 

@@ -113,7 +113,9 @@ def _without_repeats(block: Block, names: dict[str, int], notes: list[str]) -> t
     notes.append(f"merged {len(numbers) - len(kept)} repeated cells")
     sets = {tag: numbers[block.tags == tag] for tag in _distinct(block.tags)}
     tags, regions = disjoint_tags(len(kept), sets, names, untagged=0)
-    return Block(block.shape, block.nodes[kept], tags[numbers[kept]], {k: v[kept] for k, v in block.data.items()}), regions
+    return Block(
+        block.shape, block.nodes[kept], tags[numbers[kept]], {k: v[kept] for k, v in block.data.items()}
+    ), regions
 
 
 def _distinct(tags: np.ndarray) -> list[int]:
@@ -126,19 +128,28 @@ def _distinct(tags: np.ndarray) -> list[int]:
 def _take_tags_from_data(blocks: list[Block], wanted: str | None, notes: list[str]) -> None:
     """VTK and XDMF have no tags as such: they are whichever array of whole numbers is meant."""
     if wanted and not any(wanted in block.data for block in blocks):
-        raise InputError(f"has no cell array '{wanted}'. {suggestion(wanted, {k for b in blocks for k in b.data})}")
+        raise InputError(
+            f"has no cell array '{wanted}'. {suggestion(wanted, {k for b in blocks for k in b.data})}"
+        )
     for block in blocks:
         whole = [
             name
             for name, values in block.data.items()
-            if values.ndim == 1 and not re.search(_NOT_TAGS, name.lower()) and (values == np.rint(values)).all()
+            if values.ndim == 1
+            and not re.search(_NOT_TAGS, name.lower())
+            and (values == np.rint(values)).all()
             if np.abs(values).max() < 2**31 and len(np.unique(values)) <= MAX_TAGS
         ]
         likely = [name for name in whole if re.search(_TAG_NAMES, name.lower())] or whole
         if wanted in block.data or (block.tags is None and likely):
             name = wanted if wanted in block.data else likely[0]
             block.tags = block.data.pop(str(name))
-            if len(likely) > 1 and not wanted and (note := f"took the tags from '{name}'; mesh.tag_array chooses among {likely}") not in notes:
+            if (
+                len(likely) > 1
+                and not wanted
+                and (note := f"took the tags from '{name}'; mesh.tag_array chooses among {likely}")
+                not in notes
+            ):
                 notes.append(note)
 
 

@@ -27,7 +27,16 @@ READERS: dict[str, Callable[[Path], RawMesh]] = {
 }
 
 # What parsing raises when a file is not what its format says. SyntaxError covers XML.
-_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, SyntaxError, zlib.error, lzma.LZMAError)
+_DAMAGE = (
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    OverflowError,
+    SyntaxError,
+    zlib.error,
+    lzma.LZMAError,
+)
 
 
 @contextmanager
@@ -38,7 +47,9 @@ def reading(path: str | Path) -> Iterator[None]:
         except InputError:
             raise
         except _DAMAGE as error:
-            cause = f"{error!s:.200} is missing or unknown" if isinstance(error, KeyError) else f"{error!s:.200}"
+            cause = (
+                f"{error!s:.200} is missing or unknown" if isinstance(error, KeyError) else f"{error!s:.200}"
+            )
             raise InputError(f"is truncated or damaged ({cause}). Export it again.") from None
         except MemoryError:
             raise InputError("does not fit in memory, or its counts are damaged.") from None
@@ -50,7 +61,11 @@ def reader_for(path: Path) -> Callable[[Path], RawMesh]:
     for suffix in (".elem", ".ele"):  # these formats go by the name that their files share
         if Path(f"{path}{suffix}").is_file():
             return READERS[suffix]
-    hint = "Give the .xdmf file beside it." if path.suffix.lower() == ".h5" else f"Known endings: {' '.join(READERS)}."
+    hint = (
+        "Give the .xdmf file beside it."
+        if path.suffix.lower() == ".h5"
+        else f"Known endings: {' '.join(READERS)}."
+    )
     raise InputError(f"is not in a known mesh format. {hint}")
 
 

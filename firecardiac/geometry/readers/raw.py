@@ -52,7 +52,9 @@ def integers(values: np.ndarray, what: str = "an index") -> np.ndarray:
 def as_rows(values: np.ndarray, count: int, name: str) -> np.ndarray:
     """One value, or one row of them, for each of `count` items."""
     if values.size % max(count, 1) or (values.size == 0) != (count == 0):
-        raise InputError(f"its array '{name}' has {values.size} values for {count} items; the file is damaged.")
+        raise InputError(
+            f"its array '{name}' has {values.size} values for {count} items; the file is damaged."
+        )
     return values.ravel() if values.size == count else values.reshape(count, -1)
 
 
@@ -62,10 +64,16 @@ def joined(pieces: list[RawMesh]) -> RawMesh:
         raise InputError("holds no mesh.")
     blocks = [block for piece in pieces for block in piece.blocks]
     if all(np.array_equal(piece.points, pieces[0].points) for piece in pieces[1:]):
-        return RawMesh(pieces[0].points, blocks, point_data={k: v for piece in pieces for k, v in piece.point_data.items()})
+        return RawMesh(
+            pieces[0].points,
+            blocks,
+            point_data={k: v for piece in pieces for k, v in piece.point_data.items()},
+        )
     points, place = np.unique(np.concatenate([piece.points for piece in pieces]), axis=0, return_inverse=True)
     mesh = RawMesh(points, blocks)
-    for piece, own in zip(pieces, np.split(place.ravel(), np.cumsum([len(piece.points) for piece in pieces]))):
+    for piece, own in zip(
+        pieces, np.split(place.ravel(), np.cumsum([len(piece.points) for piece in pieces]))
+    ):
         for block in piece.blocks:
             block.nodes = own[Numbering(np.arange(len(own)))(block.nodes)]
         for name, values in piece.point_data.items():

@@ -1,6 +1,5 @@
 """Take lines and runs of numbers from a file's bytes, refusing counts that the file cannot hold."""
 
-from firecardiac.limits import check_memory
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from firecardiac.case.text import encoding_of
 from firecardiac.errors import InputError
 from firecardiac.geometry.readers.raw import integers
+from firecardiac.limits import check_memory
 
 TRUNCATED = "ends before its data does; the file is truncated or its counts are wrong."
 

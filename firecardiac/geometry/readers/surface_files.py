@@ -39,5 +39,8 @@ def read_obj(path: Path) -> RawMesh:
                 faces[len(corners)].append(corners)
             else:
                 faces[3] += [[corners[0], *pair] for pair in zip(corners[1:], corners[2:])]
-    blocks = [Block(shape, np.array(faces[size], dtype=int).reshape(-1, size)) for size, shape in ((3, "triangle"), (4, "quad"))]
+    blocks = [
+        Block(shape, np.array(faces[size], dtype=int).reshape(-1, size))
+        for size, shape in ((3, "triangle"), (4, "quad"))
+    ]
     return RawMesh(np.array(points, dtype=float).reshape(-1, 3), blocks)

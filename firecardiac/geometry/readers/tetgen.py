@@ -34,5 +34,7 @@ def read_tetgen(path: Path) -> RawMesh:
         if count and marked:
             marker = 7 if size == 10 and facets.shape[1] >= 8 else dimension + 1
             corners = numbering(integers(facets[:, 1 : 1 + dimension]))
-            blocks.append(Block("triangle" if dimension == 3 else "line", corners, integers(facets[:, marker])))
+            blocks.append(
+                Block("triangle" if dimension == 3 else "line", corners, integers(facets[:, marker]))
+            )
     return RawMesh(nodes[:, 1 : 1 + dimension], blocks)

@@ -24,13 +24,17 @@ _POLYGON, _LINEAR = 7, (5, 8, 9, 10, 11, 12, 13, 14)
 _REORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
 
 
-def vtk_blocks(connectivity: np.ndarray, ends: np.ndarray, types: np.ndarray | None, data: dict[str, np.ndarray]) -> list[Block]:
+def vtk_blocks(
+    connectivity: np.ndarray, ends: np.ndarray, types: np.ndarray | None, data: dict[str, np.ndarray]
+) -> list[Block]:
     """Without types, the cells are polygons."""
     connectivity, ends = integers(connectivity.ravel()), integers(ends.ravel())
     sizes = np.diff(ends, prepend=0)
     types = np.full(len(ends), _POLYGON) if types is None else integers(types.ravel())
     if len(types) != len(ends) or (sizes < 1).any() or sizes.sum() != len(connectivity):
-        raise InputError("its cells' offsets, types and connectivity do not fit together; the file is damaged.")
+        raise InputError(
+            "its cells' offsets, types and connectivity do not fit together; the file is damaged."
+        )
     types = np.where(types == _POLYGON, np.select([sizes == 3, sizes == 4], [5, 9], _POLYGON), types)
     blocks = []
     for number in np.unique(types):
@@ -41,5 +45,7 @@ def vtk_blocks(connectivity: np.ndarray, ends: np.ndarray, types: np.ndarray | N
                 raise InputError(f"a {_TYPES[number]} has {size} nodes; the file is damaged.")
             chosen = np.flatnonzero((types == number) & (sizes == size))
             nodes = connectivity[(ends[chosen] - size)[:, None] + _REORDER.get(number, np.arange(size))]
-            blocks.append(Block(_TYPES[number], nodes, data={name: values[chosen] for name, values in data.items()}))
+            blocks.append(
+                Block(_TYPES[number], nodes, data={name: values[chosen] for name, values in data.items()})
+            )
     return blocks

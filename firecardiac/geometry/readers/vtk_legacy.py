@@ -12,8 +12,22 @@ from firecardiac.geometry.readers.scanning import TRUNCATED, ByteCursor, numbers
 from firecardiac.geometry.readers.vtk_cells import vtk_blocks
 
 _KINDS = {
-    **{"char": "i1", "short": "i2", "int": "i4", "long": "i8", "float": "f4", "double": "f8", "vtkidtype": "i4"},
-    **{"unsigned_char": "u1", "unsigned_short": "u2", "unsigned_int": "u4", "unsigned_long": "u8", "signed_char": "i1"},
+    **{
+        "char": "i1",
+        "short": "i2",
+        "int": "i4",
+        "long": "i8",
+        "float": "f4",
+        "double": "f8",
+        "vtkidtype": "i4",
+    },
+    **{
+        "unsigned_char": "u1",
+        "unsigned_short": "u2",
+        "unsigned_int": "u4",
+        "unsigned_long": "u8",
+        "signed_char": "i1",
+    },
     **{f"vtktype{sign}int{8 * size}": f"{sign or 'i'}{size}" for sign in ("", "u") for size in (1, 2, 4, 8)},
 }
 _WIDTHS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "GLOBAL_IDS": 1, "PEDIGREE_IDS": 1}
@@ -25,7 +39,9 @@ class _Parser:
         self.file = ByteCursor(raw, 0, ">")
         version = re.match(r"#\s*vtk DataFile Version (\d+)", self.file.next_line(), re.IGNORECASE)
         if not version:
-            raise InputError("is not a legacy VTK file: its first line should be '# vtk DataFile Version ...'.")
+            raise InputError(
+                "is not a legacy VTK file: its first line should be '# vtk DataFile Version ...'."
+            )
         self.has_offsets = int(version[1]) >= 5
         self.file.next_line()
         self.binary = self.file.line().upper() == "BINARY"
@@ -66,7 +82,9 @@ class _Parser:
         return np.delete(values, heads), values[heads].cumsum()
 
     def keep(self, name: str, count: int, width: int, kind: str) -> None:
-        self.data[self.owner][unquote(name)] = as_rows(self.array(count * width, kind), self.count or count, name)
+        self.data[self.owner][unquote(name)] = as_rows(
+            self.array(count * width, kind), self.count or count, name
+        )
 
     def section(self, key: str, words: list[str]) -> None:
         if key == "DATASET" and words[0].upper() not in ("UNSTRUCTURED_GRID", "POLYDATA"):
@@ -88,7 +106,10 @@ class _Parser:
         elif key == "TEXTURE_COORDINATES":
             self.array(self.count * int(words[1]), words[2])
         elif key in ("LOOKUP_TABLE", "COLOR_SCALARS"):
-            self.array(int(words[1]) * (4 if key == "LOOKUP_TABLE" else self.count), "char" if self.binary else "float")
+            self.array(
+                int(words[1]) * (4 if key == "LOOKUP_TABLE" else self.count),
+                "char" if self.binary else "float",
+            )
         elif key == "FIELD":
             for _ in range(int(words[1])):
                 name, width, count, kind = self.words()

@@ -16,7 +16,10 @@ from firecardiac.geometry.readers.scanning import TRUNCATED, ByteCursor, numbers
 from firecardiac.geometry.readers.vtk_cells import vtk_blocks
 from firecardiac.limits import check_memory
 
-_DECOMPRESSORS: dict[str, Any] = {"vtkZLibDataCompressor": zlib.decompressobj, "vtkLZMADataCompressor": lzma.LZMADecompressor}
+_DECOMPRESSORS: dict[str, Any] = {
+    "vtkZLibDataCompressor": zlib.decompressobj,
+    "vtkLZMADataCompressor": lzma.LZMADecompressor,
+}
 
 
 def _from_base64(text: bytes) -> bytes:
@@ -68,9 +71,15 @@ class _Arrays:
         return b"".join(parts)
 
     def named(self, parent: Any, group: str, count: int | None = None) -> dict[str, np.ndarray]:
-        arrays = [array for array in parent.findall(f"{group}/DataArray") if array.get("type") not in ("String", "Bit")]
+        arrays = [
+            array
+            for array in parent.findall(f"{group}/DataArray")
+            if array.get("type") not in ("String", "Bit")
+        ]
         found = {array.get("Name", ""): self.values(array) for array in arrays}
-        return found if count is None else {name: as_rows(values, count, name) for name, values in found.items()}
+        return (
+            found if count is None else {name: as_rows(values, count, name) for name, values in found.items()}
+        )
 
 
 def _piece(arrays: _Arrays, piece: Any) -> RawMesh:
@@ -85,7 +94,10 @@ def _piece(arrays: _Arrays, piece: Any) -> RawMesh:
         if counts[3]:
             raise InputError("has triangle strips. Triangulate it first.")
         cells = arrays.named(piece, "Polys")
-        data = {name: values[sum(counts[:2]) :] for name, values in arrays.named(piece, "CellData", sum(counts)).items()}
+        data = {
+            name: values[sum(counts[:2]) :]
+            for name, values in arrays.named(piece, "CellData", sum(counts)).items()
+        }
     blocks = vtk_blocks(cells["connectivity"], cells["offsets"], cells.get("types"), data)
     return RawMesh(points, blocks, point_data=arrays.named(piece, "PointData", len(points)))
 

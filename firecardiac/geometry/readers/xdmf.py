@@ -47,7 +47,9 @@ class _Document:
         found = []
         for child in parent:
             if child.tag == "include" and child.get("href"):
-                raise InputError(f"includes {child.get('href')}. Save the mesh and its tags in one XDMF file.")
+                raise InputError(
+                    f"includes {child.get('href')}. Save the mesh and its tags in one XDMF file."
+                )
             included = self._follow(child.attrib["xpointer"]) if child.tag == "include" else [child]
             found += [self._referred(element) for element in included if element.tag == tag]
         return found
@@ -77,7 +79,9 @@ class _Document:
             values = self._from_hdf5(*text.rsplit(":", 1))
         elif storage == "binary":
             kind = item.get("numbertype", item.get("datatype", "float")).lower()[0].replace("c", "i")
-            cursor = ByteCursor(self._companion(text).read_bytes(), 0, ">" if item.get("endian", "").lower() == "big" else "<")
+            cursor = ByteCursor(
+                self._companion(text).read_bytes(), 0, ">" if item.get("endian", "").lower() == "big" else "<"
+            )
             values = cursor.take(int(np.prod(shape)), kind + item.get("precision", "4"))
         else:
             values = numbers(text)
@@ -135,8 +139,15 @@ def _cells(document: _Document, topology: Any) -> list[tuple[str, np.ndarray, np
 
 def _grid(document: _Document, grid: Any) -> RawMesh:
     geometry = document.children(grid, "geometry")[0]
-    parts, layout = document.arrays(geometry), geometry.get("geometrytype", geometry.get("type", "xyz")).lower()
-    points = np.stack([part.ravel() for part in parts], axis=1) if "_" in layout else parts[0].reshape(-1, len(layout))
+    parts, layout = (
+        document.arrays(geometry),
+        geometry.get("geometrytype", geometry.get("type", "xyz")).lower(),
+    )
+    points = (
+        np.stack([part.ravel() for part in parts], axis=1)
+        if "_" in layout
+        else parts[0].reshape(-1, len(layout))
+    )
     cells = _cells(document, document.children(grid, "topology")[0])
     counts = {"node": len(points), "cell": sum(len(nodes) for _, nodes, _ in cells)}
     data: dict[str, dict[str, np.ndarray]] = {"node": {}, "cell": {}}
@@ -144,7 +155,10 @@ def _grid(document: _Document, grid: Any) -> RawMesh:
         centre, name = attribute.get("center", "node").lower(), attribute.get("name", "")
         if centre in data and not attribute.get("itemtype"):
             data[centre][name] = as_rows(document.arrays(attribute)[0], counts[centre], name)
-    blocks = [Block(shape, nodes, data={k: v[rows] for k, v in data["cell"].items()}) for shape, nodes, rows in cells]
+    blocks = [
+        Block(shape, nodes, data={k: v[rows] for k, v in data["cell"].items()})
+        for shape, nodes, rows in cells
+    ]
     return RawMesh(points, blocks, point_data=data["node"])
 
 
@@ -153,11 +167,16 @@ def _fold_repeats(blocks: list[Block]) -> list[Block]:
     top, kept = max(block.dimension for block in blocks), list[Block]()
     for block in blocks:
         for earlier in kept:
-            if block.dimension == top and (earlier.shape, earlier.nodes.shape[1]) == (block.shape, block.nodes.shape[1]):
+            if block.dimension == top and (earlier.shape, earlier.nodes.shape[1]) == (
+                block.shape,
+                block.nodes.shape[1],
+            ):
                 places = find_rows(np.abs(block.nodes), np.abs(earlier.nodes))
                 if (places >= 0).all():
                     for name, values in block.data.items():
-                        earlier.data.setdefault(name, np.zeros((len(earlier.nodes), *values.shape[1:])))[places] = values
+                        earlier.data.setdefault(name, np.zeros((len(earlier.nodes), *values.shape[1:])))[
+                            places
+                        ] = values
                     break
         else:
             kept.append(block)

@@ -1,0 +1,82 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from firecardiac.cli.shared import AsJson, say, say_json
+from firecardiac.errors import InputError
+
+
+def cell(
+    cell_type: Annotated[str, typer.Option(help="Of the minimal model: epi, endo, mid, pb or tnnp.")] = "epi",
+    cell_model: Annotated[Path | None, typer.Option(metavar="CELLML", help="Use this model instead.")] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter.")
+    ] = None,
+    period: Annotated[float, typer.Option(min=10, max=1e4, help="ms between beats.")] = 1000,
+    dt: Annotated[float, typer.Option(min=1e-3, max=1, help="ms.")] = 0.02,
+    amplitude: Annotated[float, typer.Option(help="Of the 1 ms stimulus, in v per ms.")] = 0.5,
+    beats: Annotated[int, typer.Option(min=1, help="The most to wait for a steady state.")] = 100,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="DIR", help="Default: a new results/cell.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Pace one cell to a steady state, and draw its action potential and S1-S2 restitution."""
+    import numpy as np
+
+    from firecardiac.case.curves import is_number
+    from firecardiac.case.loading import parse_override
+    from firecardiac.electrophysiology.cell_model import REST_MV, SPAN_MV
+    from firecardiac.electrophysiology.cellml import CellMLModel
+    from firecardiac.electrophysiology.minimal import MinimalModel
+    from firecardiac.electrophysiology.single_cell import pace_to_steady_state, restitution
+    from firecardiac.electrophysiology.stimulus import Stimulus
+    from firecardiac.output.files import FORMAT, write_json
+    from firecardiac.output.folder import RunFolder, unused_path
+    from firecardiac.output.pictures import figure
+
+    changes = dict(map(parse_override, settings or ()))
+    if not all(map(is_number, changes.values())):
+        raise InputError("--set: a parameter of a cell is a number, as in tau_si=1.9")
+    folder = output or unused_path(Path("results", "cell"))
+    RunFolder(folder).check_free(overwrite=False)
+    model = CellMLModel(cell_model, changes) if cell_model else MinimalModel(cell_type, changes)
+    stimulus = Stimulus(duration=1.0, amplitude=amplitude)
+    beat, durations, steady = pace_to_steady_state(model, stimulus, period, dt, beats)
+    intervals, second_durations = restitution(beat, stimulus)
+    millivolts = SPAN_MV * beat.v + REST_MV
+
+    sheet, (potential, calcium, curve) = figure(1, 3)
+    potential.plot(beat.times, millivolts)
+    potential.set(xlabel="time (ms)", ylabel="potential (mV)", title=f"beat {len(durations)}")
+    calcium.plot(beat.times, beat.calcium)
+    calcium.set(xlabel="time (ms)", ylabel="calcium signal")
+    curve.plot(intervals, second_durations, "o-")
+    curve.set(xlabel="diastolic interval (ms)", ylabel="APD90 (ms)", title="S1-S2 restitution")
+    about = {
+        "format": FORMAT,
+        "steady": steady,
+        "apd90": durations[-1],
+        "apd90_by_beat": durations,
+        "peak_mv": millivolts.max(),
+    }
+    about["restitution"] = {"diastolic_interval": intervals, "apd90": second_durations}
+    folder.mkdir(parents=True, exist_ok=True)
+    sheet.savefig(folder / "cell.png")
+    write_json(folder / "cell.json", about)
+    np.savetxt(
+        folder / "beat.csv",
+        np.c_[beat.times, beat.v, beat.calcium],
+        "%.8g",
+        ",",
+        header="time,v,calcium",
+        comments="",
+    )
+    if as_json:
+        return say_json(about)
+    state = "steady" if steady else "NOT steady: raise --beats, --period or --amplitude"
+    say(
+        f"APD90 is {durations[-1]:.1f} ms after {len(durations)} beats ({state})",
+        f"The picture is {folder / 'cell.png'}",
+    )

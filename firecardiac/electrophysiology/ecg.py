@@ -1,0 +1,36 @@
+"""The potential at electrodes in an unbounded bath: the pseudo-ECG."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from firecardiac.electrophysiology.cell_model import SPAN_MV
+from firecardiac.electrophysiology.monodomain import Monodomain
+from firecardiac.geometry.landmarks import as_point
+
+
+class PseudoECG:
+    """φ = −1/(4π σ_bath) ∫ σ ∇V · ∇(1/r), in mV, with distances r taken in the undeformed tissue.
+
+    `bath` is in S/m. `capacitance` is χ Cm in µF/cm³, which turns the diffusivity into the conductivity σ.
+    """
+
+    def __init__(
+        self,
+        tissue: Monodomain,
+        electrodes: Mapping[str, Sequence[float]],
+        bath: float = 0.2,
+        capacitance: float = 1400.0,
+    ) -> None:
+        self._tissue, self._names, grid = tissue, list(electrodes), tissue.grid
+        points = grid.at_nodes(grid.domain.given.points)
+        distances = [
+            np.linalg.norm(points - as_point(grid.domain.data, at), axis=1) for at in electrodes.values()
+        ]
+        # An electrode that touches the tissue is kept half a cell from its nodes.
+        nearest = grid.mass ** (1 / grid.domain.dimension) / 2
+        self._leads = -SPAN_MV * capacitance / 1000 / (4 * np.pi * bath) / np.maximum(distances, nearest)
+
+    def __call__(self) -> dict[str, float]:
+        flux = self._tissue.stiffness.flux(self._tissue.v)
+        return dict(zip(self._names, self._tissue.grid.comm.allreduce(self._leads @ flux)))

@@ -1,0 +1,41 @@
+"""Optional parts of the tissue: a fast-conducting surface, and channels that open under stretch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from firecardiac.electrophysiology.grid import Grid
+from firecardiac.geometry.meshdata import Label
+
+
+@dataclass(frozen=True)
+class FastLayer:
+    """A sheet on a boundary that conducts along itself, standing in for the Purkinje network.
+
+    It is too thin to mesh, so it enters as surface diffusion of strength D × thickness.
+    """
+
+    on: Label = "endo"
+    D: float = 2.0
+    thickness: float = 0.5
+
+    def entries(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+        """The small facets of this rank's cells, and each one's stiffness matrix."""
+        nodes, corners = grid.subdivision.fine_facets(self.on, grid.starts, grid.domain.owned_cells)
+        edges = corners[:, 1:] - corners[:, :1]
+        metric, size = edges @ edges.transpose(0, 2, 1), edges.shape[1]
+        gradients = np.vstack([-np.ones(size), np.eye(size)])
+        measures = np.sqrt(np.linalg.det(metric))[:, None, None] / size
+        return nodes, self.D * self.thickness * measures * gradients @ np.linalg.inv(metric) @ gradients.T
+
+
+@dataclass(frozen=True)
+class StretchCurrent:
+    """I = conductance (λf − 1)₊ (reversal − v), with the conductance in 1/ms."""
+
+    conductance: float = 0.1
+    reversal: float = 0.75
+
+    def rates(self, grid: Grid, F: np.ndarray, fibre: np.ndarray) -> np.ndarray:
+        stretch = np.linalg.norm(np.einsum("cij,cj->ci", F, fibre), axis=1)
+        return self.conductance * grid.nodal_means(np.maximum(stretch - 1, 0))

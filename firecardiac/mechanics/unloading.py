@@ -1,0 +1,91 @@
+"""The stress-free shape of a mesh that was imaged under pressure."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from firecardiac.errors import SolverError
+from firecardiac.geometry.domain import Domain
+from firecardiac.geometry.fibres import Directions, Fibres, orthonormal
+from firecardiac.geometry.meshdata import MeshData
+from firecardiac.geometry.simplices import barycentric, edge_vectors
+from firecardiac.mechanics.boundaries import Fixed, Pressure, Slip, Spring
+from firecardiac.mechanics.model import MechanicsModel
+from firecardiac.mechanics.problem import Mechanics
+from firecardiac.parallel import Comm
+from firecardiac.solvers.presets import PresetLike
+
+_MEMORY = 6
+
+
+@dataclass(frozen=True, eq=False)
+class CarriedFibres:
+    """Fibres of the imaged mesh, carried with the tissue into another shape of it."""
+
+    fibres: Fibres
+    imaged: MeshData
+    shape: MeshData
+
+    def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
+        there, here = (mesh.points[mesh.cells[cells]] for mesh in (self.imaged, self.shape))
+        vectors = self.fibres.directions(cells, np.einsum("pa,pai->pi", barycentric(here, points), there))
+        return orthonormal(
+            *np.einsum("kpi,pij->kpj", vectors, np.linalg.solve(edge_vectors(there), edge_vectors(here)))
+        )
+
+
+def passive_model(model: MechanicsModel, pressures: Sequence[Pressure]) -> MechanicsModel:
+    """At rest on its supports, under these pressures alone."""
+    supports = [boundary for boundary in model.boundaries if isinstance(boundary, Fixed | Slip | Spring)]
+    still = {
+        "activation": None,
+        "viscosity": None,
+        "body_force": None,
+        "density": 0.0,
+        "generalised_alpha": None,
+    }
+    return replace(model, boundaries=[*supports, *pressures], **still)  # type: ignore[arg-type]
+
+
+def loaded_points(
+    shape: MeshData, model: MechanicsModel, fibres: Fibres, comm: Comm, solver: PresetLike = "auto"
+) -> np.ndarray:
+    mechanics = Mechanics(Domain(shape, comm), model, fibres=fibres, solver=solver)
+    mechanics.advance(1.0)
+    return shape.points + mechanics.domain.by_vertex(mechanics.displacement)
+
+
+def unload(
+    imaged: MeshData,
+    model: MechanicsModel,
+    fibres: Fibres,
+    comm: Comm,
+    tolerance: float = 0.002,
+    max_iterations: int = 30,
+    solver: PresetLike = "auto",
+) -> MeshData:
+    """The shape that a `passive_model` loads into the imaged one, within `tolerance` of the wall's thickness.
+
+    It is Sellier's fixed-point iteration, with Anderson's acceleration.
+    """
+    shape, tried, misses = imaged, list[np.ndarray](), list[np.ndarray]()
+    for _ in range(max_iterations):
+        miss = imaged.points - loaded_points(shape, model, CarriedFibres(fibres, imaged, shape), comm, solver)
+        worst = np.linalg.norm(miss, axis=1).max()
+        if worst <= tolerance * imaged.thickness:
+            note = (
+                f"unloaded in {len(tried) + 1} solves; loading it again gives the mesh within {worst:.2g} mm"
+            )
+            return replace(shape, notes=(*imaged.notes, note))
+        tried, misses = [*tried, shape.points.ravel()], [*misses, miss.ravel()]
+        moves, changes = (np.diff(history[-_MEMORY:], axis=0) for history in (tried, misses))
+        weights = np.linalg.lstsq(changes.T, misses[-1], rcond=1e-8)[0]
+        step = (misses[-1] - weights @ (moves + changes)).reshape(miss.shape)
+        while (replace(shape, points=shape.points + step).volumes < 0.3 * shape.volumes).any():
+            step /= 2
+        shape = replace(shape, points=shape.points + step)
+    raise SolverError(
+        f"unloading still missed the mesh by {worst:.2g} mm after {max_iterations} solves. "
+        "The wall may be too soft for this pressure; check both, or raise mechanics.unloading.max_iterations."
+    )

@@ -1,0 +1,134 @@
+"""Benchmark 1 of Aróstica et al. (2025): the viscoelastic dynamics of one ventricle, in mm, ms and kPa."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from firecardiac.case.curves import Table
+from firecardiac.case.text import read_text
+from firecardiac.errors import InputError
+from firecardiac.geometry.domain import Domain
+from firecardiac.geometry.fibres import Directions, at_points
+from firecardiac.geometry.fields import PointValues
+from firecardiac.geometry.landmarks import locate
+from firecardiac.geometry.laplace import wall_depth
+from firecardiac.geometry.shapes import revolved_wall
+from firecardiac.mechanics.activation import ActiveStress
+from firecardiac.mechanics.boundaries import Boundary, Dashpot, Pressure, Spring
+from firecardiac.mechanics.materials import HolzapfelOgden
+from firecardiac.mechanics.model import MechanicsModel
+from firecardiac.mechanics.problem import Mechanics
+from firecardiac.mechanics.viscosity import GreenRate
+from firecardiac.output.progress import Reporter
+from firecardiac.verification.checks import Check
+from firecardiac.verification.land import spheroid_coordinates
+
+ENDO, EPI = np.array([25.0, 90.0]), np.array([35.0, 97.0])
+# Our long axis is z and the benchmark's is x, so its (x, y, z) are our (z, x, y).
+POINTS, THEIR_AXES = ([30.0, 0.0, 25.0], [30.0, 0.0, 0.0]), [2, 0, 1]
+
+
+def drivers() -> tuple[Table, Table]:
+    """Active tension and pressure."""
+
+    def rates(t: float, state: np.ndarray) -> list[float]:
+        def rising(since: float) -> float:
+            return (1 + np.tanh((t - since) / 0.005)) / 2
+
+        before_diastole = 1 - rising(0.484)
+        a, pressure_a = (35 * rising(start) * before_diastole - 30 for start in (0.16, 0.17))
+        b = pressure_a + 5 * before_diastole + 1
+        return [
+            -abs(a) * state[0] + 150 * max(a, 0),
+            -abs(b) * state[1] + 16 * max(b, 0) + 7 * before_diastole,
+        ]
+
+    times = np.linspace(0, 1, 1001)
+    tension, pressure = solve_ivp(rates, (0, 1), [0, 0], t_eval=times, max_step=1e-3, rtol=1e-8).y
+    return Table(1000 * times, tension), Table(1000 * times, pressure)
+
+
+class _Fibres:
+    def __init__(self, domain: Domain) -> None:
+        self._mesh, self._depth = domain.data, wall_depth(domain)
+
+    def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
+        _, around, along = spheroid_coordinates(points, ENDO, EPI)
+        along = -along  # the benchmark's code takes μ in [0, π], so its e_μ points to the apex
+        helix = np.radians(120 * at_points(self._mesh, self._depth, cells, points) - 60)[:, None]
+        fibre = np.sin(helix) * along + np.cos(helix) * around
+        return fibre, np.cross(fibre, np.cross(along, around))
+
+
+def displacements(spacing: float = 5.0, end: int = 1000) -> np.ndarray:
+    """At each ms from 0: the two points' displacements in mm, along the benchmark's axes."""
+    domain, (tension, pressure) = (
+        Domain(revolved_wall(spacing, [*ENDO], [*EPI], 90 * 5 / 17, 97 * 5 / 20)),
+        drivers(),
+    )
+    boundaries: list[Boundary] = [
+        Pressure("endo", pressure),
+        Spring("base", 0.1, linear=True),
+        Dashpot("base", 5.0),
+    ]
+    boundaries += [Spring("epi", 100.0, normal_only=True), Dashpot("epi", 5.0, normal_only=True)]
+    model = MechanicsModel(
+        HolzapfelOgden(
+            0.059, 8.023, 18.472, 16.026, 2.481, 11.12, 0.216, 11.436, isochoric=True, switch_slope=100.0
+        ),
+        ActiveStress(second_piola=True),
+        GreenRate(100.0),
+        boundaries,
+        degree=1,
+        zeta=0.0,
+        bulk_modulus=1000.0,
+        generalised_alpha=(0.2, 0.4),
+    )
+    mechanics = Mechanics(domain, model, fibres=_Fibres(domain), solver="condensed_lu", tolerance=1e-4)
+    at, rows = PointValues(domain, [locate(domain.data, point) for point in POINTS]), [np.zeros(6)]
+    with Reporter(silent=domain.comm.rank > 0, to_stderr=True).progress(0, end) as report:
+        for time in range(1, end + 1):
+            mechanics.level.target = np.full_like(mechanics.level.start, tension(time))
+            mechanics.advance(float(time))
+            rows.append(at.of(mechanics.displacement)[:, THEIR_AXES].ravel())
+            report(time)
+    return np.array(rows)
+
+
+def read_reference(path: Path) -> np.ndarray:
+    """In ms and mm."""
+    try:
+        table = np.loadtxt(read_text(path).splitlines(), delimiter=",", ndmin=2)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+    if table.shape[1] != 13 or not np.isfinite(table).all():
+        raise InputError(f"{path}: should have 13 columns: t in s, then six means and six deviations in m.")
+    return 1000 * table
+
+
+def compared(computed: np.ndarray, reference: np.ndarray) -> list[Check]:
+    """Each component at its worst moment. The band is two deviations, or 2% of the point's peak displacement."""
+    times, means, deviations = reference[:, 0], reference[:, 1:7], reference[:, 7:]
+    peaks = np.linalg.norm(means.reshape(-1, 2, 3), axis=2).max(axis=0)
+    checks = []
+    for column, name in enumerate(f"p{point} u{axis}" for point in (0, 1) for axis in "xyz"):
+        values, band = (
+            np.interp(times, np.arange(len(computed)), computed[:, column]),
+            np.maximum(2 * deviations[:, column], 0.02 * peaks[column // 3]),
+        )
+        worst = np.argmax(np.abs(values - means[:, column]) / band)
+        checks.append(
+            Check(
+                f"{name} (mm) at its worst, {times[worst]:.0f} ms",
+                values[worst],
+                means[worst, column],
+                band[worst],
+            )
+        )
+    return checks
+
+
+def arostica(reference: Path) -> list[Check]:
+    table = read_reference(reference)
+    return compared(displacements(), table)
