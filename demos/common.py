@@ -20,6 +20,11 @@ from firecardiac.parallel import on_root, world
 
 T = TypeVar("T")
 
+# PETSc reads the command line when it starts, so it starts here, without one.
+_arguments, sys.argv = sys.argv, sys.argv[:1]
+world()
+sys.argv = _arguments
+
 # The conductivities as the paper prints them: a hundredth of the defaults. They make waves so short that
 # a spiral fits into a few centimetres.
 PRINTED_SCALE = {"D0": 1.171e-3, "D1": 9e-4, "D2": 1e-6}
@@ -38,7 +43,7 @@ class Demo:
         parser.add_argument("-o", "--output", type=Path, help="default: a new folder under results/")
         if takes_mesh:
             parser.add_argument("--mesh", type=Path, help="your own ventricle, in mm")
-        self.name, self._arguments, sys.argv = Path(sys.argv[0]).stem, parser.parse_args(), sys.argv[:1]
+        self.name, self._arguments = Path(sys.argv[0]).stem, parser.parse_args()
         self.folder: Path = on_root(world(), self._make_folder)
 
     def _make_folder(self) -> Path:

@@ -50,11 +50,20 @@ def build_boundary(section: BoundarySection, mesh: MeshData, key: str) -> Bounda
     if section.type == "spring":
         with located(f"{key}.stiffness"):
             stiffness = _stiffness(0.01 if section.stiffness is None else section.stiffness, mesh, section.on)
-            return Spring(section.on, stiffness, bool(section.normal_only), bool(section.linear))
+            return Spring(
+                section.on,
+                stiffness,
+                bool(section.normal_only),
+                bool(section.linear),
+                bool(section.smooth_normal),
+            )
     if section.type == "dashpot":
         with located(f"{key}.damping"):
             return Dashpot(
-                section.on, _stiffness(section.damping, mesh, section.on), bool(section.normal_only)
+                section.on,
+                _stiffness(section.damping, mesh, section.on),
+                bool(section.normal_only),
+                bool(section.smooth_normal),
             )
     with located(f"{key}.value"):
         if section.type == "traction":

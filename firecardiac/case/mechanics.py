@@ -79,8 +79,8 @@ _BOUNDARY_KEYS = {
     "slip": [],
     "traction": ["value"],
     "pressure": ["value"],
-    "spring": ["stiffness", "normal_only", "linear"],
-    "dashpot": ["damping", "normal_only"],
+    "spring": ["stiffness", "normal_only", "linear", "smooth_normal"],
+    "dashpot": ["damping", "normal_only", "smooth_normal"],
 }
 
 
@@ -92,6 +92,7 @@ class BoundarySection(Section):
     damping: Stiffness = None
     normal_only: bool | None = None
     linear: bool | None = None
+    smooth_normal: bool | None = None
 
     @field_validator("value")
     @classmethod
@@ -108,6 +109,8 @@ class BoundarySection(Section):
         for key in self.given(*(set(type(self).model_fields) - {"on", "type"})):
             if key not in allowed:
                 raise ValueError(f"a {self.type} boundary takes no {key}; remove it")
+        if self.smooth_normal and not self.normal_only:
+            raise ValueError("smooth_normal goes with normal_only = true")
         if self.type == "dashpot" and self.damping is None:
             raise ValueError("a dashpot needs damping in kPa ms/mm, such as damping = 5")
         if "value" in allowed and self.value is None:

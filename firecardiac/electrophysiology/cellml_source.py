@@ -2,10 +2,13 @@
 
 import logging
 import re
+import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
 
+import gotranx
+import lark
 import myokit
 import myokit.formats.cellml
 import myokit.lib.guess
@@ -105,9 +108,15 @@ def _calcium(model: Any) -> str | None:
 
 def translate(path: Path) -> dict[str, Any]:
     """The source, and the names and initial values of the gates and parameters in the order that it takes them."""
-    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.WARNING))
+    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.ERROR))
     model, voltage = _import(path)
-    ode = myokit_to_gotran(model)
+    # gotranx can order the equations only once they have been through its own format.
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            myokit_to_gotran(model).save(Path(folder, "model.ode"))
+            ode = gotranx.load_ode(Path(folder, "model.ode"))
+        except (gotranx.exceptions.GotranxError, lark.LarkError) as error:
+            raise InputError(f"gotranx cannot translate it: {error}") from None
     potential, millivolts = _name(voltage), _factor(voltage, myokit.units.mV)
     gates = [state for state in ode.states if state.name != potential]
     printer, lines = _Printer(), list[str]()

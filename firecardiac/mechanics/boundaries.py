@@ -21,6 +21,12 @@ class Surface:
     normal: Expr
     load: Callable[[Any], Expr]
     field: Callable[[Any], Expr]
+    vertex_normals: Callable[[], Expr]
+
+    def normal_part(self, vector: Expr, smooth: bool) -> Expr:
+        """On a curved surface the facets' own normals resist sliding, which smooth ones do not."""
+        normal = self.vertex_normals() if smooth else self.normal
+        return ufl.dot(vector, normal) / ufl.dot(normal, normal) * normal
 
 
 @dataclass(frozen=True)
@@ -82,10 +88,11 @@ class Spring:
     stiffness: Any = 0.01
     normal_only: bool = False
     linear: bool = False
+    smooth_normal: bool = False
 
     def traction(self, at: Surface) -> Expr:
         if self.normal_only:
-            return -at.field(self.stiffness) * ufl.dot(at.u, at.normal) * at.normal
+            return -at.field(self.stiffness) * at.normal_part(at.u, self.smooth_normal)
         return -at.field(self.stiffness) * (at.u if self.linear else ufl.cofac(at.F) * at.u)
 
 
@@ -96,9 +103,10 @@ class Dashpot:
     on: Label
     damping: Any
     normal_only: bool = False
+    smooth_normal: bool = False
 
     def traction(self, at: Surface) -> Expr:
-        velocity = ufl.dot(at.velocity, at.normal) * at.normal if self.normal_only else at.velocity
+        velocity = at.normal_part(at.velocity, self.smooth_normal) if self.normal_only else at.velocity
         return -at.field(self.damping) * velocity
 
 

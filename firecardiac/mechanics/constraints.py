@@ -19,11 +19,7 @@ _DISTINCT = 0.1
 
 
 def _unit_normals(equations: Equations, tag: int) -> np.ndarray:
-    mesh = equations.domain.mesh
-    linear = fd.VectorFunctionSpace(mesh, "CG", 1)
-    sums = fd.assemble(fd.dot(fd.FacetNormal(mesh), fd.TestFunction(linear)) * fd.ds(tag))
-    normals = fd.Function(linear)
-    normals.dat.data_wo[:] = unit(sums.dat.data_ro)
+    normals = equations.vertex_normals(tag)
     return unit(fd.Function(equations.spaces["displacement"]).interpolate(normals).dat.data_ro)
 
 

@@ -1,5 +1,6 @@
 """A MechanicsModel on a mesh: its spaces, coefficients and residual forms."""
 
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -10,6 +11,7 @@ from firecardiac.geometry.domain import Domain
 from firecardiac.geometry.fibres import Fibres
 from firecardiac.geometry.fields import CellMeans
 from firecardiac.geometry.frames import sampled_frame
+from firecardiac.geometry.simplices import unit
 from firecardiac.mechanics import forms
 from firecardiac.mechanics.boundaries import Cavity, Surface
 from firecardiac.mechanics.loads import Load, Ramp
@@ -132,17 +134,37 @@ class Equations:
             return 0
         return forms.pressure_jump(self.domain.mesh, self.zeta, p, q, self.model.degree)
 
-    def ds(self, label: Any) -> Any:
-        return self.domain.ds(label, 2 * self.model.degree + 2)
-
     def surface(self, u: Expr, v: Expr) -> Any:
         """The residual over the boundary, or None. It stands apart so that the interior compiles only once."""
         motion = self.scheme.motion(u)
         F, normal = forms.deformation_gradient(motion.u), fd.FacetNormal(self.domain.mesh)
-        at = Surface(motion.u, motion.velocity, F, normal, self._load, self._field)
-        terms = [
-            -ufl.dot(boundary.traction(at), v) * self.ds(boundary.on)
-            for boundary in self.model.boundaries
-            if hasattr(boundary, "traction")
-        ]
+        terms = []
+        for boundary in self.model.boundaries:
+            if hasattr(boundary, "traction"):
+                # Each tag has normals of its own, so that edges between tags stay sharp.
+                apart = getattr(boundary, "smooth_normal", False)
+                for on in self.domain.data.tags(boundary.on) if apart else [None]:
+                    at = Surface(
+                        motion.u,
+                        motion.velocity,
+                        F,
+                        normal,
+                        self._load,
+                        self._field,
+                        partial(self.vertex_normals, on),
+                    )
+                    tags = on or self.domain.data.tags(boundary.on)
+                    terms.append(
+                        -ufl.dot(boundary.traction(at), v) * fd.ds(tags, degree=2 * self.model.degree + 2)
+                    )
         return sum(terms[1:], terms[0]) if terms else None
+
+    def vertex_normals(self, tag: int | None) -> Any:
+        """A linear Function that is the mean unit normal at the vertices of one tag's facets."""
+        mesh = self.domain.mesh
+        normals = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+        sums = fd.assemble(
+            fd.dot(fd.FacetNormal(mesh), fd.TestFunction(normals.function_space())) * fd.ds(tag)
+        )
+        normals.dat.data_wo[:] = unit(sums.dat.data_ro)
+        return normals

@@ -14,7 +14,7 @@ class Windkessel:
 
     filling_pressure: float = 1.2
     filling_resistance: float = 0.001
-    impedance: float = 0.005
+    impedance: float = 0.004
     resistance: float = 0.14
     compliance: float = 12000.0
     arterial_pressure: float = 13.0

@@ -24,6 +24,9 @@ from firecardiac.output.progress import Reporter
 from firecardiac.verification.checks import Check
 from firecardiac.verification.land import spheroid_coordinates
 
+# This gives about the 17,625 cells of the benchmark's own mesh. The answer depends on it, since springs along
+# the normals of flat facets resist sliding.
+SPACING = 4.0
 ENDO, EPI = np.array([25.0, 90.0]), np.array([35.0, 97.0])
 # Our long axis is z and the benchmark's is x, so its (x, y, z) are our (z, x, y).
 POINTS, THEIR_AXES = ([30.0, 0.0, 25.0], [30.0, 0.0, 0.0]), [2, 0, 1]
@@ -61,7 +64,7 @@ class _Fibres:
         return fibre, np.cross(fibre, np.cross(along, around))
 
 
-def displacements(spacing: float = 5.0, end: int = 1000) -> np.ndarray:
+def displacements(spacing: float = SPACING, end: int = 1000) -> np.ndarray:
     """At each ms from 0: the two points' displacements in mm, along the benchmark's axes."""
     domain, (tension, pressure) = (
         Domain(revolved_wall(spacing, [*ENDO], [*EPI], 90 * 5 / 17, 97 * 5 / 20)),

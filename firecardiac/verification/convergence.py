@@ -26,8 +26,9 @@ from firecardiac.verification.waves import plane_wave_speed
 FIELDS = ("stress", "u", "p", "v", "r", "Ta")
 PAPER_UNKNOWNS = {0: (77, 253, 917, 3493, 13637, 53893), 1: (221, 789, 2981, 11589, 45701, 181509)}
 
-# The paper's patient-specific constants. At these strains those of its main table give stresses near 1e7 kPa.
-PATIENT = HolzapfelOgden(0.2096, 3.243, 3.0634, 3.4595, 0.7334, 1.5473, 0.3646, 3.39)
+# The paper gives no constants for this test, and at its strains those of the main table give stresses near 1e7 kPa.
+# These keep the passive stress as small as the manufactured pressure, so that it does not swamp that field's error.
+MATERIAL = HolzapfelOgden(*map(fd.Constant, [0.1, 1.0] * 4))
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def _exact(mesh: Any, frame: Any) -> dict[str, Any]:
     F = ufl.Identity(2) + ufl.grad(u)
     fibre = F * frame[0]
     active = tension * ufl.outer(fibre, fibre) / ufl.sqrt(ufl.dot(fibre, fibre))
-    stress = stress_from_energy(PATIENT, F, frame) + active - p * ufl.det(F) * ufl.Identity(2)
+    stress = stress_from_energy(MATERIAL, F, frame) + active - p * ufl.det(F) * ufl.Identity(2)
     return dict(
         zip(FIELDS, (stress, u, p, 1 + 0.1 * cos(x) * cos(y), 0.1 * cos(x) * sin(y) * sin(x), tension))
     )
@@ -94,7 +95,7 @@ def manufactured(degree: int, divisions: int) -> Level:
     # is shifted to fit, and a vanishing term sets the mean of p.
     shift = fd.Constant(fd.assemble((ufl.det(F) - ufl.det(exact_F)) * dx))
     mean_pressure = fd.Constant(fd.assemble(exact["p"] * fine))
-    extra = ActiveStress().stress(PATIENT, F, frame, w["Ta"])
+    extra = ActiveStress().stress(MATERIAL, F, frame, w["Ta"])
     mechanics = (
         forms.constitutive_term(w["stress"], extra, w["p"], F, tests["stress"])
         + forms.internal_work(w["stress"], F, tests["u"])

@@ -1,0 +1,177 @@
+import numpy as np
+import pytest
+from helpers import VENTRICLE, command, write_case
+from hypothesis import given
+from hypothesis import strategies as st
+
+import firecardiac
+from firecardiac import InputError
+from firecardiac.geometry import shapes
+from firecardiac.geometry.meshdata import MeshData
+from firecardiac.mechanics.boundaries import Pressure
+from firecardiac.mechanics.unloading import loaded_points, passive_model
+from firecardiac.mechanics.windkessel import CONTRACTING, EJECTING, FILLING, RELAXING, CavityState, Windkessel
+from firecardiac.output.analysis import loop_area
+from firecardiac.output.report import report
+
+SMALL = {
+    "filling_pressure": 0.6,
+    "filling_resistance": 0.005,
+    "impedance": 0.02,
+    "resistance": 1.0,
+    "compliance": 300,
+    "arterial_pressure": 2.0,
+}
+PUMP = {
+    "mesh": VENTRICLE["mesh"],
+    "time": {"end": 330},
+    "mechanics": {
+        "dt": 3,
+        "boundary": VENTRICLE["mechanics"]["boundary"][:2],
+        "active": {"prescribed": "-0.05 * (90 < t < 270) * sin(pi * (t - 90) / 180)^2"},
+    },
+    "circulation": [SMALL],
+    "output": {"every": 0, "plots": False},
+}
+
+
+@given(surplus=st.floats(-1e4, 1e4), wall=st.floats(1e-3, 1e3), arterial=st.floats(0, 20))
+def test_the_balancing_pressure_balances(surplus, wall, arterial):
+    p = Windkessel().balancing_pressure(surplus, wall, arterial, 2.0)
+    assert surplus + wall * p == pytest.approx(
+        2.0 * np.subtract(*Windkessel().flows(p, arterial, 2.0)), abs=1e-5
+    )
+
+
+def test_a_closed_artery_decays_with_RC_and_an_open_one_divides_the_pressure():
+    windkessel, state = Windkessel(), CavityState(1e5, 13.0)
+    for _ in range(1000):
+        state.advance(windkessel, 2.0, 1e5, 1.0)
+    assert state.arterial == pytest.approx(0.5 + 12.5 * np.exp(-1000 / (0.14 * 12000)), rel=1e-3)
+    state.advance(windkessel, 15.0, 1e5, 1e12)
+    assert state.arterial == pytest.approx(0.5 + 14.5 * 0.14 / (0.14 + windkessel.impedance))
+
+
+@pytest.fixture(scope="module")
+def beat(tmp_path_factory):
+    return firecardiac.run(PUMP, tmp_path_factory.mktemp("beat"), quiet=True)
+
+
+def test_a_beat_has_four_phases_and_its_figures_fit_its_loop(beat):
+    phase, volume, pressure = (beat.series(key)["endo"] for key in ("phase", "volume", "pressure"))
+    assert phase[np.diff(phase, prepend=-1) != 0].tolist() == [
+        FILLING,
+        CONTRACTING,
+        EJECTING,
+        RELAXING,
+        FILLING,
+    ]
+    for still in (CONTRACTING, RELAXING):
+        assert np.ptp(volume[phase == still]) < 1e-5 * volume[0]
+    figures = beat.summary["circulation"]["endo"]
+    assert figures["stroke_volume"] == pytest.approx(volume[phase == CONTRACTING][0] - volume.min(), rel=1e-4)
+    assert figures["stroke_work"] == pytest.approx(-loop_area(volume, pressure), rel=0.05)
+    assert "Pressure and volume" in report(beat)
+
+
+@pytest.mark.parametrize(
+    ("key", "factor", "sign"),
+    [
+        ("resistance", 3, -1),
+        ("arterial_pressure", 1.5, -1),
+        ("impedance", 5, -1),
+        ("compliance", 0.3, -1),
+        ("filling_pressure", 1.5, 1),
+        ("filling_resistance", 9, -1),
+    ],
+)
+def test_afterload_lowers_the_stroke_volume_and_preload_raises_it(beat, key, factor, sign):
+    changed = firecardiac.build(PUMP, {f"circulation.0.{key}": SMALL[key] * factor})
+    changed.advance(210)
+    assert (
+        sign
+        * (
+            changed.mechanics.circulation.states[0].beat["stroke_volume"]
+            / beat.summary["circulation"]["endo"]["stroke_volume"]
+            - 1
+        )
+        > 0.01
+    )
+
+
+def test_a_block_preconditioner_on_two_ranks_takes_over_in_mid_ejection(beat):
+    firecardiac.run(PUMP, "parts", {"time.end": 150}, quiet=True)
+    command(
+        "run",
+        write_case(PUMP),
+        "-o",
+        "parts",
+        "--resume",
+        "--solver",
+        "schur_amg",
+        "--set",
+        "time.end=180",
+        ranks=2,
+    )
+    resumed = firecardiac.run(PUMP, "parts", resume=True, quiet=True)
+    assert resumed.series("pressure")["endo"] == pytest.approx(beat.series("pressure")["endo"], abs=1e-3)
+    assert resumed.summary["circulation"]["endo"]["beats"][0] == pytest.approx(
+        beat.summary["circulation"]["endo"]["beats"][0], rel=1e-4
+    )
+
+
+def test_two_cavities_that_share_a_wall_each_keep_their_balance():
+    block = shapes.box([7, 4], 0.5)
+    x, y = block.centroids.T
+    used, cells = np.unique(block.cells[(y < 1) | (x % 3 < 1)], return_inverse=True)
+    mesh = MeshData.untagged(block.points[used], cells.reshape(-1, 3))
+    x, y = mesh.points[mesh.facets].mean(axis=1).T
+    sides = [y == 0, *((x >= left) & (x <= left + 2) & (y >= 1) & (y < 4) for left in (1, 4))]
+    mesh = mesh.with_surfaces(dict(enumerate(map(np.flatnonzero, sides), 1)), {"floor": 1, "lv": 2, "rv": 3})
+    filling, shut = (
+        {"on": "lv", "filling_pressure": 0.5, "filling_resistance": 1.0},
+        {"on": "rv", "filling_pressure": 0},
+    )
+    case = {
+        "mesh": {"shape": "box", "size": [1, 1], "spacing": 1},
+        "time": {"end": 20},
+        "circulation": [filling, shut],
+        "output": {"plots": False},
+    }
+    results = firecardiac.run(
+        case | {"mechanics": {"boundary": [{"on": "floor", "type": "fixed"}]}}, "out", mesh=mesh, quiet=True
+    )
+    volumes, pressures = results.series("volume"), results.series("pressure")
+    assert np.diff(volumes["lv"]) == pytest.approx(0.5 - pressures["lv"][1:], abs=1e-5)
+    assert volumes["rv"] == pytest.approx(6, rel=1e-5) and pressures["rv"][-1] > 0.05
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"circulation": [{}]}, "already has a pressure"),
+        ({"circulation": [{"on": "epi"}]}, "encloses no cavity"),
+    ],
+)
+def test_a_bad_circulation(change, words):
+    with pytest.raises(InputError, match=f"circulation.0.on: {words}"):
+        firecardiac.check(VENTRICLE, change)
+
+
+def test_reloading_the_unloaded_shape_gives_the_imaged_one_and_a_resume_keeps_it():
+    change = {"mechanics.unloading.pressure": 1.0, "time.end": 4}
+    simulation = firecardiac.build(VENTRICLE, change)
+    imaged, unloaded = simulation.domain.given, simulation.domain.data
+    model = passive_model(simulation.mechanics.model, [Pressure("endo", 1.0)])
+    reloaded = loaded_points(unloaded, model, simulation.fibres, simulation.domain.comm)
+    assert (
+        np.linalg.norm(reloaded - imaged.points, axis=1).max()
+        < 0.01 * 3
+        < np.abs(unloaded.points - imaged.points).max() / 10
+    )
+
+    case = write_case(firecardiac.load_case(VENTRICLE, change).to_dict())
+    command("run", case, "-o", "parts", "--set", "time.end=2", "--set", "output.every=2", ranks=2)
+    resumed = firecardiac.run(case, "parts", {"output.every": 2}, resume=True, quiet=True)
+    assert resumed.mesh.points == pytest.approx(unloaded.points, abs=1e-3) and "unloaded" in report(resumed)
+    assert resumed.history["time"].tolist() == [0, 1, 2, 3, 4]
