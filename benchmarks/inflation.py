@@ -1,4 +1,6 @@
-"""Land problem 2 on about 2,300 cells: l = 1 and the default, against Taylor-Hood with MUMPS in 20 load steps."""
+"""Land problem 2 on about 2,300 cells: l = 1 and the default, against Taylor-Hood with MUMPS in 20 load
+steps.
+"""
 
 from typing import Any
 

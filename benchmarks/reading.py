@@ -33,7 +33,7 @@ def _cost(path: Path) -> np.ndarray:
 
 
 def measure() -> dict[str, Any]:
-    meshes, figures = [box([length, 32, 32], 1.0) for length in (33, 330)], {}
+    meshes, figures = [box([length, 32, 32], 1.0) for length in (33, 330)], dict[str, float]()
     for suffix in (".msh", ".vtu", ".vtk", ".xdmf", ".inp", ".ele", ".elem"):
         costs = []
         for mesh in meshes:

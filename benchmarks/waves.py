@@ -18,7 +18,7 @@ from firecardiac.geometry.fields import node_positions
 from firecardiac.geometry.shapes import box
 
 DT, END = 0.05, 20.0
-STIMULUS = Stimulus(lambda points: (points <= 1.5).all(axis=1), duration=1.0, amplitude=2.0)
+STIMULUS = Stimulus(lambda points: points.max(axis=1) <= 1.5, duration=1.0, amplitude=2.0)
 
 
 def _sorted_by_position(values: np.ndarray, points: np.ndarray) -> np.ndarray:

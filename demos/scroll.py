@@ -1,4 +1,6 @@
-"""A scroll wave on a contracting ventricle, with either activation, with and without stress-assisted diffusion."""
+"""A scroll wave on a contracting ventricle, with either activation, with and without stress-assisted
+diffusion.
+"""
 
 from typing import Any
 
@@ -10,20 +12,21 @@ from firecardiac.output.analysis import activations_after, torsion, wall_thicken
 from firecardiac.output.pictures import figure
 
 demo = Demo(__doc__, takes_mesh=True)
-spacing, divisions, step, end = demo.sized((4.0, 2, 2.0, 10), (2.5, 5, 4.0, 1100), (1.0, 5, 1.0, 1100))
+spacing, divisions, step, end = demo.sized((4.0, 2, 2.0, 10), (2.5, 7, 5.0, 1100), (1.0, 8, 1.0, 1100))
+# Four times the printed conductivities make the front twice as wide, so that a coarser mesh carries it.
+conductivities = {key: value * demo.sized(4, 4, 1) for key, value in PRINTED_SCALE.items()}
 heart = demo.ventricle(spacing)
 octant = [heart.below(0.5), heart.behind(heart.across), heart.behind(np.cross(heart.up, heart.across))]
 case = heart.case(end, pressure=1.0, period=1000, dt=step, zeta=2.5) | {
     "fibres": {"angles": [60, -60], "laplace": "mixed"},
     "electrophysiology": {
-        **PRINTED_SCALE,
+        **conductivities,
         "dt": 0.1,
         "divisions": divisions,
-        "gates": "cells",
         "solver": "explicit",
     },
     "stimulus": [{"where": heart.below(0.2)}, {"where": " and ".join(octant), "start": 335}],
-    "output": {"every": 20},
+    "output": {"every": 50},
 }
 
 times = [400, 500, 600, 800, 1000]
@@ -35,7 +38,7 @@ for row, activation in zip(axes.reshape(len(activations), -1), activations):
         name: demo.run(
             f"{activation} {name}", case, {"mechanics.activation": activation, "electrophysiology.D2": D2}
         )
-        for name, D2 in (("assisted", PRINTED_SCALE["D2"]), ("unassisted", 0.0))
+        for name, D2 in (("assisted", conductivities["D2"]), ("unassisted", 0.0))
     }
     scene = Scene(runs["assisted"], "v", cut=False)
     scene.draw_times(row[:-1], times)

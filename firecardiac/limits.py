@@ -19,5 +19,8 @@ def check_memory(needed: float, what: str, advice: str = "", machines: int = 1) 
     available = machines * memory_bytes()
     if needed > available:
         raise InputError(
-            f"{what} would need about {needed / 2**30:,.3g} GiB of memory, and there are {available / 2**30:.3g}. {advice}".strip()
+            (
+                f"{what} would need about {needed / 2**30:,.3g} GiB of memory, "
+                f"and there are {available / 2**30:.3g}. {advice}"
+            ).strip()
         )

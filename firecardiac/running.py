@@ -50,7 +50,8 @@ class Run:
             return checkpoint
         if self.folder.summary.exists() and Results(self.folder.path).summary["time"] > 0:
             raise InputError(
-                f"{self.folder.path}: holds results but no checkpoint. Choose another folder, or use --overwrite."
+                f"{self.folder.path}: holds results but no checkpoint. "
+                "Choose another folder, or use --overwrite."
             )
         self.reporter.say(f"There is no checkpoint in {self.folder.path} yet, so the run starts from t = 0.")
         return None

@@ -109,7 +109,8 @@ def dolfinx(mesh):
     def tag_grid(kind, cells, tags):
         return (
             '<Grid Name="tags"><xi:include xpointer="xpointer(/Xdmf/Domain/Grid/Geometry)"/>'
-            f'<Topology TopologyType="{kind}">{cells}</Topology><Attribute Name="m" Center="Cell">{tags}</Attribute></Grid>'
+            f'<Topology TopologyType="{kind}">{cells}</Topology><Attribute '
+            f'Name="m" Center="Cell">{tags}</Attribute></Grid>'
         )
 
     Path("mesh.xdmf").write_text(
@@ -141,7 +142,10 @@ def appended_vtu(mesh):
                 data += len(content).to_bytes(4, "big") + content
             text += f"</{group}>"
         text += "</Piece>"
-    head = f'<VTKFile byte_order="BigEndian"><UnstructuredGrid>{text}</UnstructuredGrid><AppendedData encoding="raw">_'
+    head = (
+        f'<VTKFile byte_order="BigEndian"><UnstructuredGrid>{text}</UnstructuredGrid><AppendedData '
+        'encoding="raw">_'
+    )
     Path("mesh.vtu").write_bytes(head.encode() + data + b"\n</AppendedData></VTKFile>")
     return "mesh.vtu"
 

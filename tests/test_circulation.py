@@ -11,7 +11,6 @@ from firecardiac.geometry.meshdata import MeshData
 from firecardiac.mechanics.boundaries import Pressure
 from firecardiac.mechanics.unloading import loaded_points, passive_model
 from firecardiac.mechanics.windkessel import CONTRACTING, EJECTING, FILLING, RELAXING, CavityState, Windkessel
-from firecardiac.output.analysis import loop_area
 from firecardiac.output.report import report
 
 SMALL = {
@@ -70,7 +69,8 @@ def test_a_beat_has_four_phases_and_its_figures_fit_its_loop(beat):
         assert np.ptp(volume[phase == still]) < 1e-5 * volume[0]
     figures = beat.summary["circulation"]["endo"]
     assert figures["stroke_volume"] == pytest.approx(volume[phase == CONTRACTING][0] - volume.min(), rel=1e-4)
-    assert figures["stroke_work"] == pytest.approx(-loop_area(volume, pressure), rel=0.05)
+    whole = slice(np.flatnonzero(phase == RELAXING)[-1] + 1)
+    assert figures["stroke_work"] == pytest.approx(-np.trapezoid(pressure[whole], volume[whole]))
     assert "Pressure and volume" in report(beat)
 
 

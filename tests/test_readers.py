@@ -100,8 +100,10 @@ def write_surface(kind, mesh, on):
             for name, values in arrays.items()
         )
         Path(path).write_text(
-            f'<VTKFile><PolyData><Piece NumberOfPoints="{len(mesh.points)}" NumberOfPolys="{len(facets)}"><Points>'
-            f'<DataArray type="Float64">{rows(mesh.points)}</DataArray></Points><Polys>{polys}</Polys></Piece></PolyData></VTKFile>'
+            f'<VTKFile><PolyData><Piece NumberOfPoints="{len(mesh.points)}" '
+            f'NumberOfPolys="{len(facets)}"><Points>'
+            f'<DataArray type="Float64">{rows(mesh.points)}</DataArray></Points>'
+            f"<Polys>{polys}</Polys></Piece></PolyData></VTKFile>"
         )
     else:
         meshio.write(
@@ -206,7 +208,8 @@ def test_a_2d_mesh_with_names_and_overlapping_sets():
         name = next(name for name in read.boundaries if "odd" in name)
         assert read.dimension == 2 and read.on(name).sum() == 4 and read.on("X0").sum() == 2
     Path("m.inp").write_text(
-        f"*NODE\n{rows(square.points, first=1, separator=',')}*ELEMENT,TYPE=CPS3,ELSET=wall\n{rows(square.cells + 1, first=1, separator=',')}"
+        f"*NODE\n{rows(square.points, first=1, separator=',')}"
+        f"*ELEMENT,TYPE=CPS3,ELSET=wall\n{rows(square.cells + 1, first=1, separator=',')}"
         "*ELSET,ELSET=scar,GENERATE\n1,4,1\n*NSET,NSET=left\n1,2,3\n"
     )
     read = read_mesh("m.inp")

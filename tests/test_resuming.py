@@ -135,7 +135,10 @@ def test_the_wall_clock_stops_a_run_after_some_progress():
 
 
 def test_kills_at_random_times_lose_nothing():
-    """FIRECARDIAC_KILLS=20 makes this the long check. Every second kill waits for a checkpoint to be half written."""
+    """FIRECARDIAC_KILLS=20 makes this the long check.
+
+    Every second kill waits for a checkpoint to be half written.
+    """
     rng, case, during = np.random.default_rng(1), write_case(LONG), 0
     unbroken = firecardiac.run(case, "whole", quiet=True)
     for kill in range(int(os.environ.get("FIRECARDIAC_KILLS", 4))):

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -133,3 +134,22 @@ def test_an_installed_copy_runs_a_named_preset(kind, tmp_path):
     )
     summary = json.loads(Path("results/case/summary.json").read_text())
     assert (summary["status"], summary["mechanics"]["solver"]) == ("completed", "schur_amg")
+
+
+def test_the_manuals_examples_run():
+    Path("demos").mkdir()
+    write_case(VENTRICLE, "demos/ventricle.toml")
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/results.md").read_text(), re.DOTALL):
+        exec(example, names)
+    assert names["block"].norm() > 0 and names["v"].dat.data_ro.min() > 0.5
+    (preset,) = re.findall(r"```json\n(.*?)```", (ROOT / "docs/solvers.md").read_text(), re.DOTALL)
+    Path("mine.json").write_text(preset)
+    assert firecardiac.run(STRIP, "mine", solver="mine.json").summary["warnings"] == []
+
+
+def test_every_case_key_is_in_the_manual():
+    manual = " ".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    schema = firecardiac.Case.model_json_schema()
+    keys = {key for section in (schema, *schema["$defs"].values()) for key in section["properties"]}
+    assert [key for key in keys if not re.search(rf"[`.\[ ]{key}[`.\] ]", manual)] == []

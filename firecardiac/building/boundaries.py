@@ -39,7 +39,7 @@ def _stiffness(value: Any, mesh: MeshData, on: Any) -> Any:
     if not isinstance(value, str):
         return float(value)
     formula = curve(value)
-    if not (formula(0.0, mesh.points[np.unique(mesh.facets[mesh.on(on)])]) >= 0).all():
+    if not np.all(formula(0.0, mesh.points[np.unique(mesh.facets[mesh.on(on)])]) >= 0):
         raise InputError(f"'{value}' is negative or undefined on part of the boundary.")
     return formula
 

@@ -26,7 +26,8 @@ def _model(
         model = CellMLModel(section.cellml, changes, section.calcium, section.calcium_range)
     if contracts and model.calcium_name is None:
         raise InputError(
-            f"electrophysiology.calcium: name the state that drives contraction, one of {', '.join(model.gate_names)}."
+            "electrophysiology.calcium: name the state that drives contraction, "
+            f"one of {', '.join(model.gate_names)}."
         )
     return model
 

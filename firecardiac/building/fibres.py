@@ -14,7 +14,9 @@ from firecardiac.parallel import on_root
 
 
 def build_fibres(case: Case, domain: Domain, warnings: list[str]) -> Fibres:
-    """By default: the mesh's own; failing those, 60° to −60° through a ventricle's wall; failing that, along x."""
+    """By default: the mesh's own; failing those, 60° to −60° through a ventricle's wall; failing that, along
+    x.
+    """
     section, mesh = case.fibres, domain.data
     if section.given("file", "field", "sheet_field") or (
         has_fibres(mesh) and not section.given("angles", "direction")

@@ -52,5 +52,6 @@ def check_fits(case: Case, cells: float, dimension: int, machines: int) -> None:
     )
     if parts > MAX_PARTS_OF_A_CELL:
         raise InputError(
-            f"electrophysiology.refine: cuts each cell into more than {MAX_PARTS_OF_A_CELL:,}. Start from a finer mesh."
+            f"electrophysiology.refine: cuts each cell into more than {MAX_PARTS_OF_A_CELL:,}. "
+            "Start from a finer mesh."
         )

@@ -67,7 +67,9 @@ class ElectrophysiologySection(Section):
     @model_validator(mode="wrap")
     @classmethod
     def _from_physical_conductivity(cls, values: Any, validate: Any) -> Any:
-        """[along, across] in S/m stands for D0 and fibre_gain, and makes D1 and D2 zero unless they are given."""
+        """[along, across] in S/m stands for D0 and fibre_gain, and makes D1 and D2 zero unless they are
+        given.
+        """
         section = validate(values)
         if not section.conductivity:
             return section

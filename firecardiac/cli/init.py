@@ -40,7 +40,8 @@ def init(
         keys["unit"] = units.likely_unit(mesh, keys["unit"])
         mesh = load(keys)
         say(
-            f"Its size says that the unit is {keys['unit']}, which makes it {mesh.extent:.3g} mm long. If not, give --unit."
+            f"Its size says that the unit is {keys['unit']}, "
+            f"which makes it {mesh.extent:.3g} mm long. If not, give --unit."
         )
 
     def from_case(name: str) -> str:

@@ -75,7 +75,7 @@ def info(
         load(mesh_keys(file, unit, boundaries, boundary_file), any_size=True),
         ElectrophysiologySection().D0,
     )
-    about = describe_mesh(mesh) | {
+    about: dict[str, Any] = describe_mesh(mesh) | {
         "refine": {"to_carry": refinement_needed(mesh, D0), "accurate": refinement_needed(mesh, D0, ACCURATE)}
     }
     if picture:
@@ -102,9 +102,9 @@ def info(
         *(f"Data: {name}" for name in about["data"]),
         "Cell size: {min:.3g} to {max:.3g} mm, median {median:.3g}".format(**about["cell_size"]),
         "Quality (1 is regular): worst {min:.2g}, median {median:.2g}".format(**about["quality"]),
-        "The default wave needs refine = {to_carry} to carry, and {accurate} for speeds within about 10%".format(
-            **about["refine"]
-        ),
+        (
+            "The default wave needs refine = {to_carry} to carry, and {accurate} for speeds within about 10%"
+        ).format(**about["refine"]),
         *(f"Note: {note}" for note in mesh.notes),
         *(["Check what was found with --picture boundaries.png"] if was_found(mesh) and not picture else []),
     )

@@ -21,7 +21,10 @@ PetscOptions = Annotated[
     typer.Option(
         "--petsc",
         metavar="KEY[=VALUE]",
-        help="Override a PETSc option of the mechanics solver, or with ep_ in front, of electrophysiology. May be repeated.",
+        help=(
+            "Override a PETSc option of the mechanics solver, or with ep_ in front, "
+            "of electrophysiology. May be repeated."
+        ),
     ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]

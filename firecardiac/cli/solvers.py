@@ -46,7 +46,8 @@ def _tree(
         "pc_fieldsplit_schur_fact_type",
         "pc_fieldsplit_schur_precondition",
     )
-    yield f"{title}: {', '.join(str(options[prefix + key]) for key in keys if prefix + key in options) or 'no Krylov solver named'}"
+    named = ", ".join(str(options[prefix + key]) for key in keys if prefix + key in options)
+    yield f"{title}: {named or 'no Krylov solver named'}"
     for fields, block in preset.blocks.items():
         inner = f"{prefix}fieldsplit_{'_'.join(fields)}_"
         yield from (f"  {line}" for line in _tree(block, options, inner, "+".join(fields)))

@@ -71,6 +71,7 @@ def sweep(
     if sheet := sweep_plot(rows, [key for key, _ in axes]):
         sheet.savefig(root / "sweep.png")
     say(
-        f"{sum(row['status'] == 'completed' for row in rows)} of {len(rows)} are complete. The table is {root / 'table.csv'}"
+        f"{sum(row['status'] == 'completed' for row in rows)} of {len(rows)} are complete. "
+        f"The table is {root / 'table.csv'}"
     )
     raise typer.Exit(max(status if status >= 0 else 128 - status for status in statuses))

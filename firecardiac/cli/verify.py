@@ -21,8 +21,10 @@ PROBLEMS = {
 
 # The problems that need a file which is not ours to ship.
 NEEDS = {
-    "arostica": "--reference CSV: the nine groups' mean and standard deviation, from results/data in the GitHub repository "
-    "Reidmen/cardiac_benchmark_toolkit. Its 13 columns are t (s), then ux, uy, uz (m) of both points' means, then of their deviations.",
+    "arostica": "--reference CSV: the nine groups' mean and standard deviation, "
+    "from results/data in the GitHub repository "
+    "Reidmen/cardiac_benchmark_toolkit. Its 13 columns are t (s), then ux, uy, "
+    "uz (m) of both points' means, then of their deviations.",
     "niederer": "--cell-model CELLML: the epicardial cell of ten Tusscher and Panfilov (2006), such as "
     "TenTusscher2006Epi.cellml in the GitHub repository Chaste/Chaste.",
 }

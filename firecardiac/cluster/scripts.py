@@ -16,7 +16,10 @@ from firecardiac.output.files import write_atomically
 
 @dataclass(frozen=True)
 class Job:
-    """Runs of (case file, results folder). Several make a job array. `folder` takes the script and its logs."""
+    """Runs of (case file, results folder).
+
+    Several make a job array. `folder` takes the script and its logs.
+    """
 
     name: str
     runs: Sequence[tuple[Path, Path]]
@@ -79,7 +82,10 @@ def _run_line(job: Job, site: Site, member: str) -> list[str]:
         f"cases=({cases})",
         f"folders=({folders})",
         f"member={member if len(job.runs) > 1 else 0}",
-        f'run=({shlex.join([*launcher, *container, *command])} run "${{cases[member]}}" -o "${{folders[member]}}" --resume)',
+        (
+            f'run=({shlex.join([*launcher, *container, *command])} run "${{cases[member]}}" '
+            f'-o "${{folders[member]}}" --resume)'
+        ),
     ]
 
 
@@ -108,7 +114,10 @@ def _slurm(job: Job, site: Site) -> list[str]:
         *_environment(site),
         *_run_line(job, site, "$SLURM_ARRAY_TASK_ID"),
         "",
-        "# Slurm warns this shell, which passes the signal on. The run then writes a checkpoint and exits 75.",
+        (
+            "# Slurm warns this shell, which passes the signal on. "
+            "The run then writes a checkpoint and exits 75."
+        ),
         "warned=",
         '"${run[@]}" &',
         "launcher=$!",
@@ -140,11 +149,23 @@ def _pbs(job: Job, site: Site) -> list[str]:
         *_environment(site),
         *_run_line(job, site, "${FIRECARDIAC_MEMBER:-$PBS_ARRAY_INDEX}"),
         "",
-        "# PBS gives no early warning, so the run watches the clock. If it stops in time, its member is queued again.",
-        f'"${{run[@]}}" --max-wall-time $(({site.seconds - site.margin} > SECONDS ? {site.seconds - site.margin} - SECONDS : 1))',
+        (
+            "# PBS gives no early warning, so the run watches the clock. "
+            "If it stops in time, its member is queued again."
+        ),
+        (
+            f'"${{run[@]}}" --max-wall-time $(({site.seconds - site.margin} > SECONDS '
+            f"? {site.seconds - site.margin} - SECONDS : 1))"
+        ),
         "status=$? round=${FIRECARDIAC_ROUND:-0}",
-        f"if [[ $status == 75 && $SECONDS -ge {(site.seconds - site.margin) // 2} && $round -lt {site.max_requeues} ]]; then",
-        f"    grep -v '^#PBS -J' {shlex.quote(str(job.script))} | qsub -v \"FIRECARDIAC_MEMBER=$member,FIRECARDIAC_ROUND=$((round + 1))\"",
+        (
+            f"if [[ $status == 75 && $SECONDS -ge {(site.seconds - site.margin) // 2} "
+            f"&& $round -lt {site.max_requeues} ]]; then"
+        ),
+        (
+            f"    grep -v '^#PBS -J' {shlex.quote(str(job.script))} | qsub -v "
+            '"FIRECARDIAC_MEMBER=$member,FIRECARDIAC_ROUND=$((round + 1))"'
+        ),
         "fi",
         "exit $status",
     ]

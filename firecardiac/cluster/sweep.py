@@ -48,7 +48,8 @@ class Member:
     @property
     def name(self) -> str:
         words = [f"{key.rpartition('.')[2]}-{value}" for key, value in self.settings.items()]
-        return f"{re.sub(r'[^A-Za-z0-9._-]+', '', '_'.join(words))[:80]}_{hashlib.sha256(self.text.encode()).hexdigest()[:8]}"
+        readable = re.sub(r"[^A-Za-z0-9._-]+", "", "_".join(words))[:80]
+        return f"{readable}_{hashlib.sha256(self.text.encode()).hexdigest()[:8]}"
 
     @property
     def case_file(self) -> Path:

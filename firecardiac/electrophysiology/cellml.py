@@ -27,8 +27,8 @@ def _translated(path: Path, content: bytes) -> dict[str, Any]:
 class CellMLModel:
     """The potential steps by forward Euler, and the other states by generalised Rush-Larsen.
 
-    The file's own stimulus is switched off. The `calcium` state is scaled from `calcium_range` to between 0 and
-    0.8; by default that range runs from its initial value to its peak in one beat.
+    The file's own stimulus is switched off. The `calcium` state is scaled from `calcium_range` to between 0
+    and 0.8; by default that range runs from its initial value to its peak in one beat.
     """
 
     def __init__(

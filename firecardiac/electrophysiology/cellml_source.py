@@ -35,7 +35,8 @@ static inline double change(double rate, double slope, double dt)
     return rate * dt * pick(small, 1 + x / 2, (exp(fmax(x, -50)) - 1) / (x + small));
 }}
 
-void react(long n, double dt_ms, double dt_current_ms, const double *restrict p, double *restrict v, double *restrict gates)
+void react(long n, double dt_ms, double dt_current_ms, const double *restrict p, double *restrict v,
+           double *restrict gates)
 {{
     const double dt = dt_ms / {ms}, dt_current = dt_current_ms / {ms};
 #pragma omp simd
@@ -107,7 +108,9 @@ def _calcium(model: Any) -> str | None:
 
 
 def translate(path: Path) -> dict[str, Any]:
-    """The source, and the names and initial values of the gates and parameters in the order that it takes them."""
+    """The source, and the names and initial values of the gates and parameters in the order that it takes
+    them.
+    """
     structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.ERROR))
     model, voltage = _import(path)
     # gotranx can order the equations only once they have been through its own format.

@@ -1,6 +1,6 @@
 """The minimal ventricular model of Bueno-Orovio, Cherry and Fenton (2008)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -61,7 +61,7 @@ def minimal_parameters(
 class MinimalModel:
     """Forward Euler in all four variables. r3 stands in for calcium."""
 
-    gate_names = ("r1", "r2", "r3")
+    gate_names: Sequence[str] = ("r1", "r2", "r3")
     initial_potential = 0.0
     initial_gates = np.array([1.0, 1.0, 0.0])
 

@@ -82,7 +82,7 @@ class Monodomain:
         self.diffusion = scheme(self.stiffness, self.chi * self.grid.mass, self.preset)
 
     def deform(self, F: np.ndarray, stress: np.ndarray) -> None:
-        """Set the deformation gradient and Kirchhoff stress: one tensor for all, or one for each owned cell."""
+        """Set the deformation gradient and Kirchhoff stress: one for all, or one for each owned cell."""
         started = perf_counter()
         shape = self.domain.owned_count, self.domain.dimension, self.domain.dimension
         F, stress = np.broadcast_to(F, shape), np.broadcast_to(stress, shape)

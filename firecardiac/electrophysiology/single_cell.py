@@ -73,7 +73,7 @@ def pace_to_steady_state(
 
 
 def restitution(beat: Trace, stimulus: Stimulus, count: int = 24) -> tuple[np.ndarray, np.ndarray]:
-    """Diastolic intervals after a beat, and the APD90 of a second beat after each; NaN where there is none."""
+    """Diastolic intervals after a beat, and the APD90 of a second beat after each; NaN if there is none."""
     if not beat.repolarised + 5 < beat.times[-1]:
         return np.empty(0), np.empty(0)
     steps = np.searchsorted(

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Stimulus:
-    """A current, in units of v per ms, at the nodes where `inside(points)` holds and that lie `on` a boundary.
+    """A current, in units of v per ms, at the nodes where `inside(points)` holds and that lie `on` a
+    boundary.
 
     With a period it repeats, `count` times or for ever.
     """

@@ -9,8 +9,9 @@ from scipy.sparse.csgraph import connected_components
 from firecardiac.geometry import simplices
 from firecardiac.geometry.meshdata import MeshData
 
-# A facet of the base is within this part of the heart's size from the cut, and its normal within this cosine.
-_LEVEL, _FLAT = 0.04, 0.85
+# A facet of the base is within this part of the heart's size from the cut, and its normal within a cosine:
+# the first for a true plane, and failing that the second.
+_LEVEL, _EXACT, _FLAT = 0.04, 0.995, 0.85
 _DIRECTIONS_SAMPLED, _DIRECTIONS_TRIED = 300, 6
 
 
@@ -50,20 +51,24 @@ def find_anatomy(mesh: MeshData) -> dict[str, np.ndarray] | None:
     centres = mesh.points[mesh.facets].mean(axis=1)
     size = 2 * np.linalg.norm(centres - centres.mean(axis=0), axis=1).max()
 
-    def cut_across(direction: np.ndarray) -> np.ndarray:
+    def cut_across(direction: np.ndarray, flat: float, level: float = _LEVEL) -> np.ndarray:
         heights = centres @ direction
-        return (heights > heights.max() - _LEVEL * size) & (normals @ direction > _FLAT)
+        return (heights > heights.max() - level * size) & (normals @ direction > flat)
 
     marks = (np.arange(_DIRECTIONS_SAMPLED) + 0.5) / _DIRECTIONS_SAMPLED * areas.sum()
     directions = normals[np.unique(np.searchsorted(areas.cumsum(), marks))]
     # A cut is flat, where a wall only touches its tangent plane.
-    scores = np.array([areas[cut_across(d) & (normals @ d > 0.995)].sum() for d in directions])
+    scores = np.array([areas[cut_across(d, _EXACT)].sum() for d in directions])
     for _ in range(_DIRECTIONS_TRIED):
         best = directions[scores.argmax()]
-        if found := _sides(
-            mesh, cut_across(simplices.unit(mesh.area_vectors[cut_across(best)].sum(axis=0))), areas
-        ):
-            return found
+        for flat in (_EXACT, _FLAT):
+            mean_normal = best
+            for level in (4 * _LEVEL, 2 * _LEVEL, _LEVEL):  # a slightly conical cut needs this to settle
+                mean_normal = simplices.unit(
+                    mesh.area_vectors[cut_across(mean_normal, flat, level)].sum(axis=0)
+                )
+            if found := _sides(mesh, cut_across(mean_normal, flat), areas):
+                return found
         scores[directions @ best > 0.95] = -1
     return None
 

@@ -13,7 +13,9 @@ SNAP_FRACTION = 0.15
 
 
 def long_axis(mesh: MeshData) -> np.ndarray:
-    """The unit vector from apex to base: the mean outward normal of the base, or else the way the cavity opens."""
+    """The unit vector from apex to base: the mean outward normal of the base, or else the way the cavity
+    opens.
+    """
     if not mesh.has("base") and not mesh.has("endo"):
         raise InputError("the long axis needs a boundary named base; name one in mesh.boundaries.")
     return simplices.unit(mesh.area_vectors[mesh.on("base" if mesh.has("base") else "endo")].sum(axis=0))

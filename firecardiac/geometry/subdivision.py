@@ -96,7 +96,9 @@ class Subdivision:
     def fine_facets(
         self, label: Label | None, starts: np.ndarray | None = None, within: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The small facets of a boundary, or of all of it, and the positions of their corners; with `within`, in those cells only."""
+        """The small facets of a boundary, or of all of it, and the positions of their corners; with `within`,
+        in those cells only.
+        """
         dimension = self.mesh.dimension
         sides = simplices.facets_of(self.corners).reshape(-1, dimension)
         cells, opposite = np.divmod(

@@ -43,5 +43,6 @@ def size_remark(mesh: MeshData, unit: str) -> str | None:
     return (
         f"read in {unit}, the mesh is {mesh.extent:.3g} mm long, which is "
         f"{'impossible' if is_impossible(mesh) else 'unusual'} for a heart. Its unit is probably {likely}, "
-        f'which makes it {mesh.extent / UNITS[unit] * UNITS[likely]:.3g} mm: set unit = "{likely}", or --unit {likely}.'
+        f"which makes it {mesh.extent / UNITS[unit] * UNITS[likely]:.3g} mm: "
+        f'set unit = "{likely}", or --unit {likely}.'
     )

@@ -67,8 +67,10 @@ def _vtu_array(name: str, values: np.ndarray) -> str:
     values = _in_3d(values).astype("<f8" if values.dtype.kind == "f" else "<i8")
     content = base64.b64encode(np.array(values.nbytes, "<u8").tobytes() + values.tobytes()).decode()
     return (
-        f'<DataArray type="{"Float64" if values.dtype.kind == "f" else "Int64"}" Name={quoteattr(name)} format="binary" '
-        f'NumberOfComponents="{int(np.prod(values.shape[1:]))}" NumberOfTuples="{len(values)}">{content}</DataArray>\n'
+        f'<DataArray type="{"Float64" if values.dtype.kind == "f" else "Int64"}" '
+        f'Name={quoteattr(name)} format="binary" '
+        f'NumberOfComponents="{int(np.prod(values.shape[1:]))}" '
+        f'NumberOfTuples="{len(values)}">{content}</DataArray>\n'
     )
 
 
@@ -109,7 +111,10 @@ def _inline(values: np.ndarray) -> str:
     np.savetxt(text, values.reshape(len(values), -1), fmt="%.17g")
     kind = "Float" if values.dtype.kind == "f" else "Int"
     shape = " ".join(map(str, values.shape))
-    return f'<DataItem Dimensions="{shape}" NumberType="{kind}" Precision="8" Format="XML">\n{text.getvalue()}</DataItem>'
+    return (
+        f'<DataItem Dimensions="{shape}" NumberType="{kind}" Precision="8" '
+        f'Format="XML">\n{text.getvalue()}</DataItem>'
+    )
 
 
 def _xdmf(mesh: MeshData) -> str:
@@ -123,20 +128,29 @@ def _xdmf(mesh: MeshData) -> str:
         connectivity = _inline(cells.ravel()).replace(
             f'Dimensions="{cells.size}"', f'Dimensions="{len(cells)} {cells.shape[1]}"'
         )
-        grids += f'<Grid Name="{title}" GridType="Uniform">\n<Geometry GeometryType="XYZ">{_inline(mesh.points)}</Geometry>\n'
+        grids += (
+            f'<Grid Name="{title}" GridType="Uniform">\n<Geometry '
+            f'GeometryType="XYZ">{_inline(mesh.points)}</Geometry>\n'
+        )
         grids += (
             f'<Topology TopologyType="{topology}" NumberOfElements="{len(cells)}">{connectivity}</Topology>\n'
         )
         for centre, data in (("Cell", by_cell), ("Node", by_point)):
             for name, values in data.items():
                 kind = "Scalar" if values.ndim == 1 else "Vector"
-                grids += f'<Attribute Name={quoteattr(name)} AttributeType="{kind}" Center="{centre}">{_inline(values)}</Attribute>\n'
+                grids += (
+                    f'<Attribute Name={quoteattr(name)} AttributeType="{kind}" '
+                    f'Center="{centre}">{_inline(values)}</Attribute>\n'
+                )
         grids += "</Grid>\n"
     names = "".join(
         f'<Information Name={quoteattr(name)} Value="{tag} {dimension}"/>\n'
         for dimension, tag, name in _names(mesh, boundaries)
     )
-    return f'<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n{grids}{names}</Domain>\n</Xdmf>\n'
+    return (
+        '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf '
+        f'Version="3.0">\n<Domain>\n{grids}{names}</Domain>\n</Xdmf>\n'
+    )
 
 
 WRITERS = {".msh": _gmsh, ".vtu": _vtu, ".xdmf": _xdmf}

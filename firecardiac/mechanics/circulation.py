@@ -66,7 +66,9 @@ class Circulation:
         self._compliance = (probed - self._volumes_at(state)).T / _PROBE_PRESSURE
 
     def correct(self, state: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """Move the pressures so that flows balance after a Newton step, and return what that adds to the step."""
+        """Move the pressures so that flows balance after a Newton step, and return what that adds to the
+        step.
+        """
         old, dt = self.values, float(self._system.equations.scheme.dt)
         new, gains = old.copy(), self._volumes_at(state - step) - [s.volume for s in self.states]
         for _ in range(1 if len(new) == 1 else 50):

@@ -135,7 +135,10 @@ class Equations:
         return forms.pressure_jump(self.domain.mesh, self.zeta, p, q, self.model.degree)
 
     def surface(self, u: Expr, v: Expr) -> Any:
-        """The residual over the boundary, or None. It stands apart so that the interior compiles only once."""
+        """The residual over the boundary, or None.
+
+        It stands apart so that the interior compiles only once.
+        """
         motion = self.scheme.motion(u)
         F, normal = forms.deformation_gradient(motion.u), fd.FacetNormal(self.domain.mesh)
         terms = []

@@ -29,7 +29,9 @@ def passive_stress(material: Material, F: Expr, frame: Sequence[Expr]) -> Expr:
 
 @dataclass(frozen=True)
 class HolzapfelOgden:
-    """Ψ = a/2b exp(b (I1 − d)) + Σ_{f,s} a_i/2b_i (exp(b_i (I4i − 1)₊²) − 1) + a_fs/2b_fs (exp(b_fs I8²) − 1)"""
+    """Ψ = a/2b exp(b (I1 − d)) + Σ_{f,s} a_i/2b_i (exp(b_i (I4i − 1)₊²) − 1)
+    + a_fs/2b_fs (exp(b_fs I8²) − 1)
+    """
 
     a: Any = 2.36
     b: Any = 10.81

@@ -101,7 +101,8 @@ class Mechanics:
                 self.retries += 1
                 if part <= 0.5**self.max_halvings:
                     raise SolverError(
-                        f"mechanics failed at t = {self.time:g} ms, in a step of {part * (end - start):.3g} ms: "
+                        f"mechanics failed at t = {self.time:g} ms, "
+                        f"in a step of {part * (end - start):.3g} ms: "
                         f"{error}. Check the loads and supports, lower mechanics.dt, or try --solver direct."
                     ) from None
                 part /= 2

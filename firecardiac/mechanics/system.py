@@ -34,7 +34,8 @@ class System:
         surface = equations.surface(unknown["displacement"], test["displacement"])
         self.forms = [equations.interior(unknown, test), *([surface] if surface else [])]
         self._residuals = [get_assembler(form, needs_zeroing=not i) for i, form in enumerate(self.forms)]
-        # The jump term is linear, so the residual takes it from a stored matrix. It acts on p less its rest value.
+        # The jump term is linear, so the residual takes it from a stored matrix. It acts on p less its rest
+        # value.
         p = dict(zip(fields, fd.TrialFunctions(space)))["pressure"]
         self._linear_terms = equations.jump(p, test["pressure"])
         if "stress" in fields:

@@ -21,7 +21,9 @@ class Windkessel:
     venous_pressure: float = 0.5
 
     def closed_artery(self, arterial: float, dt: float) -> tuple[float, float]:
-        """By backward Euler: the arterial pressure after a step with no inflow, and its rise for each unit of flow."""
+        """By backward Euler: the arterial pressure after a step with no inflow, and its rise for each unit of
+        flow.
+        """
         admittance = self.compliance / dt + 1 / self.resistance
         return (
             self.compliance / dt * arterial + self.venous_pressure / self.resistance

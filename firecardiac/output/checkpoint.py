@@ -118,7 +118,8 @@ class Checkpoint:
         if changes:
             listed = "".join(f"\n  {change}" for change in changes[:10])
             raise InputError(
-                f"{self.path}: cannot resume, since the model has changed:{listed}\nUndo that, or start a new run with -o."
+                f"{self.path}: cannot resume, since the model has changed:{listed}\nUndo that, "
+                "or start a new run with -o."
             )
 
     def check_case(self, case: Case) -> None:
@@ -131,7 +132,8 @@ class Checkpoint:
         )
         if case.time.end < self.time * (1 - 1e-12):
             raise InputError(
-                f"time.end: the run in {self.path.parent} has already reached {self.time:g} ms. Give a later end."
+                f"time.end: the run in {self.path.parent} has already reached {self.time:g} ms. "
+                "Give a later end."
             )
 
     def _check_geometry(self, simulation: Simulation) -> None:

@@ -78,7 +78,8 @@ class RunFolder:
         self.check_writable()
         if not overwrite and any(not entry.name.startswith(".") for entry in self.path.glob("*")):
             raise InputError(
-                f"{self.path}: is not empty. Choose another folder with -o, or give `run` --resume or --overwrite."
+                f"{self.path}: is not empty. Choose another folder with -o, "
+                "or give `run` --resume or --overwrite."
             )
 
     def start(self, case: Case) -> None:

@@ -40,7 +40,8 @@ class FolderLock:
                 if error.errno not in (errno.EAGAIN, errno.EACCES):
                     return False
                 raise InputError(
-                    f"{self._folder}: another run is writing there ({holder}). Wait, or choose another with -o."
+                    f"{self._folder}: another run is writing there ({holder}). "
+                    "Wait, or choose another with -o."
                 ) from None
         self._descriptor = descriptor
         os.ftruncate(descriptor, 0)

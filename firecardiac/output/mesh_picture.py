@@ -22,12 +22,14 @@ def boundary_picture(mesh: MeshData) -> Figure:
             axes[0].plot(*ends.T, color=colour)
     else:
         behind = front_half(mesh, mesh.points[mesh.facets].mean(axis=1)) < 0
-        views = ("outside", 25, slice(None)), ("from above", 75, slice(None)), ("far half", 10, behind)
+        every = np.ones_like(behind)
+        views = ("outside", 25, every), ("from above", 75, every), ("far half", 10, behind)
         for panel, (title, tilt, shown) in zip(axes, views):
             paint(panel, mesh.points @ camera(mesh, tilt=tilt).T, mesh.facets[shown], colours[shown])
             panel.autoscale_view()
             panel.set_title(title)
     sheet.legend(
-        handles=[Patch(color=c, label=as_text(name)) for name, c in palette.items()], loc="outside right"
+        handles=[Patch(color=c, label=as_text(name)) for name, c in palette.items()],
+        loc="outside right upper",
     )
     return sheet

@@ -43,7 +43,10 @@ def figure(
 
 
 def camera(mesh: MeshData, turn: float = 0.0, tilt: float = 18.0) -> np.ndarray:
-    """Rows: right, up, and towards the viewer. A ventricle stands base up, its widest way across the picture."""
+    """Rows: right, up, and towards the viewer.
+
+    A ventricle stands base up, its widest way across the picture.
+    """
     if mesh.dimension == 2:
         return np.eye(2)
     up, right = np.eye(3)[[2]], np.eye(3)[[0]]

@@ -42,7 +42,7 @@ class Reporter:
             return
         columns = TextColumn("{task.completed:g} of {task.total:g} ms"), BarColumn(), TimeElapsedColumn()
         with Progress(*columns, TimeRemainingColumn(), TextColumn("remaining"), refresh_per_second=2) as bar:
-            task, lines = bar.add_task("", total=end, completed=start), _Lines(start, end, self.log)
+            task, lines = bar.add_task("", total=end, completed=int(start)), _Lines(start, end, self.log)
 
             def report(time: float) -> None:
                 bar.update(task, completed=time)
@@ -65,5 +65,6 @@ class _Lines:
             self._tenths, self._last = int(10 * done + 1e-9), now
             spent, left = (timedelta(seconds=round((now - self._began) * k)) for k in (1, 1 / done - 1))
             self._write(
-                f"t = {time:g} of {self._end:g} ms ({time / self._end:.0%}), {spent} elapsed, {left} remaining"
+                f"t = {time:g} of {self._end:g} ms ({time / self._end:.0%}), "
+                f"{spent} elapsed, {left} remaining"
             )

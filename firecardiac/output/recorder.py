@@ -102,14 +102,16 @@ class Recorder:
         for physics, solver in solvers.items():
             if solver and (unread := solver.unread_options()):
                 self._warn(
-                    f"PETSc never read these {physics} options: {', '.join(unread)}. Check their spelling and prefix."
+                    f"PETSc never read these {physics} options: {', '.join(unread)}. "
+                    "Check their spelling and prefix."
                 )
 
     def publish(self, status: str, error: str | None = None, checkpoint: bool = False) -> dict[str, Any]:
         tissue = self._simulation.electrophysiology
         if tissue and tissue.floored_at is not None:
             self._warn(
-                f"the conductivity lost positive definiteness at t = {tissue.floored_at:g} ms, and was floored."
+                f"the conductivity lost positive definiteness at t = {tissue.floored_at:g} ms, "
+                "and was floored."
             )
         summary = self._summary(status) | ({"error": error} if error else {})
         self.series.write_maps()

@@ -20,7 +20,8 @@ Columns = dict[str, np.ndarray]
 class Results:
     """A finished or unfinished run.
 
-    Fields belong to the mechanics mesh (`mesh`) or to the finer electrophysiology mesh (`fine_points`, `fine_cells`).
+    Fields belong to the mechanics mesh (`mesh`) or to the finer electrophysiology mesh (`fine_points`,
+    `fine_cells`).
     """
 
     def __init__(self, path: str | Path) -> None:
@@ -79,7 +80,10 @@ class Results:
 
     @cached_property
     def maps(self) -> Columns:
-        """At the fine nodes: activation_time, apd90, last_activation_time and activations. NaN means not yet."""
+        """At the fine nodes: activation_time, apd90, last_activation_time and activations.
+
+        NaN means not yet.
+        """
         return read_arrays(self._folder.maps)[0] if self._folder.maps.exists() else {}
 
     @cached_property

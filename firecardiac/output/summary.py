@@ -59,14 +59,16 @@ def opening_lines(about: dict[str, Any]) -> list[str]:
         lines.append(f"Electrophysiology: {tissue['nodes']:,} nodes, solver {tissue['solver']}")
     if mechanics := about.get("mechanics"):
         lines.append(
-            f"Mechanics: {mechanics['unknowns']:,} unknowns, solver {mechanics['solver_choice'] or mechanics['solver']}"
+            f"Mechanics: {mechanics['unknowns']:,} unknowns, "
+            f"solver {mechanics['solver_choice'] or mechanics['solver']}"
         )
     return lines + [f"warning: {warning}" for warning in about["warnings"]]
 
 
 def closing_lines(summary: dict[str, Any]) -> list[str]:
     lines = [
-        f"Reached t = {summary['time']:g} ms in {summary['wall_seconds']:.0f} s, with {summary['peak_memory_mib']:.0f} MiB at most"
+        f"Reached t = {summary['time']:g} ms in {summary['wall_seconds']:.0f} s, "
+        f"with {summary['peak_memory_mib']:.0f} MiB at most"
     ]
     if "activated_fraction" in summary:
         lines.append(f"Activated: {summary['activated_fraction']:.1%} of the tissue")
@@ -78,8 +80,10 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
     for name, beat in summary.get("circulation", {}).items():
         if beat["beats"]:
             lines.append(
-                f"Last beat of {name}: stroke volume {beat['stroke_volume'] / 1000:.3g} mL, ejection fraction {beat['ejection_fraction']:.1%}, "
-                f"peak {beat['peak_pressure'] / KPA_PER_MMHG:.0f} mmHg, stroke work {beat['stroke_work'] / 1e6:.3g} J"
+                f"Last beat of {name}: stroke volume {beat['stroke_volume'] / 1000:.3g} mL, "
+                f"ejection fraction {beat['ejection_fraction']:.1%}, "
+                f"peak {beat['peak_pressure'] / KPA_PER_MMHG:.0f} mmHg, "
+                f"stroke work {beat['stroke_work'] / 1e6:.3g} J"
             )
     if "J" in summary:
         lines.append(f"J stayed between {summary['J']['min']:.3f} and {summary['J']['max']:.3f}")

@@ -51,7 +51,8 @@ def grid(
         *groups, name = item.name.split("/")
         centre, kind = "Cell" if "cells" in groups else "Node", _KINDS.get(item.shape[1:], "Matrix")
         lines.append(
-            f'<Attribute Name={quoteattr(name)} AttributeType="{kind}" Center="{centre}">{item.xml(file)}</Attribute>'
+            f'<Attribute Name={quoteattr(name)} AttributeType="{kind}" '
+            f'Center="{centre}">{item.xml(file)}</Attribute>'
         )
     return "\n".join([*lines, "</Grid>"])
 
@@ -60,4 +61,7 @@ def document(grids: Sequence[str], series: bool) -> str:
     body = "\n".join(grids)
     if series:
         body = f'<Grid Name="series" GridType="Collection" CollectionType="Temporal">\n{body}\n</Grid>'
-    return f'<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n{body}\n</Domain>\n</Xdmf>\n'
+    return (
+        '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf '
+        f'Version="3.0">\n<Domain>\n{body}\n</Domain>\n</Xdmf>\n'
+    )

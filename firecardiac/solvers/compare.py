@@ -36,7 +36,10 @@ class Episode:
 def compare(
     case: Case, presets: Sequence[Preset], steps: int = 3, refinements: int = 0, at: Sequence[float] = ()
 ) -> Iterator[Row]:
-    """A row for each mesh, state and preset. The states are the start and mid-contraction, unless `at` gives times."""
+    """A row for each mesh, state and preset.
+
+    The states are the start and mid-contraction, unless `at` gives times.
+    """
     mesh = on_root(world(), lambda: build_mesh(case.mesh))
     for level in range(refinements + 1):
         changes = (
@@ -70,7 +73,10 @@ def _states(simulation: Simulation, case: Case, steps: int, at: Sequence[float])
 
 
 def _advance_to_the_middle(simulation: Simulation, latest: float) -> None:
-    """Until half the tissue is active, and its activation has passed its fastest rise. Unactivated, half way."""
+    """Until half the tissue is active, and its activation has passed its fastest rise.
+
+    Unactivated, half way.
+    """
     tissue, mechanics = simulation.electrophysiology, simulation.mechanics
     if not tissue and not (mechanics and mechanics.model.activation):
         return simulation.advance(max(simulation.time, latest / 2))

@@ -53,7 +53,9 @@ class Newton:
         snes.getLineSearch().setType("basic")
         if border:
             snes.setLineSearchPreCheck(self._add_border_step)
+            # A step may begin in balance and still have to move, so its first residual is no yardstick.
             snes.setForceIteration(True)
+            snes.setDivergenceTolerance(PETSc.UNLIMITED)
         snes.getKSP().setOperators(matrix, frozen)
         with options_of(preset):
             snes.setFromOptions()

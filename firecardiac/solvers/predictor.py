@@ -17,7 +17,9 @@ def _extrapolated(past: Past, time: float) -> np.ndarray:
 
 
 class Predictor:
-    """Uses the polynomial order that would best have predicted the latest step, judged on a `part` of the state."""
+    """Uses the polynomial order that would best have predicted the latest step, judged on a `part` of the
+    state.
+    """
 
     def __init__(self, comm: Comm, part: slice) -> None:
         self._comm, self._part = comm, part

@@ -1,4 +1,7 @@
-"""When to rebuild the Jacobian and the preconditioner. It goes by iteration counts, so runs repeat exactly."""
+"""When to rebuild the Jacobian and the preconditioner.
+
+It goes by iteration counts, so runs repeat exactly.
+"""
 
 from enum import Enum
 from math import isclose

@@ -111,7 +111,10 @@ def read_reference(path: Path) -> np.ndarray:
 
 
 def compared(computed: np.ndarray, reference: np.ndarray) -> list[Check]:
-    """Each component at its worst moment. The band is two deviations, or 2% of the point's peak displacement."""
+    """Each component at its worst moment.
+
+    The band is two deviations, or 2% of the point's peak displacement.
+    """
     times, means, deviations = reference[:, 0], reference[:, 1:7], reference[:, 7:]
     peaks = np.linalg.norm(means.reshape(-1, 2, 3), axis=2).max(axis=0)
     checks = []

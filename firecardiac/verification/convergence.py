@@ -26,8 +26,10 @@ from firecardiac.verification.waves import plane_wave_speed
 FIELDS = ("stress", "u", "p", "v", "r", "Ta")
 PAPER_UNKNOWNS = {0: (77, 253, 917, 3493, 13637, 53893), 1: (221, 789, 2981, 11589, 45701, 181509)}
 
-# The paper gives no constants for this test, and at its strains those of the main table give stresses near 1e7 kPa.
-# These keep the passive stress as small as the manufactured pressure, so that it does not swamp that field's error.
+# The paper gives no constants for this test, and at its strains those of the main table give stresses near
+# 1e7 kPa.
+# These keep the passive stress as small as the manufactured pressure, so that it does not swamp that field's
+# error.
 MATERIAL = HolzapfelOgden(*map(fd.Constant, [0.1, 1.0] * 4))
 
 
@@ -54,7 +56,10 @@ def _exact(mesh: Any, frame: Any) -> dict[str, Any]:
 
 
 def _chemistry(values: dict[str, Any], tests: dict[str, Any], frame: Any) -> Any:
-    """The equations of v, r and Ta. Each keeps the mass term of a unit time step, without which r is ill-posed."""
+    """The equations of v, r and Ta.
+
+    Each keeps the mass term of a unit time step, without which r is ill-posed.
+    """
     v, r, tension = values["v"], values["r"], values["Ta"]
     D = Conductivity().form(v, forms.deformation_gradient(values["u"]), values["stress"], frame[0])
     return (

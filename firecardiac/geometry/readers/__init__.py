@@ -18,7 +18,10 @@ def read_mesh(
     surfaces: Mapping[str, str | Path] | None = None,
     tag_array: str | None = None,
 ) -> MeshData:
-    """The mesh in mm. `surfaces` names boundaries by files of their own; `tag_array` says which data are the tags."""
+    """The mesh in mm.
+
+    `surfaces` names boundaries by files of their own; `tag_array` says which data are the tags.
+    """
     scale, raw = millimetres_in(unit_of(path, unit)), read_raw(path)
     if boundary_file:
         raw = with_boundary_file(raw, boundary_file)

@@ -1,4 +1,7 @@
-"""Abaqus input files with one part. Element sets name regions; surfaces, shell sets and node sets name boundaries."""
+"""Abaqus input files with one part.
+
+Element sets name regions; surfaces, shell sets and node sets name boundaries.
+"""
 
 import re
 from collections import defaultdict
@@ -30,7 +33,7 @@ _FAMILIES = (
     (r"B[23](1)", {1: "line"}),
 )
 # The corners of faces S1, S2, ...
-_FACES = {
+_FACES: dict[str, list[tuple[int, ...]]] = {
     "triangle": [(0, 1), (1, 2), (2, 0)],
     "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
     "tetra": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],

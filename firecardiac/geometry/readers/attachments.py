@@ -73,7 +73,8 @@ def _facets_near(mesh: MeshData, triangles: np.ndarray) -> np.ndarray:
         simplices.unit(simplices.area_vectors(triangles)),
     )
     sizes = np.sqrt(2 * np.linalg.norm(mesh.area_vectors, axis=1))
-    # Each triangle stands on a tetrahedron of unit height, whose last coordinate is then the distance from it.
+    # Each triangle stands on a tetrahedron of unit height, whose last coordinate is then the distance from
+    # it.
     solids = np.concatenate([triangles, triangles[:, :1] + normals[:, None]], axis=1)
     reach = np.sqrt(2 * np.linalg.norm(simplices.area_vectors(triangles), axis=1))
     covered = np.zeros(len(centres), dtype=bool)
@@ -122,7 +123,8 @@ def fibre_vectors(
         if fibre is None or (sheet_field and sheet is None):
             missing, key = (field or "fibre", "field") if fibre is None else (sheet_field, "sheet_field")
             raise InputError(
-                f"has no vector array '{missing}'; set fibres.{key}. {suggestion(str(missing), by_point | source.cell_data)}"
+                f"has no vector array '{missing}'; set fibres.{key}. "
+                f"{suggestion(str(missing), by_point | source.cell_data)}"
             )
         places: np.ndarray | slice | None = slice(None)
         if raw:

@@ -27,7 +27,8 @@ def check_blocks(raw: RawMesh) -> list[Block]:
         outside = (block.nodes < 0) | (block.nodes >= len(raw.points))
         if outside.any():
             raise InputError(
-                f"a cell uses vertex {block.nodes[outside][0]}, which is out of range: there are {len(raw.points)}."
+                f"a cell uses vertex {block.nodes[outside][0]}, which is out of range: "
+                f"there are {len(raw.points)}."
             )
     return blocks
 

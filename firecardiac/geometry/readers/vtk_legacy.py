@@ -73,7 +73,7 @@ class _Parser:
             ends = self.array(count, self.words()[1])[1:]
             return self.array(size, self.words()[1]), ends
         values, at, heads = integers(self.array(size, "int")), 0, []
-        lengths = memoryview(values)
+        lengths = values.data
         for _ in range(min(count, size)):
             heads.append(at)
             at += max(lengths[at], 0) + 1

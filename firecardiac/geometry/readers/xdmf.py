@@ -1,4 +1,7 @@
-"""XDMF as legacy FEniCS, DOLFINx, meshio and ParaView write it. Element and attribute names match in any case."""
+"""XDMF as legacy FEniCS, DOLFINx, meshio and ParaView write it.
+
+Element and attribute names match in any case.
+"""
 
 import re
 from collections.abc import Iterator
@@ -110,7 +113,7 @@ class _Document:
 
 def _mixed(values: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     groups: dict[tuple[str, int], list[tuple[int, int]]] = {}
-    codes, at, index = memoryview(values), 0, 0
+    codes, at, index = values.data, 0, 0
     while at < len(values):
         shape, count = _MIXED[codes[at]]
         first = at + (1 if count else 2)
