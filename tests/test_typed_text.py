@@ -59,6 +59,7 @@ def test_one_curve_in_many_spellings(text):
         ("0,0\n100,\n200,1\n", "line 2 has 1 values"),
         ("0,0\n100,1.5 kPa\n", "not a number"),
         ("0,oops\n100,1\n", "not a number"),
+        ("t,p\n#N/A,0\n1,1\n", "not a number"),
         ("t,p\n", "no row of numbers"),
         ("t (min),p (cmH2O)\n0,0\n1,1\n", "unit 'min'"),
     ],

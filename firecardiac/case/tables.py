@@ -11,6 +11,8 @@ from firecardiac.case.text import read_text
 from firecardiac.errors import InputError, located
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+# A spreadsheet's error values, such as #N/A and #DIV/0!, begin like comments.
+_COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t])")
 _LOOKS_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 KPA_PER_MMHG = 0.133322387
 _TIME_UNITS = {"ms": 1.0, "s": 1000.0, "sec": 1000.0}
@@ -40,7 +42,7 @@ def _split(text: str) -> list[Row]:
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t;,|"') and not line.lstrip().startswith("#")
+        if line.strip(' \t;,|"') and not _COMMENT.match(line)
     ]
     last = lines[-1][1].strip() if lines else ""
     delimiter = next((mark for mark in ";\t|" if mark in last), None)

@@ -1,5 +1,6 @@
 """The firecardiac command. Each module holds one subcommand, and imports the solver only when it runs."""
 
+import io
 import sys
 import time
 import traceback
@@ -45,6 +46,8 @@ def _main(
 
 def main() -> None:
     arguments, sys.argv = sys.argv[1:], sys.argv[:1]  # PETSc would take our options for its own
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a batch job may have an ASCII locale
     try:
         app(arguments, prog_name="firecardiac")
     except FirecardiacError as error:

@@ -1,6 +1,7 @@
 """Solver presets: JSON files of PETSc options that extend and contain one another."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -192,6 +193,8 @@ def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
             )
         if isinstance(value, Mapping):
             yield from _flattened(value, name.rstrip("_") + "_")
+        elif isinstance(value, float) and not math.isfinite(value):
+            raise InputError(f"{name}: should be a finite number.")
         elif "_" not in name:
             raise InputError(f"{name}: unknown key. {suggestion(name, [*_STRUCTURE, *SETTINGS])}")
         else:
