@@ -1,6 +1,7 @@
 """What the demos share: their command line, and the paper's slab and ventricle."""
 
 import argparse
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -60,7 +61,9 @@ class Demo:
         if world().rank == 0:
             print(f"Running {name}", flush=True)
         overrides = {"output.plots": False} | (changes or {})
-        return firecardiac.run(case, self.folder / name.replace(" ", "_"), overrides, quiet=True, **given)
+        return firecardiac.run(
+            case, self.folder / re.sub(r"[^\w.-]+", "_", name), overrides, quiet=True, **given
+        )
 
     def ventricle(self, spacing: float) -> "Ventricle":
         path = self._arguments.mesh or self.folder / "ventricle.msh"

@@ -18,6 +18,7 @@ PARAMETERS = {
 demo = Demo(__doc__)
 side, spacing, divisions, end = demo.sized((2, 1, 8, 4), (12, 0.5, 5, 432), (12, 0.125, 2, 432))
 case = s1_s2_slab(side, spacing, divisions, end)
+case["mechanics"]["zeta"] = 0.25 * (0.085 / spacing) ** 2  # the paper's ζ h²
 reference = demo.run("reference", case)
 
 sheet, axes = figure(2, 2, (5, 3.3))

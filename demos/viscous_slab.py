@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from common import Demo
 
+from firecardiac import SolverError
 from firecardiac.output.analysis import line_profile
 from firecardiac.output.pictures import LABELS, figure
 
@@ -18,7 +19,7 @@ case = {
     "mechanics": {
         "dt": demo.sized(2, 2, 0.5),
         "activation": "stress",
-        "zeta": 2.5,
+        "zeta": 2.5 * (0.25 / spacing) ** 2,  # the paper's ζ h²
         "boundary": [{"on": "all", "type": "spring"}],
     },
     "probe": [{"name": "top", "point": [25, 25, 10]}],
@@ -31,7 +32,7 @@ models: dict[str, dict[str, Any]] = {
 }
 sweeps = {
     f"{key} = {value:g}": {f"mechanics.viscosity.{key}": value}
-    for key, values in (("beta", [0.1, 1000]), ("delta", [22.6, 2260, 22600]))
+    for key, values in (("beta", [0.1, 100, 10000]), ("delta", [22.6, 2260, 22600]))
     for value in values
 }
 chosen = demo.sized(
@@ -41,7 +42,12 @@ chosen = demo.sized(
 sheet, axes = figure(2, 3, (4.0, 3.0))
 numbers: dict[str, Any] = {}
 for name, change in chosen.items():
-    results = demo.run(name, case, change)
+    try:
+        results = demo.run(name, case, change)
+    except SolverError as error:
+        # exp(β İ1) Ḃ falls as the rate rises once β İ1 < −1, and then has no stable solution.
+        numbers[f"{name}: failed"] = str(error).splitlines()[0]
+        continue
     trace = results.probes["top"]
     motion = np.linalg.norm([trace["ux"], trace["uy"], trace["uz"]], axis=0)
     numbers[f"{name}: largest |u|, stress norm; activation time"] = [

@@ -64,6 +64,14 @@ def test_uniaxial_tension_has_its_closed_form(load, balance, degree):
     assert mechanics.cells.stress[:, 0, 0] == pytest.approx(tension(expected))
 
 
+@pytest.mark.parametrize("element", ["taylor_hood", "p2_p1dc"])
+def test_the_displacement_pressure_pairs_have_the_same_closed_form(element):
+    mechanics = static([*ROLLERS, Pressure("x1", -5.0)], element=element)
+    mechanics.advance(1.0)
+    assert stretch(mechanics) == pytest.approx(brentq(lambda s: tension(s) - 5, 1, 3), rel=1e-5)
+    assert mechanics.pressure.function_space().dim() == {"taylor_hood": 9, "p2_p1dc": 24}[element]
+
+
 def test_a_spring_that_varies_in_space_holds_the_load_in_a_confined_block():
     # The block cannot deform, so it moves as one until the springs carry the load.
     walls = [Slip(["y0", "y1"]), Spring("x0", Formula("100 + x")), Traction("x1", [3.0, 0.0])]

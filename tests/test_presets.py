@@ -31,6 +31,13 @@ def test_presets_extend_and_contain_one_another():
     assert options["ksp_monitor"] is None and "ksp_rtol" not in options
 
 
+def test_options_may_be_flat_nested_or_gathered():
+    assert load_preset({"ksp": {"type": "cg"}, "options": {"pc_type": "sor"}}).options == {
+        "ksp_type": "cg",
+        "pc_type": "sor",
+    }
+
+
 def test_another_preconditioner_takes_the_blocks_away():
     assert not any(
         "fieldsplit" in key

@@ -7,17 +7,14 @@ from math import ceil
 
 import numpy as np
 
+from firecardiac.errors import InputError
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.simplices import find_rows
 
 
-def box_divisions(size: Sequence[float], spacing: float) -> list[int]:
-    return [max(1, ceil(length / spacing - 1e-9)) for length in size]
-
-
 def box(size: Sequence[float], spacing: float) -> MeshData:
     """A slab from the origin, in 2D or 3D, with boundaries x0, x1, y0, y1, z0, z1 numbered from 1."""
-    counts = box_divisions(size, spacing)
+    counts = [max(1, ceil(length / spacing - 1e-9)) for length in size]
     axes = [np.linspace(0, length, count + 1) for length, count in zip(size, counts)]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(size))
     index = np.arange(len(points)).reshape([count + 1 for count in counts])
@@ -82,6 +79,10 @@ def revolved_wall(
             np.searchsorted(used, np.concatenate([gmsh.model.mesh.getElementsByType(2, s)[1] for s in tags]))
             for tags in zip(*walls)
         )
+    except Exception as error:  # Gmsh raises nothing more specific
+        raise InputError(
+            f"mesh.spacing: Gmsh cannot mesh this wall ({error}). Use a smaller spacing."
+        ) from None
     finally:
         gmsh.finalize()
     mesh = MeshData.untagged(points, cells.reshape(-1, 4))

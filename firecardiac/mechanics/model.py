@@ -50,6 +50,9 @@ class MechanicsModel:
             raise InputError(f"element is one of {', '.join(ELEMENTS)}, and degree is 0 or 1.")
         if self.element != "three_field":
             object.__setattr__(self, "degree", 1)
+        if self.element == "p2_p1dc" and self.bulk_modulus is None:
+            # On most meshes this pair has pressure modes that nothing else would fix.
+            object.__setattr__(self, "bulk_modulus", 1e6)
 
 
 def coefficient(value: Any, domain: Domain) -> Any:

@@ -123,7 +123,7 @@ def _tables(summary: Mapping[str, Any]) -> str:
 def report(results: Results) -> str:
     summary = results.summary
     images = Scene(results, main_field(results)).images(spread(len(results.times), MOST_FRAMES))
-    frames = [_embedded(image.quantize(128).save) for image in images]
+    frames = [_embedded(image.save) for image in images]
     sheets = {title: PLOTS[name](results) for name, title in _TITLES.items() if name in PLOTS}
     notices = [*filter(None, [summary.get("error")]), *summary["warnings"], *summary["mesh"]["notes"]]
     return Template(Path(__file__).with_suffix(".html").read_text(encoding="utf-8")).substitute(

@@ -181,6 +181,9 @@ def _checked_setting(key: str, value: Any) -> Any:
 
 def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in values.items():
+        if key == "options" and isinstance(value, Mapping):
+            yield from _flattened(value, prefix)
+            continue
         name = prefix + key.strip().lstrip("-")
         if (
             not name.replace("_", "").isalnum()
