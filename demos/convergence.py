@@ -19,6 +19,8 @@ for degree, panel in zip(degrees, axes):
             sizes, [level.errors[name] for level in levels], "o-", label=f"{name}, order {order:.2f}"
         )
     panel.set(title=f"l = {degree}", xlabel="h", ylabel="error (L² for stress and p, else H¹)")
+    panel.set_xticks(sizes, [f"{h:.2g}" for h in sizes])
+    panel.set_xticks([], minor=True)
     panel.legend(fontsize=8)
     numbers[f"l = {degree}: unknowns"] = [level.unknowns for level in levels]
     numbers[f"l = {degree}: orders of {', '.join(FIELDS)}"] = list(last_orders(levels).values())

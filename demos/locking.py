@@ -17,6 +17,7 @@ ELEMENTS: dict[str, dict[str, Any]] = {
     "P2-P1dc": {"element": "p2_p1dc"},
 }
 ZETAS = {f"l = {l}, ζ = {zeta}": {"degree": l, "zeta": zeta} for l in (0, 1) for zeta in (0.025, 0.25, 2.5)}
+# The paper's shear load is 100, with no unit. 100 kPa turns cells at the clamped corner inside out.
 COOK = {
     "mesh": {"shape": "box", "size": [1, 1], "spacing": 1},
     "time": {"end": 1},
@@ -60,7 +61,7 @@ problems = {
     ),
     "beam's tip, z (mm)": (beam_tip, demo.sized([], [1, 2, 3, 4], [1, 2, 3, 4, 6, 8])),
 }
-sheet, axes = figure(2, 2, (5, 3.4))
+sheet, axes = figure(2, 2, (5, 3.8))
 numbers: dict[str, Any] = {}
 for column, (title, (solve, meshes)) in enumerate(problems.items()):
     numbers[f"{title}: cells across"] = meshes

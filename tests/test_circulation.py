@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import firecardiac
-from firecardiac import InputError
+from firecardiac import InputError, SolverError
 from firecardiac.geometry import shapes
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.mechanics.boundaries import Pressure
@@ -169,6 +169,9 @@ def test_reloading_the_unloaded_shape_gives_the_imaged_one_and_a_resume_keeps_it
         < 0.01 * 3
         < np.abs(unloaded.points - imaged.points).max() / 10
     )
+
+    with pytest.raises(SolverError, match="unloading still missed"):
+        firecardiac.build(VENTRICLE, change | {"mechanics.unloading.max_iterations": 1})
 
     case = write_case(firecardiac.load_case(VENTRICLE, change).to_dict())
     command("run", case, "-o", "parts", "--set", "time.end=2", "--set", "output.every=2", ranks=2)

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from helpers import STRIP
 from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 from test_mechanics import ROLLERS, quarter_ring, static, stretch
 
+import firecardiac
 from firecardiac.case.formula import Formula
 from firecardiac.mechanics.boundaries import Dashpot, Pressure, Slip, Spring, Traction
 from firecardiac.mechanics.viscosity import GreenRate
@@ -77,3 +79,16 @@ def test_smooth_normals_let_a_curved_surface_slide_more_freely():
         mechanics.advance(1.0)
         shifts.append(np.abs(mechanics.displacement.dat.data_ro).mean())
     assert shifts[1] > 2 * shifts[0]
+
+
+def test_the_case_keys_of_dynamics_each_change_the_motion():
+    moving = {"scheme": "generalised_alpha", "bulk_modulus": 500, "viscosity": {"model": "green"}}
+    moving["boundary"] = [{"on": "x0", "type": "fixed"}, {"on": "x1", "type": "dashpot", "damping": 5}]
+    ends = []
+    for change in ({}, {"alpha_m": 0.0}, {"alpha_f": 0.3}, {"bulk_modulus": 50}, {"boundary.1.damping": 500}):
+        simulation = firecardiac.build(
+            STRIP | {"mechanics": moving}, {f"mechanics.{k}": v for k, v in change.items()}
+        )
+        simulation.advance(6)
+        ends.append(simulation.mechanics.displacement.dat.data_ro)
+    assert all(np.abs(end - ends[0]).max() > 1e-4 * np.abs(ends[0]).max() for end in ends[1:])

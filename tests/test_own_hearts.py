@@ -223,3 +223,34 @@ def test_a_bad_region(region, words):
 def test_what_cannot_fit_is_refused_with_the_estimate(change):
     with pytest.raises(InputError, match="would need about .* GiB"):
         firecardiac.check(VENTRICLE, change)
+
+
+def test_tag_array_chooses_among_arrays_of_whole_numbers():
+    box = shapes.box([2, 1], 1.0)
+    write_mesh(replace(box, cell_data={"layer": np.array([5, 5, 6, 6])}), "m.vtu")
+    assert (
+        read_mesh("m.vtu", tag_array="layer").cell_tags.tolist()
+        == [5, 5, 6, 6]
+        != read_mesh("m.vtu").cell_tags.tolist()
+    )
+
+
+def test_the_shape_the_long_axis_and_the_cavities_can_be_chosen():
+    change = {
+        "mesh.endo_radii": [8, 17],
+        "mesh.epi_radii": [11, 21],
+        "mesh.base_height": 6,
+        "probe": None,
+        "time.end": 1,
+    }
+    change |= {
+        "fibres.long_axis": [0, 0, -1],
+        "output.cavities": {"whole": "epi"},
+        "fibres.sheet_angles": [30, 30],
+    }
+    results = firecardiac.run(VENTRICLE, "out", change, quiet=True)
+    assert results.mesh.points[:, 2].min() == -21 and results.mesh.points[:, 2].max() == pytest.approx(6)
+    assert list(results.summary["cavity_volume"]) == ["whole"]
+    side = np.abs(results.mesh.centroids[:, 2]) < 5
+    around = np.cross([0, 0, 1], results.mesh.centroids[side])
+    assert ((results.field("fibre")[side] * around).sum(axis=1) < 0).all()

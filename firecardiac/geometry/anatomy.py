@@ -59,17 +59,21 @@ def find_anatomy(mesh: MeshData) -> dict[str, np.ndarray] | None:
     directions = normals[np.unique(np.searchsorted(areas.cumsum(), marks))]
     # A cut is flat, where a wall only touches its tangent plane.
     scores = np.array([areas[cut_across(d, _EXACT)].sum() for d in directions])
+    flattest = []
     for _ in range(_DIRECTIONS_TRIED):
-        best = directions[scores.argmax()]
-        for flat in (_EXACT, _FLAT):
-            mean_normal = best
-            for level in (4 * _LEVEL, 2 * _LEVEL, _LEVEL):  # a slightly conical cut needs this to settle
-                mean_normal = simplices.unit(
-                    mesh.area_vectors[cut_across(mean_normal, flat, level)].sum(axis=0)
-                )
-            if found := _sides(mesh, cut_across(mean_normal, flat), areas):
+        flattest.append(directions[scores.argmax()])
+        scores[directions @ flattest[-1] > 0.95] = -1
+    # A cut that is not quite flat still lies across a principal axis.
+    principal = np.linalg.eigh(np.cov(centres.T, aweights=areas))[1].T[::-1]
+    for flat, candidates in (
+        (_EXACT, flattest),
+        (_FLAT, [flattest[0], *principal, *-principal, *flattest[1:]]),
+    ):
+        for normal in candidates:
+            for level in (4 * _LEVEL, 2 * _LEVEL, _LEVEL):
+                normal = simplices.unit(mesh.area_vectors[cut_across(normal, flat, level)].sum(axis=0))
+            if found := _sides(mesh, cut_across(normal, flat), areas):
                 return found
-        scores[directions @ best > 0.95] = -1
     return None
 
 
