@@ -254,3 +254,17 @@ def test_the_shape_the_long_axis_and_the_cavities_can_be_chosen():
     side = np.abs(results.mesh.centroids[:, 2]) < 5
     around = np.cross([0, 0, 1], results.mesh.centroids[side])
     assert ((results.field("fibre")[side] * around).sum(axis=1) < 0).all()
+
+
+def test_sheets_within_the_wall_get_a_warning_whose_advice_makes_the_cavity_shrink(ventricle):
+    fibre, sheet = rule_fibres(Domain(ventricle)).directions(
+        np.arange(len(ventricle.cells)), ventricle.centroids
+    )
+    write_mesh(replace(ventricle, cell_data={"f0": fibre, "s0": np.cross(fibre, sheet)}), "heart.vtu")
+    change = {"mesh": {"file": "heart.vtu"}, "time.end": 30, "mechanics.boundary.2.value": 0}
+    as_read, exchanged = (
+        firecardiac.run(VENTRICLE, str(swap), change | {"fibres.sheet_is_normal": swap}, quiet=True)
+        for swap in (False, True)
+    )
+    assert "sheet_is_normal" in as_read.summary["warnings"][0] and not exchanged.summary["warnings"]
+    assert exchanged.series("volume")["endo"][-1] < 0.9 * as_read.series("volume")["endo"][-1]

@@ -8,9 +8,23 @@ from firecardiac.geometry.domain import Domain
 from firecardiac.geometry.fibres import Fibres, StoredFibres, UniformFibres
 from firecardiac.geometry.landmarks import as_point
 from firecardiac.geometry.laplace import rule_fibres
+from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.readers.attachments import fibre_vectors, has_fibres
+from firecardiac.geometry.simplices import facets_of, find_rows
 from firecardiac.geometry.units import millimetres_in, unit_of
 from firecardiac.parallel import on_root
+
+
+def _sheets_lie_in_the_wall(fibres: Fibres, mesh: MeshData) -> bool:
+    if mesh.dimension == 2 or not mesh.has("epi"):
+        return False
+    on = mesh.on("epi")
+    cells = find_rows(mesh.facets[on], facets_of(mesh.cells).reshape(-1, 3)) // 4
+    fibre, sheet = fibres.directions(cells, mesh.centroids[cells])
+    through = np.abs(np.einsum("kci,ci->kc", [sheet, np.cross(fibre, sheet)], mesh.area_vectors[on])).sum(
+        axis=1
+    )
+    return bool(through[0] < through[1])
 
 
 def build_fibres(case: Case, domain: Domain, warnings: list[str]) -> Fibres:
@@ -27,7 +41,16 @@ def build_fibres(case: Case, domain: Domain, warnings: list[str]) -> Fibres:
                 domain.comm,
                 lambda: fibre_vectors(mesh, section.file, scale, section.field, section.sheet_field),
             )
-            stored = StoredFibres(mesh, *vectors)
+            fibre, sheet, at_vertices = vectors
+            if section.sheet_is_normal and sheet is not None and mesh.dimension == 3:
+                sheet = np.cross(sheet, fibre)
+            stored = StoredFibres(mesh, fibre, sheet, at_vertices)
+        if case.mechanics and case.mechanics.activation == "strain" and _sheets_lie_in_the_wall(stored, mesh):
+            warnings.append(
+                "the sheets lie in the wall's plane, "
+                "so active strain will thin the wall and widen the cavity. "
+                "Set fibres.sheet_is_normal = true to exchange sheet and normal."
+            )
         if stored.repaired:
             warnings.append(
                 f"{stored.repaired} fibre vectors were zero or NaN, and took a neighbour's direction."
@@ -36,6 +59,8 @@ def build_fibres(case: Case, domain: Domain, warnings: list[str]) -> Fibres:
     for key in section.given("direction", "sheet", "long_axis"):
         with located(f"fibres.{key}"):
             as_point(mesh, getattr(section, key))
+    if section.sheet_is_normal:
+        raise InputError("fibres.sheet_is_normal: goes with fibres that are read from a file.")
     if section.direction:
         if section.sheet and np.linalg.matrix_rank([section.direction, section.sheet]) < 2:
             raise InputError("fibres.sheet: is parallel to the direction; give one across it.")

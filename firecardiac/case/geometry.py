@@ -69,6 +69,7 @@ class FibresSection(Section):
     file: FilePath | None = None
     field: str | None = None
     sheet_field: str | None = None
+    sheet_is_normal: bool = False
     long_axis: Point | None = None
     laplace: Literal["primal", "mixed"] = "primal"
 
