@@ -1,21 +1,43 @@
 """Array operations on triangles and tetrahedra."""
 
+from collections.abc import Callable
 from math import factorial
 
 import numpy as np
 
 from firecardiac.errors import InputError
 
+# Cells at a time, so that temporary arrays stay in the cache.
+_CHUNK = 8192
 
-def number_rows(rows: np.ndarray) -> np.ndarray:
-    """One number for each distinct row of non-negative integers, from 0 in lexical order."""
+
+def in_chunks(work: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
+    return np.concatenate(
+        [work(rows[start : start + _CHUNK]) for start in range(0, max(len(rows), 1), _CHUNK)]
+    )
+
+
+def _row_keys(rows: np.ndarray) -> np.ndarray:
     width = int(rows.max(initial=0)) + 1
     keys, bound = np.zeros(len(rows), dtype=np.int64), 1
     for column in rows.T:
         if bound * width >= 2**62:
             keys, bound = np.unique(keys, return_inverse=True)[1], len(rows)
-        keys, bound = keys * width + column, bound * width
-    return np.unique(keys, return_inverse=True)[1]
+        keys *= width
+        keys += column
+        bound *= width
+    return keys
+
+
+def number_rows(rows: np.ndarray) -> np.ndarray:
+    """One number for each distinct row of non-negative integers, from 0 in lexical order."""
+    return np.unique(_row_keys(rows), return_inverse=True)[1]
+
+
+def may_repeat(cells: np.ndarray) -> bool:
+    """A quick test that is False only if no two cells have the same vertices."""
+    mixers = np.random.default_rng(0).integers(2**63, size=cells.max() + 1, dtype=np.uint64)
+    return bool((np.diff(np.sort(in_chunks(lambda part: mixers[part].sum(axis=1), cells))) == 0).any())
 
 
 def find_rows(rows: np.ndarray, among: np.ndarray) -> np.ndarray:
@@ -70,7 +92,7 @@ def cell_sizes(volumes: np.ndarray, dimension: int) -> np.ndarray:
 
 def positively_oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     cells = cells.copy()
-    inverted = signed_volumes(points[cells]) < 0
+    inverted = in_chunks(lambda part: signed_volumes(points[part]) < 0, cells)
     cells[inverted, :2] = cells[inverted, 1::-1]
     return cells
 
@@ -78,13 +100,16 @@ def positively_oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 def exterior_facets(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The facets that one cell alone has, ordered so that their normals point out, and those cells."""
     size = cells.shape[1]
-    facets = facets_of(cells).reshape(-1, size - 1)
-    numbers = number_rows(np.sort(facets, axis=1))
-    sharing = np.bincount(numbers)
-    if sharing.max() > 2:
+    cells = np.sort(cells, axis=1)
+    keys = _row_keys(facets_of(cells.astype(np.int32)).reshape(-1, size - 1))
+    ordered = np.sort(keys)
+    if (ordered[2:] == ordered[:-2]).any():
         raise InputError("three or more cells share a face, so they overlap. Remesh it.")
-    alone = np.flatnonzero(sharing[numbers] == 1)
-    facets, opposite = facets[alone], points[cells.ravel()[alone]]
+    differs = np.concatenate([[True], ordered[1:] != ordered[:-1], [True]])
+    single = np.append(ordered[differs[1:] & differs[:-1]], -1)
+    alone = np.flatnonzero(in_chunks(lambda part: single[np.searchsorted(single[:-1], part)] == part, keys))
+    facets = facets_of(cells[alone // size])[np.arange(len(alone)), alone % size]
+    opposite = points[cells.ravel()[alone]]
     inward = np.einsum("ij,ij->i", area_vectors(points[facets]), opposite - points[facets[:, 0]]) > 0
     facets[inward] = facets[inward, ::-1]
     return facets, alone // size

@@ -107,9 +107,9 @@ def _without_repeats(block: Block, names: dict[str, int], notes: list[str]) -> t
     assert block.tags is not None
     if not len(block.nodes):
         raise InputError("all its cells are flat.")
-    numbers = simplices.number_rows(np.sort(block.nodes, axis=1))
-    if numbers.max() + 1 == len(numbers):
+    if not simplices.may_repeat(block.nodes):
         return block, {name: (tag,) for name, tag in names.items()}
+    numbers = simplices.number_rows(np.sort(block.nodes, axis=1))
     kept = np.sort(np.unique(numbers, return_index=True)[1])
     notes.append(f"merged {len(numbers) - len(kept)} repeated cells")
     sets = {tag: numbers[block.tags == tag] for tag in _distinct(block.tags)}
@@ -167,11 +167,14 @@ def _checked_points(points: np.ndarray, used: np.ndarray, dimension: int) -> np.
 
 
 def _check_volumes(points: np.ndarray, cells: np.ndarray, notes: list[str]) -> None:
-    corners = points[cells]
-    volumes = simplices.signed_volumes(corners)
-    flat = np.abs(volumes) <= FLATNESS * np.ptp(corners, axis=1).max(axis=1) ** points.shape[1]
+    def fullness(part: np.ndarray) -> np.ndarray:
+        corners = points[part]
+        return simplices.signed_volumes(corners) / np.ptp(corners, axis=1).max(axis=1) ** points.shape[1]
+
+    volumes = simplices.in_chunks(fullness, cells)
+    flat = ~(np.abs(volumes) > FLATNESS)
     if flat.any():
-        place = ", ".join(f"{x:.4g}" for x in corners[flat.argmax()].mean(axis=0))
+        place = ", ".join(f"{x:.4g}" for x in points[cells[flat.argmax()]].mean(axis=0))
         raise InputError(
             f"{flat.sum()} cells are flat (zero volume), the first near [{place}]. Remesh there."
         )
