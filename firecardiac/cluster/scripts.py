@@ -68,11 +68,7 @@ def _environment(site: Site) -> list[str]:
 
 
 def _run_line(job: Job, site: Site, member: str) -> list[str]:
-    default_launcher = ["srun"] if site.scheduler == "slurm" else ["mpiexec", "-n", "{ranks}"]
-    launcher = [
-        word.replace("{ranks}", str(site.ranks))
-        for word in _words(default_launcher if site.launcher is None else site.launcher)
-    ]
+    launcher = [word.replace("{ranks}", str(site.ranks)) for word in _words(site.launcher)]
     container = ["apptainer", "exec", *site.container_options, site.container] if site.container else []
     command = _words(site.command) if site.command else ["firecardiac"] if site.container else own_command()
     cases, folders = (

@@ -46,7 +46,8 @@ class Site(Section):
     directives: list[Line] = []
     modules: list[Line] = []
     setup: list[str] = []
-    launcher: Line | list[Line] | None = None
+    # Plain srun starts an MPI program only where the site has set it up to.
+    launcher: Line | list[Line] = "mpiexec -n {ranks}"
     container: FilePath | None = None
     container_options: list[Line] = []
     command: Line | list[Line] | None = None
