@@ -36,6 +36,6 @@ def measure() -> dict[str, Any]:
     sizes = [krylov_per_newton(cells) for cells in (7_000, 47_000, 400_000)]
     figures = {f"{cells} cells": count for cells, count in sizes} | {"growth": sizes[-1][1] / sizes[0][1]}
     for name, changes in VARIANTS.items():
-        for cells, count in (krylov_per_newton(size, **changes) for size in (7_000, 47_000)):
-            figures[f"{name}, {cells} cells"] = count
+        cells, count = krylov_per_newton(7_000, **changes)
+        figures[f"{name}, {cells} cells"] = count
     return figures
