@@ -34,7 +34,12 @@ PUMP = {
 }
 
 
-@given(surplus=st.floats(-1e4, 1e4), wall=st.floats(1e-3, 1e3), arterial=st.floats(0, 20))
+def floats(low, high):
+    # PyOP2's kernels, once loaded, make the processor flush subnormal numbers to zero.
+    return st.floats(low, high, allow_subnormal=False)
+
+
+@given(surplus=floats(-1e4, 1e4), wall=floats(1e-3, 1e3), arterial=floats(0, 20))
 def test_the_balancing_pressure_balances(surplus, wall, arterial):
     p = Windkessel().balancing_pressure(surplus, wall, arterial, 2.0)
     assert surplus + wall * p == pytest.approx(
