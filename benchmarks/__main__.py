@@ -30,6 +30,8 @@ NAMES = (
     "kernels",
     "heartbeat",
     "heartbeat_steps",
+    "eikonal",
+    "bidomain",
 )
 
 

@@ -65,9 +65,9 @@ def in_the_wave(cells: int) -> dict[str, float]:
     simulation = firecardiac.build(DEMO, changes, solver="ep_amg", petsc={"ksp_rtol": 1e-6}, divided=True)
     simulation.advance(1)
     assert simulation.electrophysiology
-    solver = simulation.electrophysiology.diffusion
+    solver = simulation.electrophysiology.costs()
     count = float(simulation.domain.data.cell_count)
-    return {"cells": count, "ep_amg": solver.krylov_iterations / solver.newton_iterations}
+    return {"cells": count, "ep_amg": solver["krylov_iterations"] / solver["newton_iterations"]}
 
 
 def _growth(sizes: Sequence[dict[str, float]], presets: Sequence[str]) -> dict[str, float]:

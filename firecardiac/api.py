@@ -8,7 +8,7 @@ from firecardiac.case.loading import CaseLike, Overrides, load_case
 from firecardiac.case.schema import Case
 from firecardiac.errors import InputError, located
 from firecardiac.parallel import Comm, world
-from firecardiac.solvers.presets import load_preset
+from firecardiac.solvers.presets import WAVE_PHYSICS, load_preset
 from firecardiac.stopping import StopRequests, seconds_in
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def prepared(
     """
     case = load_case(source, overrides)
     if solver is not None:
-        for_waves = not case.mechanics or load_preset(solver).setting("physics") == "electrophysiology"
+        for_waves = not case.mechanics or load_preset(solver).setting("physics") in WAVE_PHYSICS
         name = str(Path(solver).resolve()) if Path(solver).is_file() else str(solver)
         physics = "electrophysiology" if for_waves and case.electrophysiology else "mechanics"
         case = load_case(case, {f"{physics}.solver": name})
@@ -42,7 +42,8 @@ def prepared(
     for physics in case.given("mechanics", "electrophysiology"):
         section = getattr(case, physics)
         with located(case.source), located(f"{physics}.solver"):
-            load_preset(load_preset(section.solver, physics).with_options(section.options), physics)
+            kind = getattr(section, "physics", physics)
+            load_preset(load_preset(section.solver, kind).with_options(section.options), kind)
     return case
 
 

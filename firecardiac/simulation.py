@@ -1,7 +1,7 @@
 """The staggered time loop."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,8 +9,8 @@ from firedrake.petsc import PETSc
 
 from firecardiac.contraction.law import ContractionLaw, Excitation
 from firecardiac.contraction.transient import GivenCalcium
-from firecardiac.electrophysiology.ecg import PseudoECG
-from firecardiac.electrophysiology.monodomain import Monodomain
+from firecardiac.electrophysiology.myocardium import Myocardium
+from firecardiac.electrophysiology.twelve_leads import TwelveLeads
 from firecardiac.errors import SolverError
 from firecardiac.geometry.domain import Domain
 from firecardiac.geometry.fibres import Fibres
@@ -36,10 +36,10 @@ class Simulation(Stateful):
     domain: Domain
     fibres: Fibres
     dt: float
-    electrophysiology: Monodomain | None = None
+    electrophysiology: Myocardium | None = None
     mechanics: Mechanics | None = None
     law: ContractionLaw | None = None
-    ecg: PseudoECG | None = None
+    ecg: Callable[[], dict[str, float]] | None = None
     prescribed: LoadValue | None = None
     tolerance: float | None = None
     max_iterations: int = 20
@@ -54,6 +54,8 @@ class Simulation(Stateful):
     calcium: GivenCalcium | None = None
     # Measures the ventricles' strains and motion at each step.
     gauges: Gauges | None = None
+    # Samples the twelve leads as the electrophysiology advances.
+    leads: TwelveLeads | None = None
 
     part = "simulation"
 
@@ -73,7 +75,7 @@ class Simulation(Stateful):
     @property
     def parts(self) -> list[Stateful]:
         """Whatever has state, in the order in which it is restored."""
-        candidates = (self.electrophysiology, self.mechanics, self._excitation, self.step_length)
+        candidates = (self.electrophysiology, self.mechanics, self._excitation, self.step_length, self.leads)
         return [part for part in candidates if isinstance(part, Stateful)]
 
     @property
@@ -161,7 +163,9 @@ class Simulation(Stateful):
         """Returns the mean drive. It drops the times after a kink in that, so that the step ends there."""
         drives = [self._drive(self.time)] if self._excitation else []
         for count, time in enumerate(times, 1):
-            if self.electrophysiology:
+            if self.leads:
+                self.leads.follow(time)
+            elif self.electrophysiology:
                 self.electrophysiology.advance(time)
             if not drives:
                 continue
@@ -224,7 +228,7 @@ class Simulation(Stateful):
         return np.take_along_axis(projected, self._corner_order, axis=1) if degree else projected
 
     def _iterate(
-        self, times: list[float], mechanics: Mechanics, tissue: Monodomain, tolerance: float
+        self, times: list[float], mechanics: Mechanics, tissue: Myocardium, tolerance: float
     ) -> None:
         def size(values: np.ndarray) -> float:
             return largest(self.domain.comm, np.abs(values).max(initial=0))

@@ -1,16 +1,17 @@
 """The cell models of a case, and where each one holds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from firecardiac.building.cell_checks import Remarks, check_calcium, check_step, check_stimuli, prepaced_start
 from firecardiac.building.cell_models import chosen_model
+from firecardiac.building.gradient import Gradient
 from firecardiac.building.regions import Regional
 from firecardiac.case.cells import CellChoice
 from firecardiac.cells.model import CellModel, Start
 from firecardiac.electrophysiology.membrane import CellMap
-from firecardiac.electrophysiology.monodomain import Monodomain
+from firecardiac.electrophysiology.myocardium import Myocardium
 from firecardiac.electrophysiology.stimulus import Stimulus
 from firecardiac.errors import located
 from firecardiac.geometry.domain import Domain
@@ -43,6 +44,9 @@ def build_cells(
     """A model for each layer of each part of the tissue, each checked on one cell at the step dt."""
     wall = regional.sections[0]
     choices, table = _distinct_choices(regional)
+    with located("electrophysiology.gradient"):
+        gradient = Gradient(wall.gradient, domain.data)
+        choices = gradient.graded(choices)
     step = dt or wall.dt
 
     def prepare(remarks: Remarks) -> tuple[list[CellModel], list[Start] | None]:
@@ -61,23 +65,29 @@ def build_cells(
     if domain.comm.size > 1 and any(choice.cellml for choice in choices):
         on_root(domain.comm, fill_the_cache)
     models, starts = prepare(remarks or Remarks())
-    if len(wall.shares) == 1:
-        return CellMap(models, lambda cells, points: table[regional.part[cells], 0], starts)
+    layer = _layers(wall.shares, domain) if len(wall.shares) > 1 else None
 
+    def choose(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        kinds = table[regional.part[cells], layer(cells, points) if layer else 0]
+        return gradient.kinds(kinds, points)
+
+    return CellMap(models, choose, starts, layer)
+
+
+def _layers(shares: Sequence[float], domain: Domain) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """From sites' coarse cells and positions to their layers."""
     with located("electrophysiology.layers"):
         depth = wall_depth(domain)
     # Nudged, so that rounding does not decide for a node that lies on a border.
-    borders = np.cumsum(wall.shares)[:-1] + 1e-8
+    borders = np.cumsum(shares)[:-1] + 1e-8
 
     def layer(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         return np.searchsorted(borders, at_points(domain.data, depth, cells, points))
 
-    return CellMap(
-        models, lambda cells, points: table[regional.part[cells], layer(cells, points)], starts, layer
-    )
+    return layer
 
 
-def check_layers(tissue: Monodomain, names: Sequence[str], remarks: Remarks) -> None:
+def check_layers(tissue: Myocardium, names: Sequence[str], remarks: Remarks) -> None:
     """Warn of each layer that falls between the nodes."""
     grid = tissue.grid
     if isinstance(tissue.cells, CellMap) and tissue.cells.layer:

@@ -8,15 +8,22 @@ import numpy as np
 
 from firecardiac.building.cell_checks import Remarks
 from firecardiac.building.cells import build_cells, check_layers
+from firecardiac.building.conduction import build_front_law, build_purkinje, check_junctions
+from firecardiac.building.extracellular import build_bath, build_extracellular_stimuli
 from firecardiac.building.mesh import indicator
 from firecardiac.building.regions import Regional
 from firecardiac.case.electrophysiology import StimulusSection
 from firecardiac.case.schema import Case
 from firecardiac.cells.model import SPAN_MV
+from firecardiac.contraction.transient import GivenCalcium
+from firecardiac.electrophysiology.bidomain import BathElectrodes, Bidomain
 from firecardiac.electrophysiology.conductivity import Conductivity
 from firecardiac.electrophysiology.ecg import PseudoECG
+from firecardiac.electrophysiology.eikonal import Eikonal
 from firecardiac.electrophysiology.extras import FastLayer, StretchCurrent
 from firecardiac.electrophysiology.monodomain import Monodomain
+from firecardiac.electrophysiology.myocardium import Myocardium
+from firecardiac.electrophysiology.reaction_eikonal import ReactionEikonal
 from firecardiac.electrophysiology.resolution import coarseness_warning
 from firecardiac.electrophysiology.stimulus import Stimulus
 from firecardiac.errors import InputError, located
@@ -49,19 +56,26 @@ def _stimulus(pulse: StimulusSection, mesh: MeshData, volume_capacitance: float)
     )
 
 
-def build_ecg(case: Case, tissue: Monodomain | None) -> PseudoECG | None:
-    """The pseudo-ECG at the case's electrodes, or None if it has none."""
+def build_ecg(case: Case, tissue: Myocardium | None) -> PseudoECG | BathElectrodes | None:
+    """What records at the case's electrodes, or None if it has none."""
     section = case.electrophysiology
     if not (tissue and case.electrode and section):
         return None
     electrodes = {electrode.name: electrode.point for electrode in case.electrode}
     with located("electrode.point"):
+        if isinstance(tissue, Bidomain) and section.bath:
+            return BathElectrodes(tissue, electrodes)
         return PseudoECG(tissue, electrodes, section.bath_conductivity, section.volume_capacitance)
 
 
 def build_electrophysiology(
-    case: Case, domain: Domain, fibres: Fibres, warnings: list[str], notes: list[str] | None = None
-) -> Monodomain:
+    case: Case,
+    domain: Domain,
+    fibres: Fibres,
+    warnings: list[str],
+    notes: list[str] | None = None,
+    calcium: GivenCalcium | None = None,
+) -> Myocardium:
     """The tissue of [electrophysiology]. Doubts go to `warnings`, and what its cells needed to `notes`."""
     section = case.electrophysiology
     assert section
@@ -70,19 +84,21 @@ def build_electrophysiology(
         with located(f"stimulus.{index}"):
             stimuli.append(_stimulus(pulse, domain.given, section.volume_capacitance))
     layer = section.fast_layer
-    stretch = section.stretch_current
     with located("electrophysiology.fast_layer.on"):
         domain.data.tags(layer.on if layer else "all")
     contraction = case.mechanics.contraction if case.mechanics else None
-    contracts = contraction is not None and contraction.needs_calcium
+    contracts = contraction is not None and contraction.needs_calcium and not calcium
     regional = Regional(case, domain.given, "electrophysiology")
     constants: dict[str, Any] = {key: regional(attrgetter(key)) for key in ("D0", "D1", "D2", "fibre_gain")}
     conductivity = Conductivity(**constants, floor=section.indefinite == "floor")
 
     too_coarse = None
-    if not stimuli:
+    has_times = section.has_a_front and section.eikonal and section.eikonal.times
+    is_paced = bool(stimuli or has_times or case.extracellular_stimulus)
+    carries_a_wave = (is_paced or case.purkinje) and not section.has_a_front
+    if not is_paced and not case.purkinje:
         warnings.append("there is no [[stimulus]], so the tissue will stay at rest.")
-    elif not section.correct_speed:
+    elif carries_a_wave and not section.correct_speed:
         too_coarse = coarseness_warning(domain.data, conductivity.D0, section.edge_divisions, section.gates)
         warnings += [too_coarse] if too_coarse else []
     if section.dt > LONGEST_STEP:
@@ -91,29 +107,62 @@ def build_electrophysiology(
     if case.mechanics:
         step = case.mechanics.dt / math.ceil(case.mechanics.dt / section.dt - 1e-6)
     remarks = Remarks([] if notes is None else notes, warnings)
-    cells = build_cells(regional, domain, contracts, step, stimuli, remarks)
-    tissue = Monodomain(
-        domain,
-        fibres=fibres,
-        conductivity=conductivity,
-        cells=cells,
-        stimuli=stimuli,
-        dt=step if section.correct_speed else section.dt,
-        divisions=section.edge_divisions,
-        gates=section.gates,
-        chi=section.chi,
-        threshold=section.activation_threshold,
-        fast_layer=FastLayer(**layer.model_dump()) if layer else None,
-        stretch_current=StretchCurrent(**stretch.model_dump()) if stretch else None,
-        solver=load_preset(section.solver, "electrophysiology").with_options(section.options),
-        adaptive=section.adaptive,
-        correct_speed=section.correct_speed,
-    )
+    purkinje = build_purkinje(case, domain.given)
+    currents = [] if section.has_a_front else stimuli
+    settings = {
+        "fibres": fibres,
+        "conductivity": conductivity,
+        "cells": build_cells(regional, domain, contracts, step, currents, remarks),
+        "stimuli": stimuli,
+        "dt": step if section.correct_speed else section.dt,
+        "divisions": section.edge_divisions,
+        "chi": section.chi,
+        "threshold": section.activation_threshold,
+        "fast_layer": FastLayer(**layer.model_dump()) if layer else None,
+        "purkinje": purkinje,
+    }
+    tissue = _of_its_model(case, domain, settings, calcium)
+    if tissue.junctions:
+        check_junctions(tissue.junctions, is_paced, remarks.notes, warnings)
     if section.layers and section.gates == "nodes":
         check_layers(tissue, list(section.layers), remarks)
-    if stimuli and section.gates == "nodes" and not too_coarse:
+    if carries_a_wave and section.gates == "nodes" and not too_coarse:
+        assert isinstance(tissue, Monodomain)
         if section.correct_speed:
             remarks.note(tissue.speeds.note())
         if doubt := tissue.speeds.warning():
             remarks.warn(doubt)
+    if isinstance(tissue, Eikonal | ReactionEikonal):
+        remarks.note(tissue.arrivals.note())
     return tissue
+
+
+def _of_its_model(
+    case: Case, domain: Domain, settings: dict[str, Any], calcium: GivenCalcium | None
+) -> Myocardium:
+    """`settings` are the arguments that all four models take."""
+    section = case.electrophysiology
+    assert section
+    law = build_front_law(section, settings["conductivity"], domain.given) if section.has_a_front else None
+    if section.model == "eikonal":
+        return Eikonal(domain, law=law, calcium=calcium, **settings)
+    stretch = section.stretch_current
+    settings = settings | {
+        "gates": section.gates,
+        "stretch_current": StretchCurrent(**stretch.model_dump()) if stretch else None,
+        "solver": load_preset(section.solver, section.physics).with_options(section.options),
+    }
+    if section.model == "reaction_eikonal":
+        diffusion = not section.eikonal or section.eikonal.diffusion
+        return ReactionEikonal(domain, law=law, diffusion=diffusion, adaptive=section.adaptive, **settings)
+    if section.model == "bidomain":
+        return Bidomain(
+            domain,
+            ratios=section.ratios,
+            bath=build_bath(case, domain),
+            extracellular_stimuli=build_extracellular_stimuli(case, domain.given),
+            capacitance=section.volume_capacitance,
+            correct_speed=section.correct_speed,
+            **settings,
+        )
+    return Monodomain(domain, adaptive=section.adaptive, correct_speed=section.correct_speed, **settings)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from firecardiac.building.calcium import build_calcium
 from firecardiac.building.electrophysiology import build_ecg, build_electrophysiology
+from firecardiac.building.extracellular import build_leads
 from firecardiac.building.fibres import build_fibres
 from firecardiac.building.laws import build_law
 from firecardiac.building.mechanics import (
@@ -98,11 +99,12 @@ def build_simulation(
             shape = replace(shape, notes=(*data.notes, "unloaded"))
         domain = Domain(shape, comm, given=data)
         fibres = CarriedFibres(fibres, data, shape)
-    tissue = (
-        build_electrophysiology(case, domain, fibres, warnings, notes) if case.electrophysiology else None
-    )
+    tissue = None
+    if case.electrophysiology:
+        tissue = build_electrophysiology(case, domain, fibres, warnings, notes, calcium)
     prescribed = case.mechanics.active.prescribed if case.mechanics else None
     ecg = build_ecg(case, tissue)
+    leads = build_leads(case, tissue)
     mechanics = build_mechanics(case, model, domain, fibres) if model else None
     if mechanics:
         check_orientation(mechanics, warnings)
@@ -122,6 +124,7 @@ def build_simulation(
         step_length=_step_control(case, mechanics),
         calcium=calcium,
         gauges=build_gauges(case, mechanics),
+        leads=leads,
     )
     _check_fields(case, simulation)
     return simulation

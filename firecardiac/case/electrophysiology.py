@@ -9,7 +9,8 @@ from pydantic import (
 )
 
 from firecardiac.case.cells import WallCells
-from firecardiac.case.geometry import Place
+from firecardiac.case.conduction import EikonalSection
+from firecardiac.case.extracellular import BathSection, TimedPlace
 from firecardiac.case.section import (
     Name,
     NonNegative,
@@ -24,14 +25,16 @@ from firecardiac.case.section import (
 
 # The potential at which the default stimulus stops, for any cells but the minimal ones. It is 2 mV.
 DEFAULT_CEILING = 1.0
+PositivePair = Annotated[list[Positive], Field(min_length=2, max_length=2)]
 
 
 class FastLayerSection(Section):
-    """A boundary that conducts along itself, with D in mm²/ms over a thickness in mm."""
+    """A boundary that conducts along itself, with D in mm²/ms over a thickness in mm, or a front's speed."""
 
     on: Tags = "endo"
     D: Positive = 2.0
     thickness: Positive = 0.5
+    speed: Positive = 1.5
 
 
 class StretchCurrentSection(Section):
@@ -48,9 +51,19 @@ class ElectrodeSection(Section):
     point: Point
 
 
+class GradientSection(Section):
+    """Factors on the cells' constant or current `name`, at each end of two ventricular coordinates."""
+
+    name: Name
+    transmural: PositivePair = [1.0, 1.0]
+    apicobasal: PositivePair = [1.0, 1.0]
+    levels: Annotated[int, Field(ge=2, le=64)] = 9
+
+
 class ElectrophysiologySection(WallCells):
     """The cells, the conductivity in mm²/ms, the fine mesh and the solver of the wave."""
 
+    model: Literal["monodomain", "eikonal", "reaction_eikonal", "bidomain"] = "monodomain"
     dt: Positive = 0.05
     adaptive: bool = False
     correct_speed: bool = False
@@ -63,9 +76,15 @@ class ElectrophysiologySection(WallCells):
     D2: float = 1e-4
     fibre_gain: NonNegative = 0.5
     conductivity: Pair | None = None
+    intracellular: PositivePair | None = None
+    extracellular: PositivePair | None = None
+    extracellular_ratio: PositivePair | None = None
     surface_to_volume: Positive = 1400.0
     capacitance: Positive = 1.0
     bath_conductivity: Positive = 0.2
+    bath: BathSection | None = None
+    eikonal: EikonalSection | None = None
+    gradient: GradientSection | None = None
     fast_layer: FastLayerSection | None = None
     stretch_current: StretchCurrentSection | None = None
     indefinite: Literal["stop", "floor"] = "stop"
@@ -77,7 +96,7 @@ class ElectrophysiologySection(WallCells):
     @classmethod
     def _from_physical_conductivity(cls, values: object, validate: ModelWrapValidatorHandler[Self]) -> Self:
         """[along, across] in S/m stands for D0 and fibre_gain. D1 and D2 are then zero unless given."""
-        section = validate(values)
+        section = validate(values)._with_one_conductivity()
         if not section.conductivity:
             return section
         along, across = section.conductivity
@@ -94,11 +113,44 @@ class ElectrophysiologySection(WallCells):
         }
         return section.model_copy(update=unset | derived)
 
+    def _with_one_conductivity(self) -> Self:
+        """Those inside and outside the cells stand for σ = σ_i σ_e / (σ_i + σ_e), and their ratio."""
+        if not self.given("intracellular", "extracellular"):
+            return self
+        if not (self.intracellular and self.extracellular) or self.given(
+            "conductivity", "extracellular_ratio"
+        ):
+            raise ValueError("give intracellular and extracellular together, in place of conductivity")
+        pairs = list(zip(self.intracellular, self.extracellular))
+        derived = {
+            "conductivity": [inside * outside / (inside + outside) for inside, outside in pairs],
+            "extracellular_ratio": [outside / inside for inside, outside in pairs],
+        }
+        return self.model_copy(update=derived | {"intracellular": None, "extracellular": None})
+
     @model_validator(mode="after")
     def _gates_suit_the_options(self) -> Self:
         if self.gates != "nodes" and (self.adaptive or self.correct_speed):
             raise ValueError('adaptive and correct_speed need gates = "nodes"')
+        if self.gates != "nodes" and self.has_a_front:
+            raise ValueError('the eikonal models need gates = "nodes"')
         return self
+
+    @property
+    def has_a_front(self) -> bool:
+        """Whether the model is one of the two eikonal ones."""
+        return self.model in ("eikonal", "reaction_eikonal")
+
+    @property
+    def physics(self) -> str:
+        """That of the presets which suit the model."""
+        return "bidomain" if self.model == "bidomain" else "electrophysiology"
+
+    @property
+    def ratios(self) -> tuple[float, float]:
+        """σ_e / σ_i along the fibres and across."""
+        along, across = self.extracellular_ratio or (1.0, 1.0)
+        return along, across
 
     @property
     def volume_capacitance(self) -> float:
@@ -111,19 +163,14 @@ class ElectrophysiologySection(WallCells):
         return 2**self.refine * self.divisions
 
 
-class StimulusSection(Place):
+class StimulusSection(TimedPlace):
     """A current at a place, on a boundary or around some sites. Times are in ms."""
 
-    on: Tags = None
-    start: NonNegative = 0.0
-    duration: Positive = 3.0
     amplitude: float = 3.0
     current: float | None = None
     ceiling: Positive | None = None
     sites: Annotated[list[Point], Field(min_length=1)] | None = None
     radius: Positive | None = None
-    period: Positive | None = None
-    count: Annotated[int, Field(ge=1)] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -133,8 +180,4 @@ class StimulusSection(Place):
             raise ValueError("sites and radius go together")
         if self.current is not None and self.amplitude != 3.0:
             raise ValueError("give amplitude (v per ms) or current (µA/cm³), not both")
-        if self.count and self.count > 1 and self.period is None:
-            raise ValueError("count needs a period")
-        if self.period is not None and self.period < self.duration:
-            raise ValueError("period must be at least the duration")
         return self

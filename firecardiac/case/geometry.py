@@ -9,6 +9,7 @@ from firecardiac.case.section import FilePath, Pair, Point, Positive, Section, T
 
 # A spheroid's short and long radii, in mm.
 Radii = Annotated[list[Positive], Field(min_length=2, max_length=2)]
+Unit = Literal["m", "cm", "mm", "um", "µm", "μm"]
 VENTRICLE_SHAPES = ("ellipsoid", "biventricle")
 _SURFACE_SUFFIXES = (
     *(".stl", ".obj", ".ply", ".vtp", ".pvtp", ".vtk", ".vtu", ".pvtu"),
@@ -26,7 +27,7 @@ class MeshSection(Section):
 
     file: FilePath | None = None
     shape: Literal["box", "ellipsoid", "biventricle"] | None = None
-    unit: Literal["m", "cm", "mm", "um", "µm", "μm"] | None = None
+    unit: Unit | None = None
     boundary_file: FilePath | None = None
     tag_array: str | None = None
     keep: Tags = None

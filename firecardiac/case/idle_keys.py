@@ -15,7 +15,7 @@ Idle = Iterator[tuple[list[str], str]]
 def idle_key_warnings(case: Case, dimension: int, has_rule_fibres: bool) -> list[str]:
     """A warning for each. A key at its default is passed over, since a resolved case lists them all."""
     changed = case.model_dump(by_alias=True, exclude_none=True, exclude_defaults=True)
-    idle = [*_of_the_whole(case, has_rule_fibres), *_of_the_wave(case)]
+    idle = [*_of_the_whole(case, has_rule_fibres), *_of_the_wave(case), *_of_the_model(case)]
     if case.mechanics:
         idle += _of_the_mechanics(case, case.mechanics, dimension)
     reasons: dict[str, str] = {}
@@ -76,16 +76,40 @@ def _of_the_wave(case: Case) -> Idle:
             _under(table, *stressed, "stretch_current", "indefinite"),
             "without [mechanics] nothing is deformed",
         )
-    if not case.electrode:
-        yield _under(table, "bath_conductivity"), "there is no [[electrode]]"
+    if not case.electrode and not section.bath:
+        yield _under(table, "bath_conductivity"), "there is no [[electrode]], and no bath"
     # A conductivity in S/m has been turned into D0.
     may_be_physical = type(section).model_fields["D0"].default != section.D0
-    if not (may_be_physical or case.electrode or any(pulse.current is not None for pulse in case.stimulus)):
+    has_electrodes = case.electrode or case.ecg or case.extracellular_stimulus or section.bath
+    if not (may_be_physical or has_electrodes or any(pulse.current is not None for pulse in case.stimulus)):
         reason = "it converts only a conductivity in S/m, a stimulus's current and the ECG"
         yield _under(table, "capacitance", "surface_to_volume"), reason
     has_typed_layers = section.layers and all(isinstance(layer, float) for layer in section.layers.values())
     if has_typed_layers and section.cell_type != "epi":
         yield [f"{table}.cell_type"], "each layer has its own type"
+
+
+def _of_the_model(case: Case) -> Idle:
+    section = case.electrophysiology
+    if not section:
+        return
+    table = "electrophysiology"
+    not_in_it = f'the model is "{section.model}"'
+    if section.model != "bidomain":
+        yield _under(table, "bath"), not_in_it
+    if section.model in ("bidomain", "eikonal"):
+        yield _under(table, "adaptive"), not_in_it
+    if section.has_a_front:
+        yield _under(table, "correct_speed", "fast_layer.D", "fast_layer.thickness"), not_in_it
+    else:
+        yield _under(table, "eikonal", "fast_layer.speed"), not_in_it
+    if section.model == "eikonal":
+        yield _under(table, "solver", "options", "stretch_current", "eikonal.diffusion"), not_in_it
+        yield _under("calcium", "activation_time", "period"), "the front starts each transient"
+    if case.purkinje and case.purkinje.file:
+        yield _under("purkinje", "seed", "spacing", "reach", "roots"), "the tree comes from a file"
+    if case.ecg and case.ecg.torso != "generated":
+        yield ["ecg.spacing"], "the torso is not generated"
 
 
 def _of_the_mechanics(case: Case, section: MechanicsSection, dimension: int) -> Idle:

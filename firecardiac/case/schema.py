@@ -8,12 +8,14 @@ from pydantic import Field, PrivateAttr, model_validator
 
 from firecardiac.case.calcium import CalciumSection
 from firecardiac.case.circulation import CirculationSection
+from firecardiac.case.conduction import PurkinjeSection
 from firecardiac.case.electrophysiology import (
     DEFAULT_CEILING,
     ElectrodeSection,
     ElectrophysiologySection,
     StimulusSection,
 )
+from firecardiac.case.extracellular import EcgSection, ExtracellularStimulusSection
 from firecardiac.case.geometry import FibresSection, MeshSection
 from firecardiac.case.laws import LawSection
 from firecardiac.case.measured import MeasuredSection
@@ -69,10 +71,13 @@ class Case(Section):
     time: TimeSection
     electrophysiology: ElectrophysiologySection | None = None
     stimulus: list[StimulusSection] = []
+    extracellular_stimulus: list[ExtracellularStimulusSection] = []
+    purkinje: PurkinjeSection | None = None
     calcium: CalciumSection | None = None
     mechanics: MechanicsSection | None = None
     circulation: list[CirculationSection] = []
     electrode: list[ElectrodeSection] = []
+    ecg: EcgSection | None = None
     region: list[RegionSection] = []
     coupling: CouplingSection = CouplingSection()
     probe: list[ProbeSection] = []
@@ -119,13 +124,21 @@ class Case(Section):
         for key, physics in (
             ("stimulus", "electrophysiology"),
             ("electrode", "electrophysiology"),
+            ("purkinje", "electrophysiology"),
+            ("ecg", "electrophysiology"),
             ("circulation", "mechanics"),
             ("calcium", "mechanics"),
         ):
             if getattr(self, key) and not self.given(physics):
                 raise ValueError(f"{key}: needs the section [{physics}]")
-        if self.calcium and self.electrophysiology:
-            raise ValueError("calcium: takes the place of [electrophysiology]. Remove one of the two")
+        model = self.electrophysiology and self.electrophysiology.model
+        if self.calcium and model not in (None, "eikonal"):
+            raise ValueError(
+                'calcium: takes the place of [electrophysiology], unless its model is "eikonal". '
+                "Remove one of the two"
+            )
+        if self.extracellular_stimulus and model != "bidomain":
+            raise ValueError('extracellular_stimulus: needs electrophysiology.model = "bidomain"')
         for key in self.given("electrophysiology", "mechanics"):
             if self.time.end / getattr(self, key).dt > MAX_STEPS:
                 raise ValueError(f"{key}.dt: would take more than {MAX_STEPS:.0e} steps; raise it")

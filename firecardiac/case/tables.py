@@ -1,4 +1,4 @@
-"""Two columns of numbers from a CSV file, as people and spreadsheets save them."""
+"""Columns of numbers from a CSV file, as people and spreadsheets save them."""
 
 import csv
 import re
@@ -19,13 +19,16 @@ from firecardiac.case.table_units import (
 from firecardiac.errors import InputError, located, suggestion
 from firecardiac.text import read_text
 
-__all__ = ["KPA_PER_MMHG", "Row", "read_columns"]
+__all__ = ["KPA_PER_MMHG", "Row", "read_columns", "read_numbers"]
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 # A spreadsheet's error values, such as #N/A and #DIV/0!, begin like comments.
 _COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t])")
 # Such as 1,250, which may be a thousand times 1.25.
 _LOOKS_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+# What NaN is while a table is parsed.
+_STAND_IN = "-9e300"
 
 # A line's number in the file, and its cells.
 Row = tuple[int, list[str]]
@@ -54,6 +57,19 @@ def read_columns(
         time, value = _chosen_columns(header, column)
         factors = [factor(header[time], TIME_UNITS), factor(header[value], units)]
         return _numbers(rows[first:], len(header), [time, value]) * factors
+
+
+def read_numbers(path: Path) -> np.ndarray:
+    """Shape (rows, columns): all the numbers below any header. NaN may stand for one."""
+    text = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-")
+    with located(path):
+        rows = _split(re.sub(r"\bnan\b", _STAND_IN, text, flags=re.IGNORECASE))
+        first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+        if first is None:
+            raise InputError("holds no row of numbers.")
+        width = len(rows[first][1])
+        values = _numbers(rows[first:], width, list(range(width)))
+        return np.where(values == float(_STAND_IN), np.nan, values)
 
 
 def _header(text: str, above: list[Row], first: Row) -> list[str]:
@@ -141,7 +157,7 @@ def _delimiter_of(line: str) -> str:
 
 
 def _numbers(rows: list[Row], width: int, columns: list[int]) -> np.ndarray:
-    """Two of the columns, from rows that should each have `width`."""
+    """Some of the columns, from rows that should each have `width`."""
     for line, cells in rows:
         if len(cells) != width:
             raise InputError(

@@ -26,6 +26,14 @@ class Pulses:
         """The integral of the current, exact wherever the steps fall."""
         return self.amplitude * (self._time_on(end) - self._time_on(start))
 
+    def onsets(self, start: float, end: float) -> list[float]:
+        """When pulses begin, between two times inclusive."""
+        if self.period is None:
+            return [self.start] if start <= self.start <= end else []
+        first = max(math.ceil((start - self.start) / self.period - 1e-9), 0)
+        beyond = math.floor((end - self.start) / self.period + 1e-9) + 1
+        return [self.start + n * self.period for n in range(first, min(beyond, self.count or beyond))]
+
     def _time_on(self, t: float) -> float:
         elapsed = max(t - self.start, 0.0)
         if self.period is None:

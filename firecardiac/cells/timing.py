@@ -33,6 +33,17 @@ class ActivationTimes:
         """Take in the potential at the end of the step from t to t + dt."""
         self._mark(len(potential), float(t), float(dt), self.threshold, self._rests, potential, self.marks)
 
+    def activate(self, nodes: np.ndarray, times: np.ndarray) -> None:
+        """Count an activation of some nodes at known times, in place of looking for it in the potential."""
+        self.marks[_FIRST, nodes] = np.where(self.count[nodes] == 0, times, self.marks[_FIRST, nodes])
+        self.marks[_LAST, nodes] = times
+        self.marks[_COUNT, nodes] += 1
+
+    def recover(self, durations: float | np.ndarray, now: float) -> None:
+        """Likewise, end each first beat that has lasted its known APD90 by now. Both are in ms."""
+        ends = self.marks[_FIRST] + durations
+        np.copyto(self.marks[_RECOVERY], ends, where=(self.count == 1) & (ends <= now))
+
     @property
     def previous(self) -> np.ndarray:
         """The potential that it took in last."""

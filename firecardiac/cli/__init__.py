@@ -14,6 +14,7 @@ from firecardiac.cli import (
     cell,
     check,
     converge,
+    ecg,
     example,
     init,
     loop,
@@ -41,6 +42,7 @@ app.command()(cell.cell)
 app.command()(converge.converge)
 app.command()(calibrate.calibrate)
 app.command()(loop.loop)
+app.command()(ecg.ecg)
 app.command()(report.report)
 app.command()(submit.submit)
 app.command()(sweep.sweep)

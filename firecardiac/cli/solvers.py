@@ -32,6 +32,7 @@ def list_presets() -> None:
     for physics, title in (
         ("mechanics", "Mechanics"),
         ("electrophysiology", "Electrophysiology"),
+        ("bidomain", "Bidomain"),
         ("block", "For blocks"),
     ):
         say(
@@ -124,10 +125,14 @@ def compare(
     load_plugins(plugins)
     loaded = prepared(case, settings or ())
     presets = []
+    wave = loaded.electrophysiology.physics if loaded.electrophysiology else None
     for name in solvers:
-        preset = load_preset(name, None if loaded.mechanics else "electrophysiology")
-        physics = preset.setting("physics") or ("mechanics" if loaded.mechanics else "electrophysiology")
-        if physics == "block" or not loaded.given(physics):
+        preset = load_preset(name, None if loaded.mechanics else wave)
+        physics = preset.setting("physics") or ("mechanics" if loaded.mechanics else wave)
+        is_solved = loaded.mechanics if physics == "mechanics" else physics == wave
+        if physics == wave and loaded.electrophysiology and loaded.electrophysiology.model == "eikonal":
+            raise InputError(f"--solver {name}: the eikonal model of {case} solves no linear system.")
+        if not is_solved:
             raise InputError(f"--solver {name}: is for {physics}, which {case} does not solve on its own.")
         presets.append(replace(preset.with_options(petsc_options(petsc) | {"physics": physics}), name=name))
     folder = output or on_root(world(), lambda: unused_path(Path("results", f"{case.stem}-solvers")))

@@ -23,6 +23,10 @@ PROBLEMS = {
     "arostica2": "arostica2",
     "niederer": "niederer",
     "coarse": "coarse",
+    "eikonal": "fronts",
+    "pathmanathan": "pathmanathan",
+    "bidomain": "two_domains",
+    "leads": "volume_conductor",
 }
 
 # The problems that need a file which is not ours to ship.

@@ -36,6 +36,10 @@ class GivenCalcium:
         since = time - (onsets[vertices] if onsets.ndim else np.full(vertices.shape, onsets))
         if self.period:
             since = np.where(since > 0, since % self.period, since)
+        return self.after(since, in_micromolar)
+
+    def after(self, since: np.ndarray, in_micromolar: bool = True) -> np.ndarray:
+        """The same, at some ms since activation."""
         calcium = np.interp(since, self.times, self.values)
         if in_micromolar:
             return calcium

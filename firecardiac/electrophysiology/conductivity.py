@@ -1,5 +1,6 @@
 """The conductivity tensor, and the check that it stays positive definite."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -53,7 +54,7 @@ class Conductivity:
         D2 = _in_owned_cells(domain, self.D2) * conducts
         gain = _in_owned_cells(domain, self.fibre_gain)
 
-        J, inverse = _determinant_and_inverse(F)
+        J, inverse = determinant_and_inverse(F)
         transposed = np.ascontiguousarray(inverse.transpose(0, 2, 1))
         metric = J * inverse @ transposed
         unstressed = D0 * (metric + gain * J * fibre[:, :, None] * fibre[:, None, :])
@@ -78,12 +79,36 @@ class Conductivity:
         identity = np.eye(fibre.shape[1])
         return D0 * (identity + gain * fibre[:, :, None] * fibre[:, None, :]), D1 * (D0 > 0) * identity
 
+    def on_axes(self, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+        """The same in the owned cells, along the fibre and each other axis. Both have shape (cells, d)."""
+        D0, D1, gain = (_in_owned_cells(domain, x)[:, 0] for x in (self.D0, self.D1, self.fibre_gain))
+        is_the_fibre = np.arange(domain.dimension) == 0
+        return D0 * (1 + gain * is_the_fibre), D1 * (D0 > 0) * np.ones(domain.dimension)
+
+    def scaled(self, along: float, across: float) -> "Conductivity":
+        """The conductivity with these factors along the fibres and across. D1 and D2 take the second."""
+        gain = (1 + self.fibre_gain) * along / across - 1
+        return replace(self, D0=across * self.D0, D1=across * self.D1, D2=across * self.D2, fibre_gain=gain)
+
+    def intracellular(self, ratios: Sequence[float]) -> "Conductivity":
+        """D_i = D (1 + λ) / λ, for the `ratios` λ = σ_e / σ_i along the fibres and across."""
+        return self.scaled(*(1 + 1 / ratio for ratio in ratios))
+
+    def extracellular(self, ratios: Sequence[float], domain: Domain) -> "Conductivity":
+        """D_e = D (1 + λ), so that D = D_i D_e / (D_i + D_e) along the fibres and across.
+
+        Where the cells insulate, the space between them still has the tissue's greatest D0.
+        """
+        greatest = max(domain.data.from_all(float(np.max(self.D0))))
+        conducting = replace(self, D0=np.where(np.greater(self.D0, 0), self.D0, greatest))
+        return conducting.scaled(*(1 + ratio for ratio in ratios))
+
     def safe_D2(
         self, domain: Domain, fibre: np.ndarray, F: np.ndarray, stress: np.ndarray
     ) -> tuple[float, float]:
         """The open interval of D2 in which D is positive definite everywhere, in this state."""
         unstressed, *_ = replace(self, D2=0.0).tensors(domain, fibre, F, stress, 0.0)
-        J, inverse = _determinant_and_inverse(F)
+        J, inverse = determinant_and_inverse(F)
         per_D2 = J * inverse @ stress @ inverse.transpose(0, 2, 1)
         conducts = unstressed.any(axis=(1, 2))
         unstressed = unstressed[conducts]
@@ -102,7 +127,8 @@ def _in_owned_cells(domain: Domain, constant: float | np.ndarray) -> np.ndarray:
     return np.broadcast_to(constant, len(domain.data.cells))[domain.owned_cells, None, None]
 
 
-def _determinant_and_inverse(F: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def determinant_and_inverse(F: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of matrices shaped (cells, d, d). The determinants have shape (cells, 1, 1)."""
     # By cofactors: LAPACK takes far longer over many small matrices.
     if F.shape[1] == 2:
         cofactor = F[:, ::-1, ::-1] * [[1, -1], [-1, 1]]

@@ -12,6 +12,7 @@ import numpy as np
 
 from firecardiac.electrophysiology.cable import Response
 from firecardiac.electrophysiology.spacing import Edges
+from firecardiac.geometry.fibres import along_axes
 from firecardiac.geometry.simplices import unit
 
 _ROUNDS = 5
@@ -77,9 +78,12 @@ class SpeedCorrection:
 
     def corrected(self, at_rest: np.ndarray, per_potential: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """S D S for both tensors, where S stretches each axis by the root of its gain."""
-        frames = self.tissue.frames
-        S = frames.transpose(0, 2, 1) @ (np.sqrt(self.gains(at_rest, per_potential))[:, :, None] * frames)
+        S = self.stretch(at_rest, per_potential)
         return S @ at_rest @ S, S @ per_potential @ S
+
+    def stretch(self, at_rest: np.ndarray, per_potential: np.ndarray) -> np.ndarray:
+        """That S, in shape (cells, d, d)."""
+        return along_axes(self.tissue.frames, np.sqrt(self.gains(at_rest, per_potential)))
 
 
 Tensors = tuple[np.ndarray, np.ndarray]

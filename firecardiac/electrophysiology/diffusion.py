@@ -1,6 +1,7 @@
 """The diffusion step with lumped mass: implicit through a SNES, or explicit in sub-steps."""
 
 import math
+from typing import Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -18,6 +19,16 @@ _NEGLIGIBLE = 1e-7
 _NEGLIGIBLE_RATE = 1e-5
 # The part of the stability limit that an explicit step may use.
 _SAFETY = 0.95
+
+
+class Stepper(Protocol):
+    """What can be asked of any solver that a preset of the wave describes."""
+
+    newton_iterations: int
+    krylov_iterations: int
+
+    def unread_options(self) -> list[str]:
+        """The preset's options that PETSc has never asked for."""
 
 
 class _PackedJacobian:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from firecardiac.cells.model import SPAN_MV
-from firecardiac.electrophysiology.monodomain import Monodomain
+from firecardiac.electrophysiology.myocardium import Myocardium
 from firecardiac.geometry.landmarks import as_point
 
 
@@ -19,7 +19,7 @@ class PseudoECG:
 
     def __init__(
         self,
-        tissue: Monodomain,
+        tissue: Myocardium,
         electrodes: Mapping[str, Sequence[float]],
         bath: float = 0.2,
         capacitance: float = 1400.0,
@@ -27,7 +27,7 @@ class PseudoECG:
         self._tissue = tissue
         self._names = list(electrodes)
         grid = tissue.grid
-        points = grid.at_nodes(grid.domain.given.points)
+        points = grid.given_points
         distances = [
             np.linalg.norm(points - as_point(grid.domain.data, at), axis=1) for at in electrodes.values()
         ]

@@ -14,12 +14,13 @@ class FastLayer:
     """A sheet on a boundary that conducts along itself, standing in for the Purkinje network.
 
     It is too thin to mesh, so it enters as surface diffusion of strength D × thickness.
-    `D` is in mm²/ms, and `thickness` in mm.
+    `D` is in mm²/ms, and `thickness` in mm. The eikonal models take its `speed` instead, in mm/ms.
     """
 
     on: Label = "endo"
     D: float = 2.0
     thickness: float = 0.5
+    speed: float = 1.5
 
     def entries(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         """The small facets of this rank's cells, and each one's matrix D thickness ∫ ∇φ_a · ∇φ_b ds.

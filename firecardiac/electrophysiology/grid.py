@@ -4,10 +4,12 @@ from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy import sparse
 
 from firecardiac.errors import InputError
 from firecardiac.geometry.domain import Domain
+from firecardiac.geometry.point_tree import point_tree
 from firecardiac.geometry.simplices import hat_gradients, signed_volumes
 from firecardiac.geometry.subdivision import Numbering, Subdivision
 from firecardiac.parallel import for_large_messages
@@ -56,10 +58,14 @@ class Grid:
         self._to_reference = hat_gradients(domain.data.points[fine.corners[cells]])[:, 1:]
         self._from_right = np.ascontiguousarray(self._to_reference.transpose(0, 2, 1))
 
-        mass = self.vector()
-        mass.setValues(self.nodes.ravel(), np.outer(self.volumes, self.lattice.shares).ravel(), addv=True)
-        mass.assemble()
-        self.mass: np.ndarray = mass.array_r.copy()
+        self.mass = self.summed(self.nodes, np.outer(self.volumes, self.lattice.shares))
+
+    def summed(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """At each owned node, the sum of the values that all ranks give for it by PETSc's number."""
+        sums = self.vector()
+        sums.setValues(nodes.ravel().astype(PETSc.IntType, copy=False), values.ravel(), addv=True)
+        sums.assemble()
+        return sums.array_r.copy()
 
     def _number_nodes(self, stored: Numbering) -> None:
         """An entity goes to the lowest rank that has it. Nodes follow the cells' order, for locality."""
@@ -88,6 +94,27 @@ class Grid:
     def at_nodes(self, vertex_values: np.ndarray) -> np.ndarray:
         """Values at the owned nodes, interpolated linearly from those at all the coarse vertices."""
         return self._owned(self.subdivision.interpolated(vertex_values, self.domain.owned_cells))
+
+    @property
+    def given_points(self) -> np.ndarray:
+        """The owned nodes' positions in the shape in which a user names places, before any unloading."""
+        is_unloaded = self.domain.given is not self.domain.data
+        return self.at_nodes(self.domain.given.points) if is_unloaded else self.points
+
+    def nearest_nodes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For points that every rank gives: the nearest node, the distance, and the mesh's spacing there.
+
+        The node is −1 on the ranks that do not own it. Lengths are in mm, in the shape of `given_points`.
+        """
+        dimension = self.domain.dimension
+        # So that no two nodes are equally near.
+        nudge = 1e-9 * self.domain.data.extent * np.sqrt([2, 3, 5])[:dimension]
+        own_distances, nodes = point_tree(self.given_points).query(points + nudge)
+        distances = np.empty_like(own_distances)
+        self.comm.Allreduce(own_distances, distances, MPI.MIN)
+        is_mine = own_distances == distances
+        spacings = self.comm.allreduce(np.where(is_mine, self.mass[nodes] ** (1 / dimension), 0))
+        return np.where(is_mine, nodes, -1), distances, spacings
 
     @cached_property
     def home_cells(self) -> np.ndarray:
@@ -142,6 +169,15 @@ class Grid:
         The rows of G are the gradients of those coordinates. The shape is (owned cells, d, d), in and out.
         """
         return self._to_reference @ (tensors * self.volumes[:, None, None]) @ self._from_right
+
+    def stiffness_pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of `stiffness_entries`, by PETSc's numbers. Some pairs come more than once."""
+        rows, columns = self.lattice.stiffness[0].T
+        return self.nodes[:, rows].ravel(), self.nodes[:, columns].ravel()
+
+    def stiffness_entries(self, tensors: np.ndarray) -> np.ndarray:
+        """Each owned cell's parts of ∫ ∇φ_i · D ∇φ_j dx, for a tensor D in each."""
+        return (self.pulled_back(tensors).reshape(len(tensors), -1) @ self.lattice.stiffness[1]).ravel()
 
     def cellwise(self, template: np.ndarray | sparse.sparray) -> PETSc.Mat:
         """The matrix that applies a template, with a column for each lattice node, in every owned cell.

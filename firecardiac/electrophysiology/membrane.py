@@ -30,20 +30,26 @@ class CellMap:
     layer: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
 
 
+def models_and_starts(cells: CellModel | CellMap) -> tuple[list[CellModel], Sequence[Start]]:
+    """Each kind of cell, and the state that it begins in."""
+    models = list(cells.models) if isinstance(cells, CellMap) else [cells]
+    starts = cells.starts if isinstance(cells, CellMap) else None
+    return models, starts or [Start(model.initial_potential, model.initial_gates) for model in models]
+
+
 class Population:
     """Cells grouped by model, each group's gates in one block of memory."""
 
     def __init__(self, cells: CellModel | CellMap, coarse_cells: np.ndarray, points: np.ndarray) -> None:
         self.size = len(points)
-        self.models = list(cells.models) if isinstance(cells, CellMap) else [cells]
+        self.models, starts = models_and_starts(cells)
         self._members: list[slice | np.ndarray] = [slice(None)]
         if isinstance(cells, CellMap) and len(self.models) > 1:
             choice = cells.choose(coarse_cells, points)
             self._members = [np.flatnonzero(choice == index) for index in range(len(self.models))]
-        starts = cells.starts if isinstance(cells, CellMap) else None
-        rests = [start.potential for start in starts] if starts else map(resting_potential, self.models)
+        is_paced = isinstance(cells, CellMap) and cells.starts
+        rests = [start.potential for start in starts] if is_paced else map(resting_potential, self.models)
         self.resting_potentials = [float(rest) for rest in rests]
-        starts = starts or [Start(model.initial_potential, model.initial_gates) for model in self.models]
         self.initial_potentials = [float(start.potential) for start in starts]
         self.starts = starts
         self._gates = [

@@ -6,37 +6,32 @@ from functools import cached_property
 from time import perf_counter
 from typing import NoReturn
 
-import firedrake as fd
 import numpy as np
 
 from firecardiac.cells.minimal import MinimalModel
 from firecardiac.cells.model import CellModel
-from firecardiac.cells.timing import ActivationTimes
+from firecardiac.conduction.network import Purkinje
 from firecardiac.electrophysiology.conductivity import Conductivity
-from firecardiac.electrophysiology.correction import SpeedCorrection
-from firecardiac.electrophysiology.diffusion import BLOWN_UP, ExplicitDiffusion, ImplicitDiffusion
+from firecardiac.electrophysiology.correction import SpeedCorrection, Tensors
+from firecardiac.electrophysiology.diffusion import BLOWN_UP, ExplicitDiffusion, ImplicitDiffusion, Stepper
 from firecardiac.electrophysiology.extras import FastLayer, StretchCurrent
-from firecardiac.electrophysiology.grid import Grid
-from firecardiac.electrophysiology.membrane import CellMap, CellMembrane, NodalMembrane
+from firecardiac.electrophysiology.membrane import CellMap
 from firecardiac.electrophysiology.multirate import Multirate
+from firecardiac.electrophysiology.myocardium import MeshLike, Myocardium
 from firecardiac.electrophysiology.speeds import WaveSpeeds
 from firecardiac.electrophysiology.stiffness import Stiffness
-from firecardiac.electrophysiology.stimulus import Stimulus
+from firecardiac.electrophysiology.stimulus import Currents, Stimulus
 from firecardiac.electrophysiology.variables import tissue_variables
-from firecardiac.errors import InputError, SolverError, located
-from firecardiac.geometry.domain import Domain, local_nodes
+from firecardiac.errors import InputError, SolverError
+from firecardiac.files import Json
 from firecardiac.geometry.fibres import Fibres
-from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.places import owned_fibres
-from firecardiac.slabs import Routes
 from firecardiac.solvers.presets import PresetLike, load_preset
-from firecardiac.state import Stateful, Variable
+from firecardiac.state import Variable
 
 State = dict[str, np.ndarray]
-_MEMBRANES: dict[str, type[NodalMembrane | CellMembrane]] = {"nodes": NodalMembrane, "cells": CellMembrane}
 
 
-class Monodomain(Stateful):
+class Monodomain(Myocardium):
     """Solves χ ∂v/∂t − div(D ∇v) = −g + I for the dimensionless potential v, with linear elements.
 
     `mesh` is a Firedrake mesh, MeshData or a Domain, and each of its edges is cut into `divisions`. The ionic
@@ -46,14 +41,14 @@ class Monodomain(Stateful):
     With `adaptive`, only the nodes around a front take steps of dt. With `correct_speed`, the conductivity is
     raised until waves on this mesh, with this step, have the speed that they would have if resolved.
 
-    `v` holds the potential at this rank's nodes, which are at `grid.points`.
+    A `purkinje` tree stimulates the muscle at its junctions, and is excited by it there.
     """
 
-    part = "electrophysiology"
+    model = "monodomain"
 
     def __init__(
         self,
-        mesh: fd.MeshGeometry | MeshData | Domain,
+        mesh: MeshLike,
         *,
         fibres: Fibres | None = None,
         conductivity: Conductivity | None = None,
@@ -69,33 +64,17 @@ class Monodomain(Stateful):
         solver: PresetLike = "auto",
         adaptive: bool = False,
         correct_speed: bool = False,
+        purkinje: Purkinje | None = None,
     ) -> None:
         if adaptive and gates != "nodes":
             raise InputError('adaptive steps need gates = "nodes".')
-        domain = Domain.of(mesh)
-        grid = Grid(domain, divisions)
-        self.domain = domain
-        self.grid = grid
-        self.conductivity = conductivity or Conductivity()
+        cells = cells or MinimalModel()
+        super().__init__(mesh, fibres, conductivity, cells, stimuli, divisions, gates, threshold, purkinje)
+        grid = self.grid
         self.dt = dt
         self.chi = chi
-        self.time = 0.0
-        self.steps = 0
-        self.seconds = 0.0
-        # When the conductivity first had to be kept positive definite, in ms.
-        self.floored_at: float | None = None
-        self.stimuli = []
-        for index, stimulus in enumerate(stimuli):
-            with located(f"stimulus.{index}"):
-                self.stimuli.append((stimulus, stimulus.nodes(grid)))
-
-        self.cells = cells or MinimalModel()
-        self.membrane = _MEMBRANES[gates](grid, self.cells)
-        population = self.membrane.population
-        self.v = np.broadcast_to(self._by_model(population.initial_potentials), grid.size).copy()
-        self.times = ActivationTimes(self.v, self._by_model(population.resting_potentials), threshold)
-
-        self.fibre = owned_fibres(domain, fibres)
+        # The stimuli, and whatever else acts in the present interval.
+        self.currents: Currents = self.stimuli
         self.stiffness = Stiffness(grid)
         self.stretch_current = stretch_current
         self.stretch_rates = np.empty(0)
@@ -103,17 +82,10 @@ class Monodomain(Stateful):
         self._layer_matrix = fast_layer.matrix(grid) if fast_layer else None
         if fast_layer:
             self.stiffness.add_constant(*fast_layer.entries(grid))
-        self._fibres = fibres
         self._corrects_speed = correct_speed
         self._correction: SpeedCorrection | None = None
-        self.deform(np.eye(domain.dimension), np.zeros((domain.dimension,) * 2))
+        self._undeform()
         self.use_solver(solver)
-
-    def _by_model(self, values: Sequence[float]) -> float | np.ndarray:
-        """One number if the cell models agree, and otherwise one for each owned node."""
-        if len(set(values)) == 1:
-            return values[0]
-        return self.membrane.at_nodes(self.membrane.population.by_model(values))
 
     def use_solver(self, solver: PresetLike) -> None:
         """Take the diffusion steps with another preset from now on."""
@@ -137,31 +109,28 @@ class Monodomain(Stateful):
         else:
             self.diffusion = ExplicitDiffusion(self.stiffness, capacity, self.preset)
 
-    def deform(self, F: np.ndarray, stress: np.ndarray) -> None:
-        """Set the deformation gradient and Kirchhoff stress: one for all, or one for each owned cell."""
-        started = perf_counter()
-        shape = self.domain.owned_count, self.domain.dimension, self.domain.dimension
-        F = np.broadcast_to(F, shape)
-        stress = np.broadcast_to(stress, shape)
-        at_rest, per_potential, floored = self.conductivity.tensors(
-            self.domain, self.fibre, F, stress, self.time
-        )
-        if floored and self.floored_at is None:
-            self.floored_at = self.time
-        self._physical = (at_rest, per_potential)
+    @property
+    def stepper(self) -> Stepper:
+        """The solver that `preset` describes."""
+        return self.diffusion
+
+    def _deformed(self, F: np.ndarray, stress: np.ndarray) -> None:
         self._fill()
         if self.stretch_current:
             self.stretch_rates = self.stretch_current.rates(self.grid, F, self.fibre)
-        if self.steps > 0:
-            self.seconds += perf_counter() - started
 
     def _fill(self) -> None:
         self._physical_entries: np.ndarray | None = None
-        if self._correction:
-            at_rest, per_potential = (D / self.chi for D in self._physical)
-            self.stiffness.fill(*(self.chi * D for D in self._correction.corrected(at_rest, per_potential)))
-        else:
-            self.stiffness.fill(*self._physical)
+        diffused = self._diffused()
+        self._diffuses_physically = diffused is self._physical
+        self.stiffness.fill(*diffused)
+
+    def _diffused(self) -> Tensors:
+        """D at v = 0 and dD/dv, as the diffusion step uses them."""
+        if not self._correction:
+            return self._physical
+        at_rest, per_potential = self._correction.corrected(*(D / self.chi for D in self._physical))
+        return self.chi * at_rest, self.chi * per_potential
 
     @cached_property
     def speeds(self) -> WaveSpeeds:
@@ -174,6 +143,29 @@ class Monodomain(Stateful):
         start = self.time
         count = math.ceil((end - start) / self.dt - 1e-6)
         dt = self.dt if math.isclose(count * self.dt, end - start) else (end - start) / max(count, 1)
+        span = max(1, math.floor(min(self._foresight() / dt + 1e-6, count)))
+        for first in range(0, count, span):
+            self._cover(start + first * dt, min(span, count - first), dt)
+        # Kernels are compiled with -ffast-math, so NaN can only be looked for here.
+        if self.grid.comm.allreduce(int(not np.abs(self.v).max(initial=0) < BLOWN_UP)):
+            self._fail(end, "the potential has blown up")
+        self.time = end
+        self.steps += count
+        self.seconds += perf_counter() - started
+
+    def _foresight(self) -> float:
+        """For how many ms ahead `_currents` can tell."""
+        return self.junctions.foresight if self.junctions else math.inf
+
+    def _currents(self, start: float, end: float) -> Currents:
+        if not self.junctions:
+            return self.stimuli
+        self.junctions.conduct(start, end, self.times.last)
+        return [*self.stimuli, *self.junctions.currents(start)]
+
+    def _cover(self, start: float, count: int, dt: float) -> None:
+        end = start + count * dt
+        self.currents = self._currents(start, end)
         if self.multirate:
             try:
                 self.multirate.advance(start, count, dt)
@@ -182,27 +174,24 @@ class Monodomain(Stateful):
         else:
             for index in range(count):
                 self._step(start + index * dt, dt)
-        # Kernels are compiled with -ffast-math, so NaN can only be looked for here.
-        if self.grid.comm.allreduce(int(not np.abs(self.v).max(initial=0) < BLOWN_UP)):
-            self._fail(end, "the potential has blown up")
-        self.time = end
-        self.steps += count
-        self.seconds += perf_counter() - started
 
     def _step(self, t: float, dt: float) -> None:
         self.membrane.react(self.v, dt, self.chi**-2)
-        self.add_currents(self.v, self.stretch_rates, self.stimuli, t, dt)
+        self.add_currents(self.v, self.stretch_rates, self.currents, t, dt)
         try:
-            self.diffusion.step(self.v, dt)
+            self._diffuse(t, dt)
         except SolverError as error:
             self._fail(t + dt, str(error))
         self.times.update(self.v, t, dt)
+
+    def _diffuse(self, t: float, dt: float) -> None:
+        self.diffusion.step(self.v, dt)
 
     def add_currents(
         self,
         v: np.ndarray,
         stretch_rates: np.ndarray,
-        stimuli: Sequence[tuple[Stimulus, np.ndarray]],
+        stimuli: Currents,
         t: float,
         dt: float,
     ) -> None:
@@ -211,8 +200,8 @@ class Monodomain(Stateful):
             rates = stretch_rates * (dt / self.chi)
             v += rates / (1 + rates) * (self.stretch_current.reversal - v)
         for stimulus, nodes in stimuli:
-            if charge := stimulus.charge(t, t + dt):
-                v[nodes] = stimulus.raised(v[nodes], charge / self.chi)
+            if stimulus.acts(t, t + dt):
+                v[nodes] = stimulus.applied(v[nodes], t, t + dt, self.chi)
 
     def _fail(self, t: float, reason: str) -> NoReturn:
         raise SolverError(
@@ -221,11 +210,8 @@ class Monodomain(Stateful):
         ) from None
 
     def muscle_flux(self) -> np.ndarray:
-        """∫ D ∇v · ∇φ for each owned node's hat function φ, in mm³/ms.
-
-        D is the muscle's physical conductivity, with neither a fast layer nor a correction of speed.
-        """
-        if self._correction:
+        """As for any Myocardium, but from the matrices that it has already."""
+        if not self._diffuses_physically:
             if self._physical_entries is None:
                 self._physical_entries = self.stiffness.other_entries(*self._physical)
             return self.stiffness.flux_with(self._physical_entries, self.v)
@@ -236,31 +222,21 @@ class Monodomain(Stateful):
             flux -= through_layer.array_r
         return flux
 
-    def activated_fraction(self) -> float:
-        """The part of the volume that has activated."""
-        mass = self.grid.mass
-        comm = self.grid.comm
-        return 1 - comm.allreduce(mass[self.times.count == 0].sum()) / comm.allreduce(mass.sum())
+    def costs(self) -> dict[str, Json]:
+        """With the preset's name and iterations, and the share of short steps if they are adaptive."""
+        costs = super().costs() | {
+            "solver": self.preset.name,
+            "newton_iterations": self.stepper.newton_iterations,
+            "krylov_iterations": self.stepper.krylov_iterations,
+        }
+        if self.multirate:
+            taken, fixed = self.multirate.short_share
+            costs["short_step_share"] = taken / max(fixed, 1)
+        return costs
 
-    def as_function(self, values: np.ndarray) -> fd.Function:
-        """Nodal values, such as `v`, at the vertices of the Firedrake mesh."""
-        function = fd.Function(fd.FunctionSpace(self.domain.mesh, "CG", 1))
-        # The first nodes are the mesh's own vertices.
-        routes = Routes(self.grid.comm, self.domain.data.vertex_numbers, self.grid.node_count)
-        at_vertices = routes.fetch(self.grid.node_routes.slab(values))
-        function.dat.data_wo_with_halos[local_nodes(function)] = at_vertices[self.domain.cell_vertices]
-        return function
-
-    @property
-    def clock(self) -> np.ndarray:
-        """The time in ms, and the steps taken."""
-        return np.array([self.time, self.steps])
-
-    @clock.setter
-    def clock(self, values: np.ndarray) -> None:
-        self.time = float(values[0])
-        self.steps = int(values[1])
-        self.membrane.population.set_clocks(self.time)
+    def unread_options(self) -> list[str]:
+        """Those of its preset's options that PETSc has never asked for."""
+        return self.stepper.unread_options()
 
     def variables(self) -> list[Variable]:
         """The potential, the cells' states, the activation times, and the tallies of the solver."""

@@ -93,8 +93,8 @@ class Multirate:
         seeds = (self.rate > _FAST_RISE) | (self.rate < -_FAST_FALL)
         # A program may have set the potential itself.
         seeds |= tissue.v != tissue.times.previous
-        for stimulus, nodes in tissue.stimuli:
-            if stimulus.charge(start, end):
+        for stimulus, nodes in tissue.currents:
+            if stimulus.acts(start, end):
                 seeds[nodes] = True
         return seeds
 
@@ -144,8 +144,8 @@ class Multirate:
         end = start + count * dt
         stimuli = [
             (stimulus, np.searchsorted(front.nodes, nodes))
-            for stimulus, nodes in tissue.stimuli
-            if stimulus.charge(start, end)
+            for stimulus, nodes in tissue.currents
+            if stimulus.acts(start, end)
         ]
         stretch_rates = tissue.stretch_rates[front.nodes] if tissue.stretch_current else np.empty(0)
         parts = math.ceil(dt / patch.stable_step(_HIGHEST)) if tissue.is_explicit else 0

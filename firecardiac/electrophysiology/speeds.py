@@ -10,10 +10,9 @@ from firecardiac.electrophysiology.cable import Chain, Response
 from firecardiac.electrophysiology.correction import SpeedCorrection, Tissue, calibrated, expected_speeds
 from firecardiac.electrophysiology.membrane import CellMap
 from firecardiac.electrophysiology.spacing import Edges
-from firecardiac.geometry.fibres import Fibres, UniformFibres
+from firecardiac.geometry.fibres import Fibres, cell_frames
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.overall import anywhere, distinct, percentile, total
-from firecardiac.geometry.simplices import in_chunks
 from firecardiac.parallel import on_root
 
 if TYPE_CHECKING:
@@ -76,13 +75,7 @@ class WaveSpeeds:
         """The correction, the whole tissue, and each part of it that has its own cells or conductivity."""
         mesh = monodomain.domain.data
         cells = np.arange(len(mesh.cells))
-        fibres = fibres or UniformFibres(np.eye(mesh.dimension)[0].tolist())
-
-        def frames_of(part: np.ndarray) -> np.ndarray:
-            axes = fibres.directions(part, mesh.centroids[part])
-            return np.stack([*axes, np.cross(*axes)] if mesh.dimension == 3 else axes, axis=1)
-
-        frames = in_chunks(frames_of, cells)
+        frames = cell_frames(mesh, fibres, cells)
         at_rest, per_potential = monodomain.conductivity.undeformed(frames[:, 0])
         at_rest /= monodomain.chi
         per_potential /= monodomain.chi

@@ -1,9 +1,9 @@
 """Applied currents."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -14,6 +14,20 @@ from firecardiac.geometry.meshdata import Label
 
 if TYPE_CHECKING:
     from firecardiac.electrophysiology.grid import Grid
+
+
+class AppliedCurrent(Protocol):
+    """Anything that changes the potential of some nodes from outside. Times are in ms."""
+
+    def acts(self, start: float, end: float) -> bool:
+        """Whether it does anything between two times."""
+
+    def applied(self, v: np.ndarray, start: float, end: float, chi: float) -> np.ndarray:
+        """The potentials of its nodes, once it has acted between two times."""
+
+
+# Each with this rank's nodes that it acts on.
+Currents = Sequence[tuple[AppliedCurrent, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -41,6 +55,18 @@ class Stimulus:
         """The integral of the current, exact wherever the steps fall."""
         return self._pulses.charge(start, end)
 
+    def onsets(self, start: float, end: float) -> list[float]:
+        """When its pulses begin, between two times inclusive."""
+        return self._pulses.onsets(start, end)
+
+    def acts(self, start: float, end: float) -> bool:
+        """Whether it is on at any moment between two times."""
+        return bool(self.charge(start, end))
+
+    def applied(self, v: np.ndarray, start: float, end: float, chi: float) -> np.ndarray:
+        """The potentials of its nodes after its charge between two times, on a membrane of capacity χ."""
+        return self.raised(v, self.charge(start, end) / chi)
+
     def raised(self, v: np.ndarray, rise: float) -> np.ndarray:
         """The potentials of its nodes after a charge that would add `rise` to them."""
         if self.ceiling is None or rise < 0:
@@ -51,7 +77,7 @@ class Stimulus:
         """This rank's nodes that it acts on. Raises InputError if no rank has any."""
         chosen = np.ones(grid.size, dtype=bool)
         if self.inside is not None:
-            chosen = self.inside(grid.at_nodes(grid.domain.given.points))
+            chosen = self.inside(grid.given_points)
         if self.on is not None:
             on_it, _ = grid.subdivision.fine_facets(self.on, grid.starts)
             chosen = chosen & np.isin(grid.first_node + np.arange(grid.size), on_it)

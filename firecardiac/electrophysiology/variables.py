@@ -11,12 +11,32 @@ from firecardiac.state import SHARED, Variable, attribute
 
 if TYPE_CHECKING:
     from firecardiac.electrophysiology.monodomain import Monodomain
+    from firecardiac.electrophysiology.myocardium import Myocardium
 
 _PART = "electrophysiology"
 
 
 def tissue_variables(tissue: "Monodomain") -> list[Variable]:
     """All of a Monodomain's variables. Those that are shown stand in the order of their columns."""
+    nodes = AtNodes(tissue.grid)
+    stepping = []
+    if tissue.multirate:
+        stepping = [
+            attribute(_PART, tissue.multirate, "rate", "1/ms", nodes),
+            attribute(_PART, tissue.multirate, "ratio", "1"),
+            attribute(_PART, tissue.multirate, "short_share", "1", tally=True),
+        ]
+    return [
+        *stepping,
+        attribute(_PART, tissue.diffusion, "change", "1", nodes),
+        *common_variables(tissue),
+        attribute("diffusion", tissue.stepper, "newton_iterations", "1", tally=True),
+        attribute("diffusion", tissue.stepper, "krylov_iterations", "1", tally=True),
+    ]
+
+
+def common_variables(tissue: "Myocardium") -> list[Variable]:
+    """Those that every model of the tissue has."""
     nodes = AtNodes(tissue.grid)
     membrane = tissue.membrane
     population = membrane.population
@@ -35,17 +55,8 @@ def tissue_variables(tissue: "Monodomain") -> list[Variable]:
     # Compiled models declare no states, since dozens of fields would swamp a frame.
     model = population.models[0]
     declared = model.states if isinstance(model, CellLaw) else ()
-    stepping = []
-    if tissue.multirate:
-        stepping = [
-            attribute(_PART, tissue.multirate, "rate", "1/ms", nodes),
-            attribute(_PART, tissue.multirate, "ratio", "1"),
-            attribute(_PART, tissue.multirate, "short_share", "1", tally=True),
-        ]
     return [
-        *stepping,
         attribute(_PART, tissue, "v", "1", nodes, shown=True),
-        attribute(_PART, tissue.diffusion, "change", "1", nodes),
         attribute(_PART, tissue.times, "marks", "ms, 1", nodes),
         attribute(_PART, population, "gates", "the model's own", AtSites(membrane.routes)),
         attribute(_PART, tissue, "clock", "ms, 1"),
@@ -58,6 +69,5 @@ def tissue_variables(tissue: "Monodomain") -> list[Variable]:
         Variable(_PART, "activated_fraction", "1", SHARED, tissue.activated_fraction, shown=True),
         attribute(_PART, tissue, "seconds", "s", tally=True),
         attribute(_PART, tissue, "floored_at", "ms", tally=True),
-        attribute("diffusion", tissue.diffusion, "newton_iterations", "1", tally=True),
-        attribute("diffusion", tissue.diffusion, "krylov_iterations", "1", tally=True),
+        *(tissue.junctions.variables() if tissue.junctions else []),
     ]

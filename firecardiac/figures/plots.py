@@ -7,8 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from firecardiac.case.tables import KPA_PER_MMHG
+from firecardiac.figures.ecg_paper import twelve_leads
 from firecardiac.figures.heart_plots import bullseye, strains, wiggers
 from firecardiac.figures.pictures import LABELS, Scene, figure, spread
+from firecardiac.figures.tree_picture import purkinje
 from firecardiac.storage.results import Results
 
 
@@ -127,7 +129,7 @@ def ecg(results: Results) -> Figure | None:
     sheet, (axes,) = figure(size=(8.4, 3.2))
     for name, values in leads.items():
         axes.plot(results.history["time"], values, label=as_text(name))
-    axes.set(xlabel="time (ms)", ylabel="pseudo-ECG (mV)")
+    axes.set(xlabel="time (ms)", ylabel="potential at the electrodes (mV)")
     axes.legend()
     return sheet
 
@@ -147,7 +149,20 @@ def solver(results: Results) -> Figure | None:
 
 PLOTS: dict[str, Callable[[Results], Figure | None]] = {
     plot.__name__: plot
-    for plot in (beat, maps, probes, volumes, loops, wiggers, strains, bullseye, ecg, solver)
+    for plot in (
+        beat,
+        maps,
+        purkinje,
+        twelve_leads,
+        probes,
+        volumes,
+        loops,
+        wiggers,
+        strains,
+        bullseye,
+        ecg,
+        solver,
+    )
 }
 
 
@@ -159,7 +174,7 @@ def standard_plots(results: Results, folder: Path, with_fields: bool = True) -> 
     folder.mkdir(exist_ok=True)
     names = []
     for name, plot in PLOTS.items():
-        sheet = plot(results) if with_fields or plot not in (beat, maps) else None
+        sheet = plot(results) if with_fields or plot not in (beat, maps, purkinje) else None
         if sheet:
             names.append(f"{name}.png")
             sheet.savefig(folder / names[-1])

@@ -8,6 +8,7 @@ from html import escape
 from pathlib import Path
 from string import Template
 
+from firecardiac.clinical.ecg import ecg_table
 from firecardiac.clinical.ranges import reading_table
 from firecardiac.figures.pictures import Scene, spread
 from firecardiac.figures.plots import PLOTS, main_field
@@ -17,6 +18,8 @@ from firecardiac.storage.results import Results
 MOST_FRAMES = 60
 
 _TITLES = {
+    "twelve_leads": "Twelve leads",
+    "purkinje": "Purkinje tree",
     "maps": "Activation and duration",
     "probes": "Traces at the probes",
     "volumes": "Volumes",
@@ -24,7 +27,7 @@ _TITLES = {
     "wiggers": "Wiggers diagram",
     "strains": "Strain, twist and plane displacement",
     "bullseye": "Segments",
-    "ecg": "Pseudo-ECG",
+    "ecg": "Electrodes",
     "solver": "Solver iterations",
 }
 _STATUS = {
@@ -128,6 +131,9 @@ def _tables(summary: Mapping[str, Json]) -> str:
         tables.append(_table("Last whole beat", header, rows))
     else:
         tables.append(_by_name("Last whole beat", summary.get("circulation", {}), _BEAT_COLUMNS))
+    if summary.get("ecg"):
+        header, *rows = ecg_table(summary["ecg"])
+        tables.append(_table("ECG", header, rows))
     tables.append(_table("Where the time went", ["", "seconds", "share"], _time_spent(summary)))
     return "".join(tables)
 

@@ -9,7 +9,7 @@ import numpy as np
 from firecardiac.errors import InputError
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.point_tree import point_tree
-from firecardiac.geometry.simplices import barycentric, unit
+from firecardiac.geometry.simplices import barycentric, in_chunks, unit
 
 Directions = tuple[np.ndarray, np.ndarray]
 
@@ -74,6 +74,22 @@ class AnalyticFibres:
     def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
         """The function's vectors at the points, made orthonormal."""
         return orthonormal(*self.function(points))
+
+
+def cell_frames(mesh: MeshData, fibres: Fibres | None, cells: np.ndarray) -> np.ndarray:
+    """Shape (cells, d, d): the fibre, the sheet and in 3D the normal at each centre. None means along x."""
+    field = fibres or UniformFibres(np.eye(mesh.dimension)[0].tolist())
+
+    def frames_of(part: np.ndarray) -> np.ndarray:
+        axes = field.directions(part, mesh.centroids[part])
+        return np.stack([*axes, np.cross(*axes)] if mesh.dimension == 3 else axes, axis=1)
+
+    return in_chunks(frames_of, cells)
+
+
+def along_axes(frames: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Σ_k values_k a_k ⊗ a_k, for the axes a_k in each frame's rows. `values` has shape (frames, d)."""
+    return frames.transpose(0, 2, 1) @ (values[:, :, None] * frames)
 
 
 def at_points(mesh: MeshData, vertex_values: np.ndarray, cells: np.ndarray, points: np.ndarray) -> np.ndarray:

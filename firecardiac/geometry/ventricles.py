@@ -97,7 +97,7 @@ class Ventricles:
         return (inner + self._nearest_on(self.skin.on("epi"))(inner)[1])[0]
 
     @cached_property
-    def _is_septal(self) -> np.ndarray:
+    def is_septal(self) -> np.ndarray:
         """For each facet: whether it is the right cavity's, and has the left cavity behind it."""
         skin = self.skin
         septal = np.zeros(len(skin.facets), dtype=bool)
@@ -110,7 +110,7 @@ class Ventricles:
     @cached_property
     def septum(self) -> np.ndarray:
         """The unit vector from the axis to mid-septum, or towards −x if there is no right ventricle."""
-        facing = self.skin.area_vectors[self._is_septal].sum(axis=0) if self._is_septal.any() else [-1, 0, 0]
+        facing = self.skin.area_vectors[self.is_septal].sum(axis=0) if self.is_septal.any() else [-1, 0, 0]
         return perpendicular(np.array([facing], dtype=float), self.axis[None])[0]
 
     @cached_property
@@ -129,6 +129,11 @@ class Ventricles:
         to_apex = np.linalg.norm(points - self.apex, axis=1)
         return to_apex / (to_apex + to_base)
 
+    def rotational(self, points: np.ndarray) -> np.ndarray:
+        """The angle about the long axis in radians, from mid-septum through the anterior wall."""
+        arms = points - self.mitral.centre
+        return np.arctan2(arms @ np.cross(self.axis, self.septum), arms @ self.septum)
+
     def _gaps(self, facets: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distance to some facets, and the normal of the nearest. Infinite if there are none."""
         if not facets.any():
@@ -139,10 +144,10 @@ class Ventricles:
     def coordinates(self, points: np.ndarray) -> Coordinates:
         """At points of the wall, of shape (points, 3) in mm."""
         skin = self.skin
-        free_wall = skin.on("endo") & ~skin.on(self.left) & ~self._is_septal
+        free_wall = skin.on("endo") & ~skin.on(self.left) & ~self.is_septal
         to_left, left_normal = self._gaps(skin.on(self.left), points)
         to_free, free_normal = self._gaps(free_wall, points)
-        to_septal, septal_normal = self._gaps(self._is_septal, points)
+        to_septal, septal_normal = self._gaps(self.is_septal, points)
         to_epi, epi_normal = self._gaps(skin.on("epi"), points)
 
         is_right = to_free < np.minimum(to_left, to_septal)
@@ -154,9 +159,7 @@ class Ventricles:
         depth = to_inside / np.maximum(to_inside + to_outside, 1e-300)
         outward = unit(depth[:, None] * outer_normal - (1 - depth[:, None]) * inner_normal)
 
-        arms = points - self.mitral.centre
-        angle = np.arctan2(arms @ np.cross(self.axis, self.septum), arms @ self.septum)
-        return Coordinates(self.apicobasal(points), depth, angle, is_right, outward)
+        return Coordinates(self.apicobasal(points), depth, self.rotational(points), is_right, outward)
 
     def directions(self, coordinates: Coordinates) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Circumferential, longitudinal and radial unit vectors at the points of those coordinates."""

@@ -42,7 +42,7 @@ _FREE = (
     "fibres.sheet_file",
 )
 # These name files that may move, but must keep their content.
-_FILE_KEYS = ("file", "cellml")
+_FILE_KEYS = ("file", "cellml", "torso")
 
 
 def _leaves(value: object, key: str = "") -> Iterator[tuple[str, object]]:
@@ -56,7 +56,7 @@ def _leaves(value: object, key: str = "") -> Iterator[tuple[str, object]]:
             yield from _leaves(item, f"{key}.{name}" if key else name)
     elif key.startswith("mesh.boundaries.") and is_surface_file(value):
         yield key, "a surface file"
-    elif key.rpartition(".")[2] in _FILE_KEYS and isinstance(value, str):
+    elif key.rpartition(".")[2] in _FILE_KEYS and isinstance(value, str) and Path(value).is_absolute():
         checksum = hashlib.sha256(Path(value).read_bytes()).hexdigest()[:12]
         yield key, f"a file with checksum {checksum}"
     else:

@@ -8,7 +8,9 @@ from firecardiac import __version__
 from firecardiac.case.schema import Case
 from firecardiac.circulation.closed_loop import ClosedLoop
 from firecardiac.clinical.doubts import reading_doubts
+from firecardiac.clinical.ecg import ecg_readings
 from firecardiac.clinical.readings import heart_readings
+from firecardiac.conduction.tree_files import write_tree
 from firecardiac.files import FORMAT, write_json
 from firecardiac.mechanics.roughness import UNRESOLVED, Roughness
 from firecardiac.parallel import largest_peak_mib, on_root, peak_memory_mib
@@ -19,6 +21,7 @@ from firecardiac.recording.series import FieldSeries
 from firecardiac.recording.summary import describe, ventricle_cavities
 from firecardiac.recording.upgrades import corrections_on_resuming
 from firecardiac.simulation import Simulation
+from firecardiac.storage.ecg_files import write_csv, write_wfdb
 from firecardiac.storage.folder import RunFolder, versions
 from firecardiac.storage.tables import GrowingTable, read_table
 
@@ -126,7 +129,7 @@ class Recorder:
         tissue = self._simulation.electrophysiology
         mechanics = self._simulation.mechanics
         solvers = {
-            "electrophysiology": tissue and tissue.diffusion,
+            "electrophysiology": tissue,
             "mechanics": mechanics and mechanics.newton,
         }
         for physics, solver in solvers.items():
@@ -153,10 +156,14 @@ class Recorder:
             for table in self.tables:
                 table.flush()
             self.series.write_lists()
+            if tissue and tissue.junctions:
+                write_tree(tissue.junctions.purkinje.tree, self._folder.tree, tissue.junctions.impulses.first)
 
         on_root(self._comm, write)
         for table in self.tables:
             table.forget()
+        if self._simulation.leads:
+            summary["ecg"] = on_root(self._comm, self._write_ecg)
         if self._simulation.mechanics and self._case.reads_the_heart:
             summary["heart"], doubts = on_root(self._comm, self._read_the_heart)
             # They are not kept with the other warnings, since a longer run may remove their cause.
@@ -169,6 +176,27 @@ class Recorder:
         on_root(self._comm, lambda: write_json(self._folder.summary, summary))
         self._published = monotonic()
         return summary
+
+    def _write_ecg(self) -> dict[str, Any]:
+        """Returns its readings."""
+        leads = self._simulation.leads
+        assert leads
+        samples = leads.samples
+        write_csv(self._folder.ecg, samples)
+        write_wfdb(self._folder.ecg.with_suffix(".hea"), samples, leads.every)
+        return ecg_readings(samples)
+
+    def _warn_of_idle_junctions(self) -> None:
+        tissue = self._simulation.electrophysiology
+        if (
+            tissue
+            and tissue.junctions
+            and (count := tissue.junctions.failures(tissue.times.first, tissue.time))
+        ):
+            self._warn(
+                f"{count} of the tree's {len(tissue.junctions.nodes)} junctions fired and did not excite "
+                "their muscle. Unless that is scar, raise purkinje.radius or electrophysiology.divisions."
+            )
 
     def _read_the_heart(self) -> tuple[dict[str, Any], list[str]]:
         """The readings, and any doubts about them."""
@@ -184,6 +212,7 @@ class Recorder:
     def finish(self, status: str, error: str | None = None) -> dict[str, Any]:
         """End the run as "completed", "stopped" or "failed", and return its summary."""
         self._warn_of_unread_options()
+        self._warn_of_idle_junctions()
         if self._roughness and (doubt := self._roughness.warning()):
             self._warn(doubt)
         # A failed step leaves the two physics at different times, which is no state to resume from.

@@ -4,6 +4,7 @@ from typing import Any
 
 from firecardiac.case.tables import KPA_PER_MMHG
 from firecardiac.circulation.closed_loop import ClosedLoop
+from firecardiac.clinical.ecg import ecg_table
 from firecardiac.clinical.ranges import reading_table
 from firecardiac.geometry.landmarks import default_cavities
 from firecardiac.laws.plugins import source_checksum
@@ -55,16 +56,10 @@ def describe(simulation: Simulation) -> dict[str, Any]:
         about["electrophysiology"] = {
             "nodes": tissue.grid.node_count,
             "cells": tissue.grid.cell_count,
-            "solver": tissue.preset.name,
+            "model": tissue.model,
             "notes": simulation.notes,
-            "steps": tissue.steps,
-            "seconds": tissue.seconds,
-            "newton_iterations": tissue.diffusion.newton_iterations,
-            "krylov_iterations": tissue.diffusion.krylov_iterations,
+            **tissue.costs(),
         }
-        if tissue.multirate:
-            taken, fixed = tissue.multirate.short_share
-            about["electrophysiology"]["short_step_share"] = taken / max(fixed, 1)
     if mechanics := simulation.mechanics:
         counted = "newton_iterations", "krylov_iterations", "jacobians", "preconditioners"
         about["mechanics"] = {
@@ -81,6 +76,8 @@ def describe(simulation: Simulation) -> dict[str, Any]:
         for cavity, state in zip(mechanics.circulation.cavities, mechanics.circulation.states):
             last_beat = state.beats[-1] if state.beats else {}
             about.setdefault("circulation", {})[cavity.name] = {**last_beat, "beats": state.beats}
+    if simulation.leads:
+        about["electrodes"] = simulation.leads.electrodes
     if tissue and mechanics:
         about["coupling_iterations"] = simulation.coupling_iterations
     return about
@@ -92,7 +89,9 @@ def opening_lines(about: dict[str, Any]) -> list[str]:
     lines = [f"Mesh: {mesh['vertices']:,} vertices, {mesh['cells']:,} cells, on {about['ranks']} rank(s)"]
     lines += [f"  {note}" for note in mesh["notes"]]
     if tissue := about.get("electrophysiology"):
-        lines.append(f"Electrophysiology: {tissue['nodes']:,} nodes, solver {tissue['solver']}")
+        model = tissue.get("model", "monodomain")
+        named = "" if model == "monodomain" else f"{model}, "
+        lines.append(f"Electrophysiology: {named}{tissue['nodes']:,} nodes, solver {tissue['solver']}")
         lines += [f"  {note}" for note in tissue.get("notes", ())]
     if mechanics := about.get("mechanics"):
         lines.append(
@@ -128,6 +127,8 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
             )
     if summary.get("heart"):
         lines += aligned(reading_table(summary["heart"]))
+    if summary.get("ecg"):
+        lines += aligned(ecg_table(summary["ecg"]))
     if "J" in summary:
         lines.append(f"J stayed between {summary['J']['min']:.3f} and {summary['J']['max']:.3f}")
     return lines

@@ -14,7 +14,7 @@ from firecardiac.solvers.two_level import TwoLevel
 Groups = dict[str, tuple[str, ...]]
 
 
-def _groups(preset: Preset | None, fields: Sequence[str], options: PETSc.Options) -> Groups:
+def field_groups(preset: Preset | None, fields: Sequence[str], options: PETSc.Options) -> Groups:
     """A preset's blocks; failing that, PETSc's pc_fieldsplit_N_fields, or else one block for each field."""
     if preset is not None and preset.blocks:
         return {"_".join(block): block for block in preset.blocks}
@@ -83,7 +83,7 @@ def split_into_blocks(ksp: PETSc.KSP, system: System, preset: Preset | None, fie
         return False
 
     options = PETSc.Options(ksp.getOptionsPrefix())
-    groups = _groups(preset, fields, options)
+    groups = field_groups(preset, fields, options)
     shared_out = [name for group in groups.values() for name in group]
     if len(groups) < 2 or sorted(shared_out) != sorted(fields):
         raise InputError(f"solver: a fieldsplit must share out {', '.join(fields)} among two or more blocks.")

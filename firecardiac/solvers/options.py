@@ -81,5 +81,10 @@ def failure_reason(snes: PETSc.SNES) -> str:
     """PETSc's name for how a solve ended, such as "SNES DIVERGED_MAX_IT", with the KSP's if that failed."""
     reason = "SNES " + _name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())
     if snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
-        reason += ", KSP " + _name(PETSc.KSP.ConvergedReason, snes.getKSP().getConvergedReason())
+        reason += ", " + linear_failure_reason(snes.getKSP())
     return reason
+
+
+def linear_failure_reason(ksp: PETSc.KSP) -> str:
+    """PETSc's name for how a linear solve ended, such as "KSP DIVERGED_ITS"."""
+    return "KSP " + _name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())

@@ -13,6 +13,7 @@ from firecardiac.text import check_nesting, read_text
 PresetValue: TypeAlias = Any
 
 FIELDS = ("stress", "displacement", "pressure")
+BIDOMAIN_FIELDS = ("transmembrane", "extracellular")
 
 # Keys that are ours and not PETSc's, with their defaults.
 SETTINGS: dict[str, PresetValue] = {
@@ -23,7 +24,10 @@ SETTINGS: dict[str, PresetValue] = {
     "scheme": "implicit",
     "choose": False,
 }
-_CHOICES = {"physics": ("mechanics", "electrophysiology", "block"), "scheme": ("implicit", "explicit")}
+_CHOICES = {
+    "physics": ("mechanics", "electrophysiology", "bidomain", "block"),
+    "scheme": ("implicit", "explicit"),
+}
 _STRUCTURE = ("format", "description", "extends", "blocks", "remove")
 
 
@@ -105,7 +109,8 @@ def _is_option_name(name: str) -> bool:
 def block_fields(name: str) -> tuple[str, ...]:
     """The fields of a block such as "pressure+displacement", in the order of FIELDS."""
     fields = [part.strip() for part in name.replace(",", "+").split("+")]
+    known = (*FIELDS, *BIDOMAIN_FIELDS)
     for part in fields:
-        if part not in FIELDS:
-            raise InputError(f"unknown field '{part}'. {suggestion(part, FIELDS)}")
-    return tuple(sorted(fields, key=FIELDS.index))
+        if part not in known:
+            raise InputError(f"unknown field '{part}'. {suggestion(part, known)}")
+    return tuple(sorted(fields, key=known.index))

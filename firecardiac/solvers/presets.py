@@ -6,6 +6,7 @@ from pathlib import Path
 
 from firecardiac.errors import InputError, located, suggestion
 from firecardiac.solvers.preset_keys import (
+    BIDOMAIN_FIELDS,
     FIELDS,
     SETTINGS,
     PresetValue,
@@ -17,6 +18,9 @@ from firecardiac.solvers.preset_keys import (
 from firecardiac.text import MAX_NESTING
 
 _FIELDS_WITHOUT_STRESS = ("displacement", "pressure")
+_PREFIXES = {"electrophysiology": "ep_", "bidomain": "bidomain_"}
+# The kinds of preset that a case's [electrophysiology] may take.
+WAVE_PHYSICS = tuple(_PREFIXES)
 
 
 @dataclass(frozen=True)
@@ -92,10 +96,10 @@ def preset_names() -> list[str]:
 def load_preset(source: PresetLike, physics: str | None = None) -> Preset:
     """A checked preset from its name, a JSON file or a dictionary.
 
-    With `physics`, a preset for any other is refused. For electrophysiology, a name may leave out its ep_.
+    With `physics`, a preset for any other is refused. A name may then leave out its ep_ or bidomain_.
     """
-    if physics == "electrophysiology" and f"ep_{source}" in preset_names():
-        source = f"ep_{source}"
+    if physics in _PREFIXES and f"{_PREFIXES[physics]}{source}" in preset_names():
+        source = f"{_PREFIXES[physics]}{source}"
     preset = source if isinstance(source, Preset) else _resolve(source, Path.cwd(), ())
     own = preset.setting("physics")
     if physics and own and own != physics:
@@ -105,10 +109,16 @@ def load_preset(source: PresetLike, physics: str | None = None) -> Preset:
     if physics == "electrophysiology" and preset.blocks:
         raise InputError(f"{preset.name}: blocks: electrophysiology has one field; remove them.")
     if own != "block":
-        fields = _FIELDS_WITHOUT_STRESS if preset.setting("eliminate_stress") else FIELDS
         with located(preset.name):
-            preset.check_blocks(fields)
+            preset.check_blocks(_fields_of(preset, physics or own))
     return preset
+
+
+def _fields_of(preset: Preset, physics: str) -> Sequence[str]:
+    named = {name for block in preset.blocks for name in block}
+    if physics == "bidomain" or (not physics and named & set(BIDOMAIN_FIELDS)):
+        return BIDOMAIN_FIELDS
+    return _FIELDS_WITHOUT_STRESS if preset.setting("eliminate_stress") else FIELDS
 
 
 def _find(name: str | Path, folder: Path) -> Path:

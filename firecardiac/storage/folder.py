@@ -12,6 +12,7 @@ from firecardiac.errors import InputError
 from firecardiac.files import write_atomically
 
 _PLOTS = ("beat", "maps", "probes", "volumes", "solver", "loops", "ecg", "boundaries")
+_HEART_PLOTS = ("wiggers", "strains", "bullseye", "twelve_leads", "purkinje")
 # --overwrite removes these and nothing else. The order lets a kill half way be resumed from t = 0.
 _OURS = (
     "summary.json",
@@ -19,6 +20,10 @@ _OURS = (
     "resolved_case.toml",
     "probes.csv",
     "history.csv",
+    "ecg.csv",
+    "ecg.hea",
+    "ecg.dat",
+    "purkinje.vtk",
     "run.log",
     "report.html",
     "electrophysiology.xdmf",
@@ -28,7 +33,7 @@ _OURS = (
     "fields/mesh.h5",
     "fields/maps.h5",
     "fields/frame_*.h5",
-    *(f"plots/{name}.png" for name in _PLOTS),
+    *(f"plots/{name}.png" for name in (*_PLOTS, *_HEART_PLOTS)),
 )
 
 
@@ -61,6 +66,8 @@ class RunFolder:
         self.log = self.path / "run.log"
         self.probes = self.path / "probes.csv"
         self.history = self.path / "history.csv"
+        self.ecg = self.path / "ecg.csv"
+        self.tree = self.path / "purkinje.vtk"
         self.checkpoint = self.path / "checkpoint.h5"
         self.fields = self.path / "fields"
         self.plots = self.path / "plots"

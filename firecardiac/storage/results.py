@@ -59,6 +59,11 @@ class Results:
                 probes.setdefault(name, {"time": table["time"]})[quantity] = values
         return probes
 
+    @cached_property
+    def leads(self) -> Columns:
+        """`time` in ms and the twelve leads in mV. Empty if the case has no [ecg]."""
+        return read_table(self._folder.ecg)
+
     def series(self, quantity: str) -> Columns:
         """The history's columns for one quantity, such as "volume", by name."""
         prefix = f"{quantity}:"

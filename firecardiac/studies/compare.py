@@ -46,7 +46,7 @@ def compare(
             episodes = record(simulation, name, steps)
             for preset in presets:
                 physics = preset.setting("physics")
-                episode = episodes[physics]
+                episode = episodes["mechanics" if physics == "mechanics" else "electrophysiology"]
                 row = {
                     "solver": preset.name,
                     "cells": len(simulation.domain.data.cells),

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from firecardiac.electrophysiology.bidomain import Bidomain
+from firecardiac.electrophysiology.monodomain import Monodomain
 from firecardiac.mechanics.problem import Mechanics
 from firecardiac.simulation import Simulation
 from firecardiac.solvers.presets import Preset, load_preset
@@ -64,6 +66,8 @@ def record(simulation: Simulation, name: str, count: int) -> dict[str, Episode]:
 def wave_reference(simulation: Simulation, episode: Episode) -> np.ndarray:
     """The potential at the end of an episode, with its diffusion solved to REFERENCE_TOLERANCE."""
     tight = load_preset("ep_auto").with_options({"snes_rtol": REFERENCE_TOLERANCE, "snes_atol": 1e-12})
+    if isinstance(simulation.electrophysiology, Bidomain):
+        tight = load_preset("bidomain_amg").with_options({"ksp_rtol": REFERENCE_TOLERANCE, "ksp_atol": 1e-12})
     return replay_waves(simulation, episode, tight).solution
 
 
@@ -105,7 +109,7 @@ def replay_mechanics(
 def replay_waves(simulation: Simulation, episode: Episode, preset: Preset) -> Replay:
     """Take the steps in the deformation that the episode ended with, then put the tissue back as it was."""
     tissue = simulation.electrophysiology
-    assert tissue
+    assert isinstance(tissue, Monodomain)
     own_state = tissue.snapshot()
     own_preset = tissue.preset
     seconds_before = tissue.seconds
@@ -115,7 +119,7 @@ def replay_waves(simulation: Simulation, episode: Episode, preset: Preset) -> Re
         end, _ = episode.steps[-1]
         tissue.advance(end)
 
-        solver = tissue.diffusion
+        solver = tissue.stepper
         seconds = tissue.seconds - seconds_before
         costs = {
             "newton_iterations": solver.newton_iterations,

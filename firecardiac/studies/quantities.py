@@ -54,6 +54,9 @@ def _of_the_wave(results: Results) -> dict[str, Quantity]:
             found[f"last_activation_time:{name}"] = moment(probe["last_activation_time"])
     for name, potentials in results.series("ecg").items():
         found[f"ecg_range:{name}"] = _plain(np.ptp(potentials), "mV")
+    if readings := results.summary.get("ecg"):
+        found |= {f"ecg.{key}": _plain(readings[key], "ms") for key in ("qrs", "qt")}
+        found["ecg.axis"] = Quantity(readings["axis"], "°", 180.0)
     return found
 
 

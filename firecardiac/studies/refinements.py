@@ -52,7 +52,10 @@ def refinements(case: Case) -> list[Refinement]:
     if wave:
         physics = "electrophysiology"
         finer = _divisions(math.ceil(SPACE_RATIO * wave.edge_divisions))
-        found.append(Refinement("wave_space", physics, f"{physics}.divisions", wave.divisions, 2, finer))
+        in_space = 1 if wave.has_a_front else 2
+        found.append(
+            Refinement("wave_space", physics, f"{physics}.divisions", wave.divisions, in_space, finer)
+        )
         halved = {f"{physics}.dt": wave.dt / 2}
         found.append(Refinement("wave_time", physics, f"{physics}.dt", wave.dt, 1, halved))
     if section := case.mechanics:

@@ -1,0 +1,61 @@
+"""An activation map of two human ventricles at 1 mm, by the eikonal model and by a tuned monodomain.
+
+Both take their speeds from one conductivity and one kind of cell. Setting up is timed apart.
+"""
+
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+import firecardiac
+from benchmarks.release import model_file
+
+DEMO = Path(__file__).resolve().parents[1] / "demos" / "sinus_rhythm.toml"
+# Bishop's conductivities, as the monodomain sees them.
+TISSUE = {"divisions": 6, "conductivity": [0.089, 0.034]}
+TUNED = {"correct_speed": True, "adaptive": True, "solver": "explicit"}
+# In mm: three on the left endocardium, and one on the right.
+SITES = [[-8, -24, -8], [-23, 0, -30], [-7, 18, -45], [-52, -12, -30]]
+STARTS = {
+    "four sites": {"purkinje": None, "stimulus": [{"sites": SITES, "radius": 5}]},
+    "Purkinje tree": {"purkinje": {}},
+}
+
+
+def activation(start: dict[str, Any], wave: dict[str, Any]) -> tuple[np.ndarray, float, float]:
+    """The map, the seconds that it took, and those of setting up."""
+    case = firecardiac.load_case(DEMO, {"ecg": None}).to_dict() | start | {"electrophysiology": TISSUE | wave}
+    began = perf_counter()
+    tissue = firecardiac.build(
+        {key: value for key, value in case.items() if value is not None}
+    ).electrophysiology
+    assert tissue
+    built = perf_counter()
+    while tissue.activated_fraction() < 1 and tissue.time < 400:
+        tissue.advance(tissue.time + (50 if tissue.model == "eikonal" else 5))
+    return tissue.times.first, perf_counter() - built, built - began
+
+
+def measure() -> dict[str, Any]:
+    cells = {"ten Tusscher": {"cellml": model_file("CELL_MODEL"), "dt": 0.05}, "minimal": {"dt": 0.1}}
+    figures: dict[str, float] = {}
+    for cell_name, cell in cells.items():
+        for start_name, start in STARTS.items():
+            slow, slow_seconds, slow_setup = activation(start, cell | TUNED)
+            fast, fast_seconds, fast_setup = activation(start, cell | {"model": "eikonal"})
+            duration = np.ptp(slow)
+            own = {
+                "monodomain (s)": slow_seconds,
+                "eikonal (s)": fast_seconds,
+                "speed-up": slow_seconds / fast_seconds,
+                "monodomain's set-up (s)": slow_setup,
+                "eikonal set-up (s)": fast_setup,
+                "duration (ms)": duration,
+                "difference in duration": np.ptp(fast) / duration - 1,
+                "root-mean-square difference": np.sqrt(np.mean((fast - slow) ** 2)) / duration,
+                "largest difference": np.abs(fast - slow).max() / duration,
+            }
+            figures |= {f"{cell_name}, {start_name}: {key}": value for key, value in own.items()}
+    return figures | {"nodes": len(fast)}

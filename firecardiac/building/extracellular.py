@@ -1,0 +1,142 @@
+"""The bath, the extracellular stimuli and the ECG of a case."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from firecardiac.building.mesh import indicator
+from firecardiac.case.extracellular import BathSection, EcgSection
+from firecardiac.case.schema import Case
+from firecardiac.cells.pulses import Pulses
+from firecardiac.electrophysiology.conductor import Conductor
+from firecardiac.electrophysiology.extracellular import ExtracellularStimulus
+from firecardiac.electrophysiology.myocardium import Myocardium
+from firecardiac.electrophysiology.twelve_leads import TwelveLeads
+from firecardiac.errors import InputError, located
+from firecardiac.geometry.baths import bath_around, bath_around_box, only
+from firecardiac.geometry.chest import ELECTRODES, Chest
+from firecardiac.geometry.domain import Domain
+from firecardiac.geometry.landmarks import nearest_in_mesh
+from firecardiac.geometry.meshdata import MeshData
+from firecardiac.geometry.readers import read_mesh
+from firecardiac.geometry.subdivision import refined
+from firecardiac.geometry.ventricles import has_ventricles
+from firecardiac.parallel import on_root, together
+
+
+def _conductor(mesh: MeshData, usual: float, by_tag: Mapping[str, float]) -> Conductor:
+    values = np.full(len(mesh.cells), usual)
+    for tag, value in by_tag.items():
+        with located("conductivities"):
+            values[mesh.in_region(tag)] = value
+    return Conductor(mesh, values)
+
+
+def _coarse_bath(case: Case, section: BathSection, tissue: MeshData) -> tuple[MeshData, int]:
+    """The bath, and how many cells the tissue has when its edges are as long as those that the two share."""
+    given = case.mesh
+    if section.width is None:
+        if not given.file or given.keep is None:
+            raise InputError(
+                "tag: needs a mesh.file that holds the bath too, and mesh.keep for the tissue's tags."
+            )
+        whole = read_mesh(
+            given.file, given.unit, boundary_file=given.boundary_file, tag_array=given.tag_array
+        )
+        is_tissue = whole.in_region(given.keep)
+        is_bath = whole.in_region(section.tag)
+        if (is_bath & is_tissue).any():
+            raise InputError(
+                "tag: has cells that mesh.keep takes for tissue. Give each tag to one of the two."
+            )
+        return only(whole, is_bath), int(is_tissue.sum())
+    widths = section.width if isinstance(section.width, list) else [section.width] * tissue.dimension
+    if len(widths) != tissue.dimension:
+        raise InputError(f"width: has {len(widths)} components, but the mesh is {tissue.dimension}D.")
+    if given.size and given.spacing and not given.refine:
+        bricks = np.ceil(np.divide(given.size, given.spacing) - 1e-9).prod()
+        return bath_around_box(given.size, given.spacing, widths), int(bricks) * (2, 6)[len(widths) - 2]
+    return bath_around(tissue, widths), tissue.cell_count
+
+
+def build_bath(case: Case, domain: Domain) -> Conductor | None:
+    """That of [electrophysiology.bath], cut as finely as the tissue. Every rank has all of it."""
+    wave = case.electrophysiology
+    if not (wave and wave.bath):
+        return None
+    section = wave.bath
+    tissue = domain.given
+
+    def build() -> Conductor:
+        mesh, tissue_cells = _coarse_bath(case, section, tissue)
+        divisions = wave.edge_divisions * round((tissue.cell_count / tissue_cells) ** (1 / tissue.dimension))
+        fine = refined(mesh, divisions) if divisions > 1 else mesh
+        return _conductor(fine, wave.bath_conductivity, section.conductivities)
+
+    with located("electrophysiology.bath"):
+        return on_root(domain.comm, build)
+
+
+def build_extracellular_stimuli(case: Case, mesh: MeshData) -> list[ExtracellularStimulus]:
+    """One for each [[extracellular_stimulus]]."""
+    stimuli = []
+    for index, section in enumerate(case.extracellular_stimulus):
+        amplitude = section.current or section.potential or 0.0
+        pulses = Pulses(section.start, section.duration, amplitude, section.period, section.count)
+        with located(f"extracellular_stimulus.{index}"):
+            inside = indicator(section, mesh)
+        stimuli.append(ExtracellularStimulus(pulses, inside, section.on, section.potential is not None))
+    return stimuli
+
+
+def _chest(section: EcgSection, mesh: MeshData) -> Chest | None:
+    """None where the case has no need of one."""
+    if section.torso != "generated" and len(section.electrodes) == len(ELECTRODES):
+        return None
+    if not has_ventricles(mesh):
+        raise InputError(
+            "the heart's axes need a 3D ventricle, with boundaries named epi and endo, or epi, lv and rv. "
+            "Name them in mesh.boundaries, or give all nine ecg.electrodes and a torso that is not generated."
+        )
+    return Chest.around(mesh, section.axes, section.turn, section.scale)
+
+
+def _torso(section: EcgSection, chest: Chest | None) -> Conductor:
+    if not section.file:
+        assert chest
+        return Conductor(chest.torso(section.spacing), section.conductivity)
+    mesh = read_mesh(section.file, section.unit)
+    if mesh.dimension != 3:
+        raise InputError(f"torso: {section.file} is not a mesh of solid cells. `mesh build` fills a surface.")
+    return _conductor(mesh, section.conductivity, section.conductivities)
+
+
+def _on_the_skin(torso: MeshData, places: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each at the nearest vertex of the torso's boundary, unless it is outside: then at the nearest point."""
+    skin = torso.points[np.unique(torso.facets)]
+    moved = {}
+    for name, place in places.items():
+        cell, weights, distance = nearest_in_mesh(torso, place)
+        nearest_vertex = skin[np.linalg.norm(skin - place, axis=1).argmin()]
+        moved[name] = weights @ torso.points[torso.cells[cell]] if distance > 1e-6 else nearest_vertex
+    return moved
+
+
+def build_leads(case: Case, tissue: Myocardium | None) -> TwelveLeads | None:
+    """What [ecg] describes, if the case has it."""
+    section = case.ecg
+    wave = case.electrophysiology
+    if not (section and tissue and wave):
+        return None
+    comm = tissue.domain.comm
+    with located("ecg"):
+        chest = _chest(section, tissue.domain.given)
+        standard = chest.electrodes(on_the_torso=section.torso == "generated") if chest else {}
+        medium: Conductor | float | None = section.conductivity
+        if section.torso != "unbounded":
+            torso = together(comm, lambda: None if comm.rank else _torso(section, chest))
+            medium = torso
+            if section.file:
+                standard = comm.bcast(torso and _on_the_skin(torso.mesh, standard))
+        electrodes = standard | {name: np.array(place) for name, place in section.electrodes.items()}
+        return TwelveLeads(tissue, electrodes, medium, wave.ratios, wave.volume_capacitance, section.every)

@@ -1,0 +1,55 @@
+"""The `ecg` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from firecardiac.cli.shared import AsJson, say, say_json, say_table
+from firecardiac.errors import InputError, located
+
+
+def ecg(
+    source: Annotated[
+        Path, typer.Argument(metavar="DIR|FILE", help="A run's folder, a CSV file or a WFDB record.")
+    ],
+    against: Annotated[Path | None, typer.Option(metavar="DIR|FILE", help="Correlate it with this.")] = None,
+    picture: Annotated[Path | None, typer.Option(metavar="PNG", help="Draw it on ECG paper.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Read QRS, axis and QT from the median beat of twelve leads, and compare it with another."""
+    from firecardiac.clinical.ecg import ecg_readings, ecg_table
+    from firecardiac.clinical.ecg_comparison import match, typical_beat
+    from firecardiac.figures.drawing import figure
+    from firecardiac.figures.ecg_paper import draw_paper
+    from firecardiac.files import FORMAT
+    from firecardiac.leads import LEADS, Recording
+    from firecardiac.storage.ecg_files import read_ecg
+    from firecardiac.storage.folder import RunFolder
+
+    def beat_of(path: Path) -> Recording:
+        if path.is_dir() and not RunFolder(path).ecg.exists():
+            raise InputError(f"{path}: has no ecg.csv. Add [ecg] to its case, and run it again.")
+        recording = read_ecg(RunFolder(path).ecg if path.is_dir() else path)
+        with located(path):
+            return typical_beat(recording)
+
+    if picture and (picture.exists() or picture.suffix.lower() not in (".png", ".pdf", ".svg")):
+        raise InputError(f"--picture {picture}: give a .png, .pdf or .svg file that does not exist yet.")
+    beat = beat_of(source)
+    readings = ecg_readings(beat)
+    found = match(beat, beat_of(against)) if against else None
+    if picture:
+        sheet, (axes,) = figure(size=(7.5, 7.5))
+        draw_paper(axes, beat, found.recorded if found else None)
+        sheet.savefig(picture)
+    if as_json:
+        correlations = {"correlation": found.whole, "qrs_correlation": found.qrs} if found else {}
+        return say_json({"format": FORMAT, **readings, **correlations})
+    say_table(ecg_table(readings))
+    if found:
+        rows = [["Correlation", *LEADS]]
+        for title, values in (("Whole beat", found.whole), ("QRS", found.qrs)):
+            rows.append([title, *(f"{value:.2f}" for value in values.values())])
+        say("")
+        say_table(rows)

@@ -1,0 +1,170 @@
+"""Fronts that obey ∇T · M ∇T = 1, followed through time on the fine mesh. marching.c has the method."""
+
+from itertools import combinations
+
+import numpy as np
+
+from firecardiac.compiler import kernel, source_beside
+from firecardiac.electrophysiology.conductivity import determinant_and_inverse
+from firecardiac.electrophysiology.extras import FastLayer
+from firecardiac.electrophysiology.grid import Grid
+from firecardiac.electrophysiology.places import AtNodes
+from firecardiac.geometry.simplices import edge_vectors
+from firecardiac.parallel import largest
+from firecardiac.slabs import Routes
+from firecardiac.state import Variable, attribute
+
+# The kernel is compiled with -ffast-math, which knows no infinity.
+NEVER = 1e30
+# The most ms by which times are worked out ahead, so that later nodes can still lower earlier ones.
+_LONGEST_LEAD = 10.0
+_EDGES = np.array(list(combinations(range(4), 2)))
+
+
+def _edges_of(corners: np.ndarray) -> np.ndarray:
+    """Shape (elements, 6, d): the edges in the kernel's order. The last corner stands in for missing ones."""
+    first, second = np.minimum(_EDGES, corners.shape[1] - 1).T
+    return corners[:, second] - corners[:, first]
+
+
+class Front:
+    """Arrival times in ms. A node that the front has passed can be reached again after `refractory`.
+
+    The arrays have this rank's owned nodes first, and then the other nodes of its cells.
+
+    Attributes:
+        time: how far it has been followed.
+        last: when it last passed each node, or −NEVER.
+        pending: when it will next arrive, as far as is known, or NEVER.
+        known: the latest of those times that a node has handed on to its neighbours.
+    """
+
+    def __init__(self, grid: Grid, refractory: float, layer: FastLayer | None, fixed: np.ndarray) -> None:
+        """No front can reach the owned nodes that `fixed` marks. They only take offers."""
+        self._grid = grid
+        self._refractory = refractory
+        owned = grid.first_node + np.arange(grid.size)
+        is_foreign = (grid.nodes < grid.first_node) | (grid.nodes >= grid.first_node + grid.size)
+        self._ghosts = np.unique(grid.nodes[is_foreign])
+        numbers = np.append(owned, self._ghosts)
+        count = len(numbers)
+        holders = Routes(grid.comm, numbers, grid.node_count).combined(np.ones(count, dtype=int), np.add)
+        self._shared = np.flatnonzero(holders > 1)
+        self._routes = Routes(grid.comm, numbers[self._shared], grid.node_count)
+
+        self.time = 0.0
+        self.last = np.full(count, -NEVER)
+        self.pending = np.full(count, NEVER)
+        self.known = np.full(count, -NEVER)
+        self._ready = np.full(count, -NEVER)
+        self._is_fixed = self._with_ghosts(fixed.astype(float)) > 0
+        self._heap = (np.empty((count, 2)), np.full(count, -1, dtype=np.int32))
+        self._lead = 0.0
+        self._march = kernel(source_beside(__file__), "march")
+        self._lay_out(layer)
+        self.restored()
+
+    def _local(self, nodes: np.ndarray) -> np.ndarray:
+        """From PETSc's numbers, with −1 for the corners that an element lacks."""
+        local = nodes - self._grid.first_node
+        is_foreign = (local < 0) | (local >= self._grid.size)
+        local[is_foreign] = self._grid.size + np.searchsorted(self._ghosts, nodes[is_foreign])
+        padded = np.full((len(nodes), 4), -1, dtype=np.int32)
+        padded[:, : nodes.shape[1]] = local
+        return padded
+
+    def _lay_out(self, layer: FastLayer | None) -> None:
+        """The children of a coarse cell have at most six shapes, and those of one shape share a metric."""
+        grid = self._grid
+        lattice = grid.lattice
+        steps = _edges_of(lattice.weights[lattice.cells][:, :, 1:])
+        shapes, shape_of = np.unique(steps, axis=0, return_inverse=True)
+        shapes = shapes / lattice.divisions
+        self._template = np.einsum("sei,sej->ijse", shapes, shapes).reshape(lattice.dimension**2, -1)
+        self._sides = edge_vectors(grid.domain.data.points[grid.subdivision.corners[grid.domain.owned_cells]])
+
+        elements = self._local(grid.nodes[:, lattice.cells].reshape(-1, lattice.dimension + 1))
+        metric_of = (len(shapes) * np.arange(len(grid.nodes))[:, None] + shape_of.ravel()).ravel()
+        self._metrics = np.empty((len(shapes) * len(grid.nodes), len(_EDGES)))
+        if layer:
+            nodes, corners = grid.subdivision.fine_facets(layer.on, grid.starts, grid.domain.owned_cells)
+            elements = np.vstack([elements, self._local(nodes)])
+            metric_of = np.append(metric_of, len(self._metrics) + np.arange(len(nodes)))
+            self._metrics = np.vstack([self._metrics, (_edges_of(corners) ** 2).sum(axis=2) / layer.speed**2])
+
+        starts = np.append(0, np.cumsum(np.bincount(elements[elements >= 0], minlength=len(self.last))))
+        around = np.empty(starts[-1], dtype=np.int32)
+        kernel(source_beside(__file__), "gather")(elements.size, elements, starts.copy(), around)
+        self._mesh = (len(self.last), starts, around, elements, metric_of.astype(np.int32), self._metrics)
+
+    def set_metric(self, M: np.ndarray) -> None:
+        """The squared speeds in (mm/ms)², as a tensor in each owned coarse cell. Zero insulates."""
+        insulates = np.trace(M, axis1=1, axis2=2) == 0
+        _, slowness = determinant_and_inverse(M + insulates[:, None, None] * np.eye(M.shape[1]))
+        gram = self._sides @ slowness @ self._sides.transpose(0, 2, 1)
+        squares = gram.reshape(len(M), -1) @ self._template
+        slowest = largest(self._grid.comm, np.sqrt(squares[~insulates].max(initial=0)))
+        self._lead = float(min(slowest, _LONGEST_LEAD))
+        squares[insulates] = NEVER
+        self._metrics.reshape(-1)[: squares.size] = squares.ravel()
+
+    def offer(self, nodes: np.ndarray, times: float | np.ndarray) -> None:
+        """Start a front at some distinct owned nodes, at those of them that have recovered by their times."""
+        times = np.maximum(times, self.time) + np.zeros(len(nodes))
+        is_taken = (times >= self.last[nodes] + self._refractory) & (times < self.pending[nodes])
+        self.pending[nodes[is_taken]] = times[is_taken]
+
+    def advance(self, end: float) -> np.ndarray:
+        """Follow the fronts to a time, and give the owned nodes that they passed on the way.
+
+        It should be less than the refractory time ahead. Every rank must call it.
+        """
+        horizon = float(end + self._lead)
+        self._agree()
+        while True:
+            state = (self._ready, self.pending, self.known)
+            self._march(*self._mesh, *state, *self._heap, float(self.time), horizon, self._refractory / 2)
+            if not self._agree():
+                break
+        passed = np.flatnonzero(self.pending <= end)
+        self.last[passed] = self.pending[passed]
+        self.pending[passed] = NEVER
+        self._recover(passed)
+        self.time = end
+        return passed[passed < self._grid.size]
+
+    def _recover(self, nodes: np.ndarray | slice) -> None:
+        self._ready[nodes] = np.where(self._is_fixed[nodes], NEVER, self.last[nodes] + self._refractory)
+
+    def _agree(self) -> bool:
+        """Give each shared node the earliest of the ranks' times. Returns whether any has fallen."""
+        if self._grid.comm.size == 1:
+            return False
+        own = self.pending[self._shared]
+        earliest = self._routes.combined(own, np.minimum)
+        self.pending[self._shared] = earliest
+        return bool(self._grid.comm.allreduce(int((earliest < own).any())))
+
+    def _with_ghosts(self, owned: np.ndarray) -> np.ndarray:
+        values = np.append(owned, np.full(len(self._ghosts), NEVER))
+        values[self._shared] = self._routes.combined(values[self._shared], np.minimum)
+        return values
+
+    @property
+    def marks(self) -> np.ndarray:
+        """`last`, `pending` and `known` at the owned nodes, in rows."""
+        return np.array([self.last, self.pending, self.known])[:, : self._grid.size]
+
+    @marks.setter
+    def marks(self, rows: np.ndarray) -> None:
+        self.last[:], self.pending[:], self.known[:] = map(self._with_ghosts, rows)
+        self.restored()
+
+    def restored(self) -> None:
+        """Work out when each node is ready again."""
+        self._recover(slice(None))
+
+    def variables(self) -> list[Variable]:
+        """Its time and its marks."""
+        marks = attribute("front", self, "marks", "ms", AtNodes(self._grid))
+        return [attribute("front", self, "time", "ms"), marks]

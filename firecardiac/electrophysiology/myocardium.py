@@ -1,0 +1,162 @@
+"""What every model of the tissue has: cells on a fine mesh, a potential, and a conductivity that deforms."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from time import perf_counter
+from typing import TypeAlias
+
+import firedrake as fd
+import numpy as np
+
+from firecardiac.cells.model import CellModel
+from firecardiac.cells.timing import ActivationTimes
+from firecardiac.conduction.network import Purkinje
+from firecardiac.electrophysiology.conductivity import Conductivity
+from firecardiac.electrophysiology.grid import Grid
+from firecardiac.electrophysiology.junctions import Junctions
+from firecardiac.electrophysiology.membrane import CellMap, CellMembrane, NodalMembrane
+from firecardiac.electrophysiology.stiffness import Stiffness
+from firecardiac.electrophysiology.stimulus import Stimulus
+from firecardiac.errors import located
+from firecardiac.files import Json
+from firecardiac.geometry.domain import Domain, local_nodes
+from firecardiac.geometry.fibres import Fibres
+from firecardiac.geometry.meshdata import MeshData
+from firecardiac.geometry.places import owned_fibres
+from firecardiac.slabs import Routes
+from firecardiac.state import Stateful
+
+MeshLike: TypeAlias = fd.MeshGeometry | MeshData | Domain
+_MEMBRANES: dict[str, type[NodalMembrane | CellMembrane]] = {"nodes": NodalMembrane, "cells": CellMembrane}
+
+
+class Myocardium(Stateful):
+    """The base of Monodomain, Bidomain, Eikonal and ReactionEikonal.
+
+    `v` holds the dimensionless potential at this rank's nodes, which are at `grid.points`. `times` has their
+    activation times, and `junctions` the Purkinje tree, if there is one.
+    """
+
+    part = "electrophysiology"
+    # Its name in a case.
+    model: str
+
+    def __init__(
+        self,
+        mesh: MeshLike,
+        fibres: Fibres | None,
+        conductivity: Conductivity | None,
+        cells: CellModel | CellMap,
+        stimuli: Sequence[Stimulus],
+        divisions: int,
+        gates: str,
+        threshold: float,
+        purkinje: Purkinje | None,
+    ) -> None:
+        domain = Domain.of(mesh)
+        grid = Grid(domain, divisions)
+        self.domain = domain
+        self.grid = grid
+        self.conductivity = conductivity or Conductivity()
+        self.time = 0.0
+        self.steps = 0
+        self.seconds = 0.0
+        # When the conductivity first had to be kept positive definite, in ms.
+        self.floored_at: float | None = None
+        self.stimuli = []
+        for index, stimulus in enumerate(stimuli):
+            with located(f"stimulus.{index}"):
+                self.stimuli.append((stimulus, stimulus.nodes(grid)))
+        with located("purkinje"):
+            self.junctions = Junctions(grid, purkinje) if purkinje else None
+
+        self.cells = cells
+        self.membrane = _MEMBRANES[gates](grid, cells)
+        population = self.membrane.population
+        self.v = np.broadcast_to(self._by_model(population.initial_potentials), grid.size).copy()
+        self.times = ActivationTimes(self.v, self._by_model(population.resting_potentials), threshold)
+        self._fibres = fibres
+        self.fibre = owned_fibres(domain, fibres)
+        self._muscle: Stiffness | None = None
+        self._muscle_is_current = False
+
+    def _by_model(self, values: Sequence[float]) -> float | np.ndarray:
+        """One number if the cell models agree, and otherwise one for each owned node."""
+        if len(set(values)) == 1:
+            return values[0]
+        return self.membrane.at_nodes(self.membrane.population.by_model(values))
+
+    @abstractmethod
+    def advance(self, end: float) -> None:
+        """Reach a time in ms."""
+
+    def deform(self, F: np.ndarray, stress: np.ndarray) -> None:
+        """Set the deformation gradient and Kirchhoff stress: one for all, or one for each owned cell."""
+        started = perf_counter()
+        shape = self.domain.owned_count, self.domain.dimension, self.domain.dimension
+        F = np.broadcast_to(F, shape)
+        stress = np.broadcast_to(stress, shape)
+        at_rest, per_potential, floored = self.conductivity.tensors(
+            self.domain, self.fibre, F, stress, self.time
+        )
+        if floored and self.floored_at is None:
+            self.floored_at = self.time
+        self._physical = (at_rest, per_potential)
+        self._muscle_is_current = False
+        self._deformed(F, stress)
+        if self.steps > 0:
+            self.seconds += perf_counter() - started
+
+    def _undeform(self) -> None:
+        dimension = self.domain.dimension
+        self.deform(np.eye(dimension), np.zeros((dimension, dimension)))
+
+    @abstractmethod
+    def _deformed(self, F: np.ndarray, stress: np.ndarray) -> None:
+        """Take up the new `_physical` conductivity."""
+
+    def muscle_flux(self) -> np.ndarray:
+        """∫ D ∇v · ∇φ for each owned node's hat function φ, in mm³/ms.
+
+        D is the muscle's physical conductivity, with neither a fast layer nor a correction of speed.
+        """
+        self._muscle = self._muscle or Stiffness(self.grid)
+        if not self._muscle_is_current:
+            self._muscle.fill(*self._physical)
+            self._muscle_is_current = True
+        return self._muscle.flux(self.v)
+
+    def activated_fraction(self) -> float:
+        """The part of the volume that has activated."""
+        mass = self.grid.mass
+        comm = self.grid.comm
+        return 1 - comm.allreduce(mass[self.times.count == 0].sum()) / comm.allreduce(mass.sum())
+
+    def as_function(self, values: np.ndarray) -> fd.Function:
+        """Nodal values, such as `v`, at the vertices of the Firedrake mesh."""
+        function = fd.Function(fd.FunctionSpace(self.domain.mesh, "CG", 1))
+        # The first nodes are the mesh's own vertices.
+        routes = Routes(self.grid.comm, self.domain.data.vertex_numbers, self.grid.node_count)
+        at_vertices = routes.fetch(self.grid.node_routes.slab(values))
+        function.dat.data_wo_with_halos[local_nodes(function)] = at_vertices[self.domain.cell_vertices]
+        return function
+
+    def costs(self) -> dict[str, Json]:
+        """Its solver, and the work that it has done so far, as summary.json has them."""
+        work = {"steps": self.steps, "seconds": self.seconds, "newton_iterations": 0, "krylov_iterations": 0}
+        return {"solver": "fast marching", **work}
+
+    def unread_options(self) -> list[str]:
+        """Those of its preset's options that PETSc has never asked for."""
+        return []
+
+    @property
+    def clock(self) -> np.ndarray:
+        """The time in ms, and the steps taken."""
+        return np.array([self.time, self.steps])
+
+    @clock.setter
+    def clock(self, values: np.ndarray) -> None:
+        self.time = float(values[0])
+        self.steps = int(values[1])
+        self.membrane.population.set_clocks(self.time)

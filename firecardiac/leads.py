@@ -1,0 +1,21 @@
+"""The twelve leads of an ECG, as sums of the electrodes' potentials."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+CHEST_LEADS = ("V1", "V2", "V3", "V4", "V5", "V6")
+LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", *CHEST_LEADS)
+
+# `time` in ms, evenly spaced, and each of LEADS in mV.
+Recording = Mapping[str, np.ndarray]
+
+
+def lead_matrix(electrodes: Sequence[str]) -> np.ndarray:
+    """Shape (leads, electrodes): Einthoven's leads, Goldberger's, and those against Wilson's terminal."""
+    at = dict(zip(electrodes, np.eye(len(electrodes))))
+    right, left, foot = at["RA"], at["LA"], at["LL"]
+    terminal = (right + left + foot) / 3
+    augmented = [1.5 * (limb - terminal) for limb in (right, left, foot)]
+    chest = [at[name] - terminal for name in CHEST_LEADS]
+    return np.array([left - right, foot - right, foot - left, *augmented, *chest])
