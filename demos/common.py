@@ -32,7 +32,9 @@ PRINTED_SCALE = {"D0": 1.171e-3, "D1": 9e-4, "D2": 1e-6}
 
 
 class Demo:
-    def __init__(self, description: str | None, takes_mesh: bool = False) -> None:
+    def __init__(
+        self, description: str | None, takes_mesh: bool = False, cell_model: str | None = None
+    ) -> None:
         parser = argparse.ArgumentParser(description=description)
         sizes = parser.add_mutually_exclusive_group()
         sizes.add_argument(
@@ -44,7 +46,10 @@ class Demo:
         parser.add_argument("-o", "--output", type=Path, help="default: a new folder under results/")
         if takes_mesh:
             parser.add_argument("--mesh", type=Path, help="your own ventricle, in mm")
+        if cell_model:
+            parser.add_argument("cell_model", type=Path, help=cell_model)
         self.name, self._arguments = Path(sys.argv[0]).stem, parser.parse_args()
+        self.cell_model = str(self._arguments.cell_model.resolve()) if cell_model else None
         self.folder: Path = on_root(world(), self._make_folder)
 
     def _make_folder(self) -> Path:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import firecardiac
 from firecardiac.case.loading import load_case
 from firecardiac.case.writing import to_toml
 from firecardiac.geometry import shapes
@@ -147,3 +148,23 @@ def small_heart(**changes):
     quiet = {"output.plots": False, "output.every": 400}
     own = {key.replace("__", "."): value for key, value in changes.items()}
     return load_case(ROOT / "demos" / "healthy_heart.toml", coarse | quiet | own).to_dict()
+
+
+def run(case, name="out", **changes):
+    """Quietly. Keys have __ for a dot."""
+    own = {key.replace("__", "."): value for key, value in changes.items()}
+    return firecardiac.run(case, name, own, quiet=True)
+
+
+def resumed_on_two_ranks(case, halfway):
+    """A run that two ranks begin and one finishes, and one that a single rank makes without a break."""
+    name = write_case(case)
+    command("run", name, "-o", "resumed", "--set", f"time.end={halfway}", ranks=2)
+    return firecardiac.run(name, "resumed", resume=True, quiet=True), run(name, "unbroken")
+
+
+def refusal(case, **changes):
+    """The message with which a case is turned down."""
+    with pytest.raises(firecardiac.InputError) as caught:
+        firecardiac.check(case, {key.replace("__", "."): value for key, value in changes.items()})
+    return str(caught.value)

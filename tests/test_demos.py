@@ -12,8 +12,8 @@ from firecardiac import analysis
 from firecardiac.verification import convergence
 
 
-def tiny(name, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [f"{name}.py", "--tiny", "-o", "out"])
+def tiny(name, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", [f"{name}.py", *map(str, arguments), "--tiny", "-o", "out"])
     monkeypatch.syspath_prepend(ROOT / "demos")
     runpy.run_path(str(ROOT / "demos" / f"{name}.py"), run_name="__main__")
     assert Path("out", f"{name}.png").stat().st_size > 5000
@@ -22,7 +22,10 @@ def tiny(name, monkeypatch):
 
 @pytest.mark.parametrize(
     "name",
-    sorted({path.stem for path in (ROOT / "demos").glob("*.py")} - {"common", "inflation", "convergence"}),
+    sorted(
+        {path.stem for path in (ROOT / "demos").glob("*.py")}
+        - {"common", "inflation", "convergence", "bundle_block", "drug_block"}
+    ),
 )
 def test_a_tiny_size_runs(name, monkeypatch):
     assert tiny(name, monkeypatch)
@@ -31,6 +34,19 @@ def test_a_tiny_size_runs(name, monkeypatch):
 @pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("*.toml")), ids=lambda path: path.name)
 def test_a_demo_case_is_valid(path):
     assert firecardiac.load_case(path).time.end > 0
+
+
+def test_a_blocked_bundle_widens_the_qrs_and_pacing_narrows_it(monkeypatch):
+    healthy, blocked, paced = (
+        value for key, value in tiny("bundle_block", monkeypatch).items() if "QRS" in key
+    )
+    assert healthy < 110 and blocked > 120 and paced < blocked
+
+
+def test_halving_ikr_prolongs_the_qt(monkeypatch, samples):
+    found = tiny("drug_block", monkeypatch, samples / "cell_models/torord/ToRORd_dynCl_endo.cellml")
+    assert found["IKr halved: QT (ms)"] > 1.15 * found["usual: QT (ms)"]
+    assert found["IKr halved: QRS (ms)"] == pytest.approx(found["usual: QRS (ms)"], abs=3)
 
 
 def test_the_viscous_loop_grows_with_delta_and_the_elastic_one_is_empty(monkeypatch):

@@ -11,7 +11,7 @@ from firecardiac.geometry.ventricles import Ventricles
 
 
 class Gradient:
-    """Scales one constant by a^(1 − ρ) b^ρ c^(1 − z) d^z, at the transmural ρ and the apicobasal z.
+    """Scales one constant by a^(1 − ρ) b^ρ c^(1 − z) d^z, at the depth ρ in the wall and the apicobasal z.
 
     [a, b] and [c, d] are the section's two pairs. The factor is rounded to one of a few levels, evenly spaced
     in its logarithm, since each is a cell model of its own. With no section, nothing changes.
@@ -47,11 +47,9 @@ class Gradient:
         """For some points, their places in the `graded` list, from those in the list before."""
         if not self._ventricles:
             return ungraded
-        coordinates = self._ventricles.coordinates(points)
         (inner, outer), (apex, base) = self._ends
-        logarithm = (
-            inner + coordinates.transmural * (outer - inner) + apex + coordinates.apicobasal * (base - apex)
-        )
+        across = inner + self._ventricles.depth(points) * (outer - inner)
+        along = apex + self._ventricles.apicobasal(points) * (base - apex)
         # Nudged, so that rounding does not decide for a node that lies on a border.
         borders = (self._levels[1:] + self._levels[:-1]) / 2 + 1e-8
-        return len(self._levels) * ungraded + np.searchsorted(borders, logarithm)
+        return len(self._levels) * ungraded + np.searchsorted(borders, across + along)

@@ -78,12 +78,12 @@ class PurkinjeSection(Section):
 
     seed: Annotated[int, Field(ge=0)] = 0
     spacing: Annotated[float, Field(ge=0.3)] = 6.0
-    reach: Share = 0.75
+    reach: Share = 1.0
     roots: Annotated[list[RootSection], Field(min_length=1)] | None = None
     file: FilePath | None = None
     unit: Unit | None = None
     his: Point | None = None
-    speed: Positive = 3.0
+    speed: Positive = 2.0
     anterograde: NonNegative = 8.0
     retrograde: NonNegative = 3.0
     refractory: Annotated[float, Field(ge=20)] = 250.0

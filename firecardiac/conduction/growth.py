@@ -51,12 +51,14 @@ class Root:
     point: Sequence[float] | None = None
 
 
-# The areas that Durrer et al. (1970) found to fire first. The coordinates are our reading of their words.
-DURRER_ROOTS = (
-    Root("anterior", "lv", 0.7, 70),
-    Root("septal", "lv", 0.5, 0),
-    Root("posterior", "lv", 0.35, -70),
-    Root("moderator", "rv", 0.35, 20),
+# Calibrated: they began in the areas that Durrer et al. (1970) found to fire first, and were fitted to one
+# recorded ECG. docs/ecg.md has the method.
+DEFAULT_ROOTS = (
+    Root("anterior", "lv", 0.83, 43),
+    Root("septal", "lv", 0.39, 13, delay=5.5),
+    Root("posterior", "lv", 0.27, -86, delay=1.4),
+    Root("moderator", "rv", 0.29, 3, delay=4.7),
+    Root("right_septal", "rv_septum", 0.55, 20, delay=6.2),
 )
 
 
@@ -149,7 +151,7 @@ def grown_tree(
     mesh: MeshData,
     roots: Sequence[Root] | None = None,
     spacing: float = 6.0,
-    reach: float = 0.75,
+    reach: float = 1.0,
     seed: int = 0,
 ) -> Tree:
     """A tree on one or both ventricles, with junctions at least `spacing` mm apart.
@@ -160,7 +162,7 @@ def grown_tree(
     ventricles = Ventricles(mesh)
     labels = {"left": ventricles.left} | ({"right": "rv"} if mesh.has("lv", "rv") else {})
     if roots is None:
-        roots = [root for root in DURRER_ROOTS if root.on == "lv" or "right" in labels]
+        roots = [root for root in DEFAULT_ROOTS if root.on == "lv" or "right" in labels]
     if "right" not in labels and any(root.on != "lv" for root in roots):
         raise InputError("roots: the mesh has no right ventricle. Remove the roots that are on it.")
     names = BUNDLES | {root.name.lower(): number for number, root in enumerate(roots, len(BUNDLES) + 1)}

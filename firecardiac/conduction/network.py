@@ -18,7 +18,7 @@ class Purkinje:
     """
 
     tree: Tree
-    speed: float = 3.0
+    speed: float = 2.0
     anterograde: float = 8.0
     retrograde: float = 3.0
     refractory: float = 250.0

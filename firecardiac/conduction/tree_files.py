@@ -19,7 +19,7 @@ _NONE = -1.0
 def read_tree(
     path: str | Path, unit: str | None = None, his: Sequence[float] | None = None, dimension: int = 3
 ) -> Tree:
-    """The line cells of a mesh file. Points that coincide are joined.
+    """The line cells of a mesh file. If they lie in pieces, points that coincide are joined.
 
     The root is the node nearest to `his`, in mm, or else the first. The cell arrays `branch` and `delay`, and
     the point array `junction`, are used if they are there. A negative delay is a block.
@@ -33,8 +33,10 @@ def read_tree(
             raise InputError("has coordinates that are not numbers.")
         edges = np.concatenate([block.nodes[:, :2] for block in blocks])
         points = millimetres_in(unit_of(path, unit)) * raw.points[:, :dimension]
-        _, firsts, places = np.unique(points, axis=0, return_index=True, return_inverse=True)
-        same = firsts[places.ravel()]
+        same = np.arange(len(points))
+        if not Tree.of(points, edges, edges[0, 0]).reached()[edges].all():
+            _, firsts, places = np.unique(points, axis=0, return_index=True, return_inverse=True)
+            same = firsts[places.ravel()]
         used, edges = np.unique(same[edges], return_inverse=True)
         points = points[used]
         root = 0 if his is None else int(np.linalg.norm(points - his, axis=1).argmin())

@@ -12,6 +12,7 @@ from firecardiac.electrophysiology.conductor import Conductor
 from firecardiac.electrophysiology.correction import Tensors
 from firecardiac.electrophysiology.diffusion import Stepper
 from firecardiac.electrophysiology.extracellular import ExtracellularSpace, ExtracellularStimulus
+from firecardiac.electrophysiology.extras import FastLayer
 from firecardiac.electrophysiology.monodomain import Monodomain
 from firecardiac.electrophysiology.myocardium import MeshLike
 from firecardiac.electrophysiology.places import AtNodes, AtSites
@@ -28,7 +29,7 @@ class Bidomain(Monodomain):
 
     and div(σ_b ∇φ) = −I_e in a `bath`. D_i and D_e follow from the monodomain's `conductivity` and the
     `ratios` σ_e / σ_i along the fibres and across, and each deforms and feels stress as that does. Equal
-    ratios give the monodomain's v. The term in D1, and a fast layer, diffuse v alone, in a step of their own.
+    ratios give the monodomain's v. A fast layer diffuses v alone, and so does the term in D1, in its own step.
 
     `capacitance` is χ Cm in µF/cm³. The other arguments are those of Monodomain, but for `adaptive`.
     """
@@ -43,6 +44,7 @@ class Bidomain(Monodomain):
         bath: Conductor | None = None,
         extracellular_stimuli: Sequence[ExtracellularStimulus] = (),
         capacitance: float = 1400.0,
+        fast_layer: FastLayer | None = None,
         **settings: Any,
     ) -> None:
         if settings.get("adaptive"):
@@ -54,6 +56,7 @@ class Bidomain(Monodomain):
             )
         self.ratios = ratios
         self._bath = bath
+        self._layer = fast_layer
         self._extracellular_stimuli = extracellular_stimuli
         self._capacitance = capacitance
         super().__init__(mesh, **settings)
@@ -67,7 +70,8 @@ class Bidomain(Monodomain):
         """The block matrix, and the sites of `phi` as its `space`."""
         with located("electrophysiology.bath"):
             space = ExtracellularSpace(self.grid, self._bath)
-        return BlockSystem(space, self.chi * self.grid.mass, self._capacitance, self._extracellular_stimuli)
+        capacity = self.chi * self.grid.mass
+        return BlockSystem(space, capacity, self._capacitance, self._extracellular_stimuli, self._layer)
 
     def use_solver(self, solver: PresetLike) -> None:
         """Solve the block system with another preset from now on."""
@@ -107,7 +111,7 @@ class Bidomain(Monodomain):
         self._filled_for = dt
 
     def _diffuse(self, t: float, dt: float) -> None:
-        if not self.stiffness.is_linear or self._layer_matrix is not None:
+        if not self.stiffness.is_linear:
             super()._diffuse(t, dt)
         if dt != self._filled_for:
             self._fill_blocks(dt)

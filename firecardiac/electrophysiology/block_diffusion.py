@@ -16,6 +16,7 @@ from firedrake.petsc import PETSc
 from firecardiac.cells.model import SPAN_MV
 from firecardiac.electrophysiology.conductor import element_matrices, element_pattern
 from firecardiac.electrophysiology.extracellular import ExtracellularSpace, ExtracellularStimulus
+from firecardiac.electrophysiology.extras import FastLayer
 from firecardiac.errors import InputError, SolverError, located
 from firecardiac.slabs import Layout
 from firecardiac.solvers.blocks import field_groups
@@ -30,7 +31,8 @@ _NEGLIGIBLE = 1e-7
 class BlockSystem:
     """The matrix and the electrodes. A rank's rows are its nodes' v, and then its sites' φ.
 
-    `capacitance` is χ Cm in µF/cm³, which turns S/m and µA into the units of the wave.
+    `capacitance` is χ Cm in µF/cm³, which turns S/m and µA into the units of the wave. A fast `layer`
+    diffuses v alone.
     """
 
     def __init__(
@@ -39,6 +41,7 @@ class BlockSystem:
         capacity: np.ndarray,
         capacitance: float,
         stimuli: Sequence[ExtracellularStimulus],
+        layer: FastLayer | None = None,
     ) -> None:
         grid = space.grid
         self.space = space
@@ -55,10 +58,13 @@ class BlockSystem:
         self._held = grid.size + np.unique(np.concatenate([np.empty(0, dtype=int), *held]))
         if not self.is_grounded:
             _check_balance(stimuli)
-        self._lay_out()
-        self.matrix = self._whole.duplicate() if self.is_grounded else self._whole
+        self._lay_out(layer)
+        self.matrix = self._whole
+        if self.is_grounded:
+            self._whole.assemble()
+            self.matrix = self._whole.duplicate(copy=True)
 
-    def _lay_out(self) -> None:
+    def _lay_out(self, layer: FastLayer | None) -> None:
         space = self.space
         grid = space.grid
         node_starts, site_starts, sizes = np.array(
@@ -77,7 +83,14 @@ class BlockSystem:
         leak = self.first + grid.size + self._leak
         rows = [v_rows, v_rows, phi_rows, phi_rows, diagonal, leak]
         columns = [v_columns, phi_columns, v_columns, phi_columns, diagonal, leak]
-        self._bath_entries = np.empty(0)
+        # Those of the layer and the bath, which do not deform.
+        self._fixed_entries = []
+        if layer:
+            nodes, entries = layer.entries(grid)
+            in_the_layer = element_pattern(rows_of(nodes)[0])
+            rows.append(in_the_layer[0])
+            columns.append(in_the_layer[1])
+            self._fixed_entries.append(entries.ravel())
         if bath := space.bath:
             (own,) = Layout(grid.comm, len(bath.mesh.cells)).index()
             owner = np.searchsorted(site_starts, space.bath_sites, side="right") - 1
@@ -87,7 +100,7 @@ class BlockSystem:
             rows.append(in_the_bath[0])
             columns.append(in_the_bath[1])
             tensors = self._per_capacitance * bath.tensors()[own]
-            self._bath_entries = element_matrices(bath.mesh, own, tensors).ravel()
+            self._fixed_entries.append(element_matrices(bath.mesh, own, tensors).ravel())
         self._whole = PETSc.Mat().create(grid.comm)
         self._whole.setSizes([(self.size, None)] * 2)
         self._whole.setType("aij")
@@ -103,7 +116,7 @@ class BlockSystem:
         leak = np.full(len(self._leak), typical)
         entries = [intracellular, intracellular, intracellular, bulk, self.capacity / dt, leak]
         self._whole.setValuesCOO(
-            np.concatenate([*entries, self._bath_entries]), PETSc.InsertMode.INSERT_VALUES
+            np.concatenate(entries + self._fixed_entries), PETSc.InsertMode.INSERT_VALUES
         )
         if self.is_grounded:
             self._whole.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)

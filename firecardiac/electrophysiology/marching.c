@@ -6,6 +6,8 @@
 #include <math.h>
 
 #define NEVER 1e30
+/* A time that would fall by less than this, in ms, stays. */
+#define SETTLED 1e-7
 static const int EDGE[4][4] = {{0, 0, 1, 2}, {0, 0, 3, 4}, {1, 3, 0, 5}, {2, 4, 5, 0}};
 
 typedef struct { double time; long node; } Entry;
@@ -42,16 +44,25 @@ static inline long pop(Heap *heap)
     return top;
 }
 
-/* The next two take the Gram matrix g of the edges from the unknown node to the nodes 0, 1 and 2, which
-   were reached at 0, t1 and t2. With Q = 1 / g, they solve (T - t) . Q (T - t) = 1 for its larger root.
+/* Updates are gathered into a batch, and then solved with no branch, so that they vectorise. Each is for a
+   `node` whose edges to three others have the Gram matrix g. Those were reached at 0, t1 and t2, or NEVER. */
+#define BATCH 96
+#define LANES 8
+typedef struct {
+    double g00[BATCH], g01[BATCH], g02[BATCH], g11[BATCH], g12[BATCH], g22[BATCH], t1[BATCH], t2[BATCH];
+    double arrival[BATCH];
+    long node[BATCH];
+} Batch;
+
+/* The next two solve (T - t) . Q (T - t) = 1 for its larger root, with Q the inverse of g.
    They give NEVER unless Q (T - t) >= 0, which says that the ray comes from between those nodes. */
 static inline double across_a_side(double g00, double g01, double g11, double t1)
 {
-    const double determinant = g00 * g11 - g01 * g01, side = g00 + g11 - 2 * g01;
+    const double determinant = g00 * g11 - g01 * g01, side = fmax(g00 + g11 - 2 * g01, 1e-100);
     const double square = determinant * (side - t1 * t1);
-    if (square <= 0 || side <= 0) return NEVER;
-    const double T = ((g00 - g01) * t1 + sqrt(square)) / side;
-    return g11 * T >= g01 * (T - t1) && g00 * (T - t1) >= g01 * T ? T : NEVER;
+    const double T = ((g00 - g01) * t1 + sqrt(fmax(square, 0))) / side;
+    const int is_between = (g11 * T >= g01 * (T - t1)) & (g00 * (T - t1) >= g01 * T);
+    return (square > 0) & (t1 < NEVER) & is_between ? T : NEVER;
 }
 
 static inline double across_a_face(double g00, double g01, double g02, double g11, double g12, double g22,
@@ -62,31 +73,59 @@ static inline double across_a_face(double g00, double g01, double g02, double g1
     const double determinant = g00 * q00 + g01 * q01 + g02 * q02;
     const double e0 = q00 + q01 + q02, e1 = q01 + q11 + q12, e2 = q02 + q12 + q22;
     const double s0 = q01 * t1 + q02 * t2, s1 = q11 * t1 + q12 * t2, s2 = q12 * t1 + q22 * t2;
-    const double a = e0 + e1 + e2, b = s0 + s1 + s2;
+    const double a = fmax(e0 + e1 + e2, 1e-100), b = s0 + s1 + s2;
     const double square = b * b - a * (s1 * t1 + s2 * t2 - determinant);
-    if (square <= 0 || determinant <= 0) return NEVER;
-    const double T = (b + sqrt(square)) / a;
-    return T * e0 >= s0 && T * e1 >= s1 && T * e2 >= s2 ? T : NEVER;
+    const double T = (b + sqrt(fmax(square, 0))) / a;
+    const int is_between = (T * e0 >= s0) & (T * e1 >= s1) & (T * e2 >= s2);
+    return (square > 0) & (determinant > 0) & (t1 < NEVER) & (t2 < NEVER) & is_between ? T : NEVER;
 }
 
-/* The earliest arrival at corner i by way of corner p, or anything beyond `bound` if it is not before that.
-   `t` has each corner's time after p's, or NEVER. j and k are the other two. */
-static inline double arrival(const double *squares, const double *t, int i, int p, int j, int k, double bound)
+/* The earliest arrival by way of the first of the three: along its edge, or across a side or the face. */
+static inline void solve(Batch *restrict b, long count)
 {
-    const double g00 = squares[EDGE[i][p]], g11 = squares[EDGE[i][j]], g22 = squares[EDGE[i][k]];
-    const double g01 = (g00 + g11 - squares[EDGE[p][j]]) / 2, g02 = (g00 + g22 - squares[EDGE[p][k]]) / 2;
-    const int has_j = t[j] < NEVER, has_k = t[k] < NEVER;
-    /* Only an obtuse angle lets a node come before one that it depends on. */
-    if (bound <= 0 && !(has_j && g01 < 0) && !(has_k && g02 < 0)) return NEVER;
-    if (has_j && has_k) {
-        const double g12 = (g11 + g22 - squares[EDGE[j][k]]) / 2;
-        const double inside = across_a_face(g00, g01, g02, g11, g12, g22, t[j], t[k]);
-        if (inside < NEVER) return inside;
+    for (long first = 0; first < count; first += LANES)
+#pragma omp simd
+        for (long n = first; n < first + LANES; n++) {
+            const double g00 = b->g00[n], g01 = b->g01[n], g02 = b->g02[n], g11 = b->g11[n], g22 = b->g22[n];
+            const double sides = fmin(across_a_side(g00, g01, g11, b->t1[n]), across_a_side(g00, g02, g22, b->t2[n]));
+            const double face = across_a_face(g00, g01, g02, g11, b->g12[n], g22, b->t1[n], b->t2[n]);
+            b->arrival[n] = fmin(fmin(sqrt(g00), sides), face);
+        }
+}
+
+/* Adds the updates of an element's other corners by way of corner p, which was reached at `time`. */
+static inline long gather_updates(Batch *restrict b, long count, const int *corners, const double *squares, int p,
+                                  const double *known, const double *pending, double time, double memory)
+{
+    double t[4];
+    long nodes[4];
+    for (int turn = 1; turn < 4; turn++) {
+        const int corner = corners[p ^ turn];
+        nodes[turn] = corner < 0 ? corners[p] : corner;
+        const double after = known[nodes[turn]] - time;
+        t[turn] = (corner >= 0) & (fabs(after) < memory) ? after : NEVER;
     }
-    double best = bound > 0 && g00 < bound * bound ? sqrt(g00) : NEVER;
-    if (has_j) best = fmin(best, across_a_side(g00, g01, g11, t[j]));
-    if (has_k) best = fmin(best, across_a_side(g00, g02, g22, t[k]));
-    return best;
+    /* The corner p ^ turn has the edge `near` to p, and lies opposite the edge `far` between the other two. */
+    const double near[4] = {0, squares[EDGE[p][p ^ 1]], squares[EDGE[p][p ^ 2]], squares[EDGE[p][p ^ 3]]};
+    const double far[4] = {0, squares[EDGE[p ^ 2][p ^ 3]], squares[EDGE[p ^ 3][p ^ 1]], squares[EDGE[p ^ 1][p ^ 2]]};
+#pragma GCC unroll 3
+    for (int i = 1; i < 4; i++) {
+        const int j = i % 3 + 1, k = j % 3 + 1;
+        const double g01 = (near[i] + far[k] - near[j]) / 2, g02 = (near[i] + far[j] - near[k]) / 2;
+        b->g00[count] = near[i];
+        b->g11[count] = far[k];
+        b->g22[count] = far[j];
+        b->g01[count] = g01;
+        b->g02[count] = g02;
+        b->g12[count] = (far[k] + far[j] - far[i]) / 2;
+        b->t1[count] = t[j];
+        b->t2[count] = t[k];
+        b->node[count] = nodes[i];
+        /* Only an obtuse angle lets a node come before one that it depends on. */
+        const int is_obtuse = ((t[j] < NEVER) & (g01 < 0)) | ((t[k] < NEVER) & (g02 < 0));
+        count += (nodes[i] != corners[p]) & ((pending[nodes[i]] > time) | is_obtuse);
+    }
+    return count;
 }
 
 /* Makes known every pending time up to `horizon`. No node gets a time before `now`, or before it is `ready`.
@@ -97,27 +136,33 @@ void march(long nodes, const long *starts, const int *around, const int *element
            int *place, double now, double horizon, double memory)
 {
     Heap heap = {entries, place, 0};
+    Batch batch = {0};
     for (long node = 0; node < nodes; node++)
         if (pending[node] <= horizon && pending[node] != known[node]) lower(&heap, node, pending[node]);
     while (heap.size) {
         const long node = pop(&heap);
         const double time = known[node] = pending[node];
-        for (long at = starts[node]; at < starts[node + 1]; at++) {
-            const int element = around[at] >> 2, p = around[at] & 3;
-            const int *corners = elements + 4L * element;
-            const double *squares = metrics + 6L * metric_of[element];
-            if (squares[0] >= NEVER) continue;
-            double t[4];
-            for (int c = 0; c < 4; c++) {
-                const double after = corners[c] < 0 ? NEVER : known[corners[c]] - time;
-                t[c] = fabs(after) < memory ? after : NEVER;
+        /* A front is scattered through memory, so the next nodes' elements are sent for ahead. */
+        for (long next = 1; next < 3 && next < heap.size; next++)
+            __builtin_prefetch(around + starts[entries[next].node]);
+        for (long at = starts[entries[0].node]; at < starts[entries[0].node + 1]; at++) {
+            __builtin_prefetch(elements + (around[at] & ~3));
+            __builtin_prefetch(metric_of + (around[at] >> 2));
+        }
+        for (long at = starts[node]; at < starts[node + 1];) {
+            long count = 0;
+            for (; at < starts[node + 1] && count + 3 <= BATCH; at++) {
+                const int element = around[at] >> 2;
+                const double *squares = metrics + 6L * metric_of[element];
+                if (squares[0] >= NEVER) continue;
+                count = gather_updates(&batch, count, elements + 4L * element, squares, around[at] & 3, known,
+                                       pending, time, memory);
             }
-            for (int turn = 1; turn < 4; turn++) {
-                const int i = p ^ turn, j = p ^ (turn % 3 + 1), k = i ^ j ^ p;
-                const long other = corners[i];
-                if (other < 0 || ready[other] > time + memory) continue;
-                const double offer = fmax(time + arrival(squares, t, i, p, j, k, pending[other] - time), now);
-                if (offer < ready[other] || offer >= NEVER / 2 || offer > pending[other] - 1e-7) continue;
+            solve(&batch, count);
+            for (long n = 0; n < count; n++) {
+                const long other = batch.node[n];
+                const double offer = fmax(time + batch.arrival[n], now);
+                if ((offer > pending[other] - SETTLED) | (offer < ready[other])) continue;
                 pending[other] = offer;
                 if (offer <= horizon) lower(&heap, other, offer);
             }

@@ -141,6 +141,12 @@ class Ventricles:
         nearest, vectors = self._nearest_on(facets)(points)
         return np.linalg.norm(vectors, axis=1), unit(self.skin.area_vectors[facets][nearest])
 
+    def depth(self, points: np.ndarray) -> np.ndarray:
+        """Like `transmural`, but 0 on either endocardium. So it stays low through the septum."""
+        to_endo, _ = self._gaps(self.skin.on("endo"), points)
+        to_epi, _ = self._gaps(self.skin.on("epi"), points)
+        return to_endo / np.maximum(to_endo + to_epi, 1e-300)
+
     def coordinates(self, points: np.ndarray) -> Coordinates:
         """At points of the wall, of shape (points, 3) in mm."""
         skin = self.skin

@@ -20,6 +20,7 @@ _TYPES = {
     }.items()
     for number in numbers
 }
+_POLYLINE = 4
 _TRIANGLE = 5
 _STRIP = 6
 _POLYGON = 7
@@ -74,6 +75,14 @@ def polydata_blocks(
     return blocks
 
 
+def line_blocks(lines: CellList | None, data: dict[str, np.ndarray], first_row: int) -> list[Block]:
+    """The blocks of polygonal data that has no faces. The lines' rows of `data` begin at `first_row`."""
+    if not lines:
+        return []
+    own = {name: values[first_row:] for name, values in data.items()}
+    return vtk_blocks(*lines, np.full(len(lines[1]), _POLYLINE), own)
+
+
 def vtk_blocks(
     connectivity: np.ndarray,
     ends: np.ndarray,
@@ -108,7 +117,11 @@ def vtk_blocks(
                 )
             chosen = np.flatnonzero((types == number) & (sizes == size))
             nodes = connectivity[(ends[chosen] - size)[:, None] + _REORDER.get(number, np.arange(size))]
-            if number in _TYPES:
+            if number == _POLYLINE:
+                shape = "line"
+                nodes = nodes[:, np.arange(size - 1)[:, None] + np.arange(2)].reshape(-1, 2)
+                chosen = np.repeat(chosen, size - 1)
+            elif number in _TYPES:
                 shape = _TYPES[number]
             else:
                 shape, parts = _faces(number, nodes, points)

@@ -9,7 +9,7 @@ import numpy as np
 from firecardiac.errors import InputError
 from firecardiac.geometry.readers.raw import RawMesh, as_rows, integers
 from firecardiac.geometry.readers.scanning import TRUNCATED, ByteCursor, numbers, read_bytes
-from firecardiac.geometry.readers.vtk_cells import polydata_blocks, vtk_blocks
+from firecardiac.geometry.readers.vtk_cells import line_blocks, polydata_blocks, vtk_blocks
 
 _KINDS = {
     "char": "i1",
@@ -192,6 +192,8 @@ class _Parser:
         else:
             strips = self.lists.get("TRIANGLE_STRIPS")
             blocks = polydata_blocks(self.lists.get("POLYGONS"), strips, data, self.points)
+            vertices = len(self.lists["VERTICES"][1]) if "VERTICES" in self.lists else 0
+            blocks = blocks or line_blocks(self.lists.get("LINES"), self.data["CELL_DATA"], vertices)
         return RawMesh(self.points, blocks, point_data=self.data["POINT_DATA"], notes=self.notes)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from firecardiac.errors import InputError, located
 from firecardiac.geometry.readers.raw import RawMesh, as_rows, joined
 from firecardiac.geometry.readers.scanning import TRUNCATED, ByteCursor, numbers, read_bytes
-from firecardiac.geometry.readers.vtk_cells import CellList, polydata_blocks, vtk_blocks
+from firecardiac.geometry.readers.vtk_cells import CellList, line_blocks, polydata_blocks, vtk_blocks
 from firecardiac.limits import check_memory
 
 
@@ -122,6 +122,7 @@ def _piece(arrays: _Arrays, piece: Element) -> RawMesh:
         polygons = _cell_list(arrays, piece, "Polys")
         strips = _cell_list(arrays, piece, "Strips")
         blocks = polydata_blocks(polygons, strips, data, points)
+        blocks = blocks or line_blocks(_cell_list(arrays, piece, "Lines"), of_all, counts[0])
     texts = piece.findall("*/*[@type='String']")
     notes = [f"left out the array '{array.get('Name')}', which holds text" for array in texts]
     return RawMesh(points, blocks, point_data=arrays.named(piece, "PointData", len(points)), notes=notes)

@@ -1,0 +1,36 @@
+"""Sinus rhythm with ToR-ORd's cells, and what halving their rapid potassium current does to the QT interval."""
+
+from pathlib import Path
+
+from common import Demo
+
+import firecardiac
+from firecardiac.figures.ecg_paper import draw_paper
+from firecardiac.figures.pictures import figure
+
+demo = Demo(
+    __doc__, cell_model="ToR-ORd in CellML, such as ToRORd_dynCl_endo.cellml of jtmff/torord on GitHub"
+)
+# Calibrated for upright T waves before the block, which then scales it everywhere.
+gradient = {"name": "IKr.IKr", "transmural": [0.85, 1.25], "apicobasal": [1.06, 0.94]}
+changes = {
+    "time.end": 750,
+    "electrophysiology.cell_type": None,
+    "electrophysiology.cellml": demo.cell_model,
+    "electrophysiology.dt": 0.05,
+    "electrophysiology.divisions": demo.sized(1, 3, 4),
+    "electrophysiology.gradient": demo.sized(None, gradient | {"levels": 5}, gradient),
+}
+case = firecardiac.load_case(Path(__file__).with_name("sinus_rhythm.toml"), changes).to_dict()
+usual = demo.run("usual", case)
+blocked = demo.run("IKr halved", case, {"electrophysiology.scale": {"IKr.IKr": 0.5}})
+
+sheet, (axes,) = figure(size=(7.5, 7.7))
+draw_paper(axes, blocked.leads, beside=usual.leads)
+axes.set_title(f"IKr halved, beside the usual in blue\n{axes.get_title()}", fontsize=10)
+numbers = {
+    f"{name}: {key.upper()} (ms)": results.summary["ecg"][key]
+    for name, results in (("usual", usual), ("IKr halved", blocked))
+    for key in ("qrs", "qt")
+}
+demo.finish(sheet, numbers)
