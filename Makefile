@@ -1,10 +1,13 @@
 ENV := scripts/with-env
 
-.PHONY: demo test lint docs bench verify mutations check-slurm check-kills
+.PHONY: demo heart test lint docs bench verify mutations check-slurm check-kills
 
 # A second demo gets a folder of its own.
 demo:
 	$(ENV) firecardiac run demos/ventricle.toml -o results/ventricle$(if $(wildcard results/ventricle),-$(shell date +%Y%m%d-%H%M%S))
+
+heart:
+	$(ENV) python3 demos/whole_heart.py
 
 bench:
 	$(if $(CELL_MODEL),CELL_MODEL="$(CELL_MODEL)") $(if $(LARGE_CELL_MODEL),LARGE_CELL_MODEL="$(LARGE_CELL_MODEL)") \

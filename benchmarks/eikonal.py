@@ -1,6 +1,7 @@
 """An activation map of two human ventricles at 1 mm, by the eikonal model and by a tuned monodomain.
 
-Both take their speeds from one conductivity and one kind of cell. Setting up is timed apart.
+Both take their speeds from one conductivity and one kind of cell. Setting up is timed apart. The monodomain is
+not exact at 1 mm either, so one case is also compared with it at 0.5 mm.
 """
 
 from pathlib import Path
@@ -19,13 +20,13 @@ TUNED = {"correct_speed": True, "adaptive": True, "solver": "explicit"}
 # In mm: three on the left endocardium, and one on the right.
 SITES = [[-8, -24, -8], [-23, 0, -30], [-7, 18, -45], [-52, -12, -30]]
 STARTS = {
-    "four sites": {"purkinje": None, "stimulus": [{"sites": SITES, "radius": 5}]},
     "Purkinje tree": {"purkinje": {}},
+    "four sites": {"purkinje": None, "stimulus": [{"sites": SITES, "radius": 5}]},
 }
 
 
 def activation(start: dict[str, Any], wave: dict[str, Any]) -> tuple[np.ndarray, float, float]:
-    """The map, the seconds that it took, and those of setting up."""
+    """The map in the stored order, the seconds that it took, and those of setting up."""
     case = firecardiac.load_case(DEMO, {"ecg": None}).to_dict() | start | {"electrophysiology": TISSUE | wave}
     began = perf_counter()
     tissue = firecardiac.build(
@@ -35,7 +36,8 @@ def activation(start: dict[str, Any], wave: dict[str, Any]) -> tuple[np.ndarray,
     built = perf_counter()
     while tissue.activated_fraction() < 1 and tissue.time < 400:
         tissue.advance(tissue.time + (50 if tissue.model == "eikonal" else 5))
-    return tissue.times.first, perf_counter() - built, built - began
+    seconds = perf_counter() - built
+    return tissue.times.first[np.argsort(tissue.grid.node_ids)], seconds, built - began
 
 
 def measure() -> dict[str, Any]:
@@ -58,4 +60,10 @@ def measure() -> dict[str, Any]:
                 "largest difference": np.abs(fast - slow).max() / duration,
             }
             figures |= {f"{cell_name}, {start_name}: {key}": value for key, value in own.items()}
+    # The last case again. The two fine meshes share the coarse vertices, which come first.
+    shared = slice(firecardiac.build(DEMO, {"ecg": None, "electrophysiology": {}}).domain.data.vertex_count)
+    finer = activation(start, cell | TUNED | {"divisions": 12})[0][shared]
+    for name, times in (("monodomain", slow), ("eikonal", fast)):
+        difference = np.sqrt(np.mean((times[shared] - finer) ** 2)) / np.ptp(finer)
+        figures[f"{cell_name}, {start_name}: {name} against the monodomain at 0.5 mm"] = difference
     return figures | {"nodes": len(fast)}

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from common import Demo
+from common import TINY_HEART, Demo
 
 import firecardiac
 from firecardiac.clinical.ranges import in_clinical_units
@@ -23,16 +23,7 @@ def pacing_sites(mesh: MeshData) -> list[list[float]]:
 
 
 demo = Demo(__doc__)
-tiny = {
-    "mesh.spacing": 16,
-    "mechanics.degree": 0,
-    "mechanics.dt": 20,
-    "fibres.laplace": "primal",
-    "electrophysiology.divisions": 3,
-    "ecg.torso": "unbounded",
-    "time.end": 800,
-}
-size = demo.sized(tiny, {"mesh.spacing": 12}, {})
+size = demo.sized(TINY_HEART, {"mesh.spacing": 12}, {})
 case = firecardiac.load_case(Path(__file__).with_name("whole_heart.toml"), size).to_dict()
 period = case["purkinje"]["period"]
 
@@ -44,7 +35,7 @@ start = runs["healthy"].summary["ecg"]["onset"] % period
 device = {"sites": pacing_sites(runs["healthy"].mesh), "radius": 4, "start": start, "period": period}
 runs["blocked, and both ventricles paced"] = demo.run("paced", case, block | {"stimulus": [device]})
 
-sheet, axes = figure(1, len(runs), size=(5, 5.4))
+sheet, axes = figure(1, len(runs), size=(5, 6.5))
 numbers = {}
 for panel, (name, results) in zip(axes, runs.items()):
     heart = results.summary["heart"]["lv"]

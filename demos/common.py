@@ -30,6 +30,16 @@ sys.argv = _arguments
 # a spiral fits into a few centimetres.
 PRINTED_SCALE = {"D0": 1.171e-3, "D1": 9e-4, "D2": 1e-6}
 
+# Changes that make two beating ventricles far too coarse to be accurate; and the same with a tree and an ECG.
+TINY_PUMP = {
+    "mesh.spacing": 16,
+    "mechanics.degree": 0,
+    "mechanics.dt": 20,
+    "fibres.laplace": "primal",
+    "time.end": 800,
+}
+TINY_HEART = TINY_PUMP | {"electrophysiology.divisions": 3, "ecg.torso": "unbounded"}
+
 
 class Demo:
     def __init__(

@@ -5,7 +5,7 @@ from pathlib import Path
 from common import Demo
 
 import firecardiac
-from firecardiac.figures.ecg_paper import draw_paper
+from firecardiac.figures.ecg_paper import PAPER_SIZE, draw_paper
 from firecardiac.figures.pictures import figure
 
 demo = Demo(
@@ -25,7 +25,7 @@ case = firecardiac.load_case(Path(__file__).with_name("sinus_rhythm.toml"), chan
 usual = demo.run("usual", case)
 blocked = demo.run("IKr halved", case, {"electrophysiology.scale": {"IKr.IKr": 0.5}})
 
-sheet, (axes,) = figure(size=(7.5, 7.7))
+sheet, (axes,) = figure(size=PAPER_SIZE)
 draw_paper(axes, blocked.leads, beside=usual.leads)
 axes.set_title(f"IKr halved, beside the usual in blue\n{axes.get_title()}", fontsize=10)
 numbers = {

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from common import Demo
+from common import TINY_PUMP, Demo
 
 import firecardiac
 from firecardiac.clinical.ranges import PER_OUR_UNIT
@@ -16,14 +16,7 @@ ML = PER_OUR_UNIT["mL"]
 MMHG = PER_OUR_UNIT["mmHg"]
 
 demo = Demo(__doc__)
-tiny = {
-    "mesh.spacing": 16,
-    "mechanics.degree": 0,
-    "mechanics.dt": 20,
-    "fibres.laplace": "primal",
-    "time.end": 800,
-}
-size = demo.sized(tiny, {"mesh.spacing": 12}, {})
+size = demo.sized(TINY_PUMP, {"mesh.spacing": 12}, {})
 case = firecardiac.load_case(Path(__file__).with_name("healthy_heart.toml"), size).to_dict()
 loop = case["circulation"][0]
 conditions = {

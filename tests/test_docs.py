@@ -47,6 +47,14 @@ def test_each_law_in_the_manual_runs():
     assert filling.series("delivered")["endo"] == pytest.approx(volume - volume[0], abs=0.01)
 
 
+def test_the_blocked_heart_of_the_manual_runs():
+    text = (ROOT / "docs" / "conduction.md").read_text(encoding="utf-8")
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], names)
+    assert names["tissue"].activated_fraction() == 1
+    assert names["leads"].samples["V1"][:150].sum() < 0 < names["leads"].samples["V6"][:150].sum()
+
+
 def test_the_generated_pages_are_current():
     for name, page in runpy.run_path(str(ROOT / "scripts" / "reference.py"))["PAGES"].items():
         assert (ROOT / "docs" / name).read_text(encoding="utf-8") == page(), "run `make docs`"

@@ -23,8 +23,13 @@ def speed(results):
     return 4 / (far - near)
 
 
-def test_the_closed_forms():
-    assert all(check.passed for check in fronts.eikonal())
+def test_a_plane_wave_is_exact():
+    assert fronts.plane_wave(2.0) < 1e-6
+
+
+@pytest.mark.parametrize("problem", [fronts.point_source, fronts.rising_speed, fronts.head_wave])
+def test_a_curved_front_meets_its_closed_form(problem):
+    assert problem(0.8) < 0.02
 
 
 @pytest.mark.parametrize("model", MODELS)

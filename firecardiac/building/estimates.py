@@ -34,6 +34,11 @@ _SETUP_SECONDS = (7e-5, 5e-4)
 _MECHANICS_SECONDS = (1.1e-5, 1e-4)
 # Seconds of diffusion for each node and step.
 _DIFFUSION_SECONDS = 1.5e-7
+# What the bidomain adds: bytes for each cell of the mesh and each node, and seconds for each node and step.
+_BIDOMAIN_BYTES = (2_500, 4_000)
+_BIDOMAIN_SECONDS = 1.3e-6
+# Seconds of the eikonal model for each node and ms.
+_EIKONAL_SECONDS = 4e-8
 # The cells, or nodes, on a rank at which half of its time goes in messages.
 _CELLS_FOR_HALF = 500
 _NODES_FOR_HALF = 2_000
@@ -169,6 +174,11 @@ def estimate(case: Case, ranks: int, given: Counts | None = None) -> Estimate:
         held += size * (mesh.cells * _WAVE_BYTES + fine.cells * _FINE_CELL_BYTES)
         held += fine.vertices * (_NODE_BYTES + _STATE_BYTES * len(model.initial_gates))
         for_a_node = size * _DIFFUSION_SECONDS + _reaction_seconds(model, wave.dt)
+        if wave.model == "eikonal":
+            for_a_node = _EIKONAL_SECONDS * wave.dt
+        if wave.model == "bidomain":
+            held += size * (mesh.cells * _BIDOMAIN_BYTES[0] + fine.vertices * _BIDOMAIN_BYTES[1])
+            for_a_node += size * _BIDOMAIN_SECONDS
         seconds += (
             case.time.end / wave.dt * for_a_node * _slowest_share(fine.vertices, ranks, _NODES_FOR_HALF)
         )

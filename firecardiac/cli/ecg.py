@@ -21,7 +21,7 @@ def ecg(
     from firecardiac.clinical.ecg import ecg_readings, ecg_table
     from firecardiac.clinical.ecg_comparison import match, typical_beat
     from firecardiac.figures.drawing import figure
-    from firecardiac.figures.ecg_paper import draw_paper
+    from firecardiac.figures.ecg_paper import PAPER_SIZE, draw_paper
     from firecardiac.files import FORMAT
     from firecardiac.leads import LEADS, Recording
     from firecardiac.storage.ecg_files import read_ecg
@@ -40,7 +40,7 @@ def ecg(
     readings = ecg_readings(beat)
     found = match(beat, beat_of(against)) if against else None
     if picture:
-        sheet, (axes,) = figure(size=(7.5, 7.5))
+        sheet, (axes,) = figure(size=PAPER_SIZE)
         draw_paper(axes, beat, found.recorded if found else None)
         sheet.savefig(picture)
     if as_json:

@@ -12,6 +12,8 @@ from firecardiac.figures.drawing import figure
 from firecardiac.leads import LEADS, Recording
 from firecardiac.storage.results import Results
 
+# In inches, with room for a title.
+PAPER_SIZE = (6.5, 8.0)
 # In mm of paper: for each ms, for each mV at the usual gain, and for each lead's width and least height.
 _SPEED = 0.025
 _GAIN = 10.0
@@ -43,8 +45,8 @@ def draw_paper(axes: Axes, recording: Recording, beside: Recording | None = None
     gain = _GAIN
     if peak > 0 and not 3 <= _GAIN * peak <= _HEIGHT:
         gain *= 2.0 ** min(math.floor(math.log2(_HEIGHT / (_GAIN * peak))), 12)
-    _rule(axes, _MARGIN + 4 * _WIDTH, 3 * _HEIGHT + 10)
-    baselines = 2.5 + _HEIGHT * np.array([2.5, 1.5, 0.5])
+    _rule(axes, _MARGIN + 4 * _WIDTH, 4 * _HEIGHT)
+    baselines = _HEIGHT * np.array([3, 2, 1])
     for index, name in enumerate(LEADS):
         left = _MARGIN + _WIDTH * (index // 3)
         baseline = baselines[index % 3]
@@ -73,6 +75,6 @@ def twelve_leads(results: Results) -> Figure | None:
     """The run's ECG on paper, with its QRS duration, axis and QT interval."""
     if not results.leads:
         return None
-    sheet, (axes,) = figure(size=(7.5, 7.5))
+    sheet, (axes,) = figure(size=PAPER_SIZE)
     draw_paper(axes, results.leads)
     return sheet

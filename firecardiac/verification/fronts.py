@@ -53,7 +53,7 @@ def map_error(
     return largest(comm, errors.max(initial=0)) / largest(comm, expected.max(initial=0))
 
 
-def _plane_wave(spacing: float) -> float:
+def plane_wave(spacing: float) -> float:
     """T = k · x / √(k · M k). It is given on the sides through which its rays enter."""
     normal = np.array([3, 2, 1.0])
     enters_at_zero = METRIC @ normal > 0
@@ -67,7 +67,7 @@ def _plane_wave(spacing: float) -> float:
     return map_error(shaken_box([_SIDE] * 3, spacing), SPEEDS, exact, is_given)
 
 
-def _point_source(spacing: float) -> float:
+def point_source(spacing: float) -> float:
     """T = √(x · M⁻¹ x), from a corner."""
 
     def exact(points: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ def _point_source(spacing: float) -> float:
     return map_error(shaken_box([_SIDE] * 3, spacing), SPEEDS, exact, lambda points: exact(points) < 12)
 
 
-def _rising_speed(spacing: float) -> float:
+def rising_speed(spacing: float) -> float:
     """For the speed v = v0 + g z, T = arccosh(1 + g² |x|² / (2 v0 v)) / g."""
     slowest = 0.3
     gain = 0.02
@@ -90,7 +90,7 @@ def _rising_speed(spacing: float) -> float:
     return map_error(mesh, speeds, exact, lambda points: exact(points) < 12)
 
 
-def _head_wave(spacing: float) -> float:
+def head_wave(spacing: float) -> float:
     """Under a surface of speed w, T = x / w + z √(1 / v² − 1 / w²), wherever x ≥ z v / √(w² − v²)."""
     bulk = 0.4
     surface = 1.5
@@ -110,12 +110,12 @@ def _head_wave(spacing: float) -> float:
 
 def eikonal() -> list[Check]:
     """Each map's largest error. A plane wave is exact, and the others converge at first order."""
-    checks = [Check("plane wave: error", _plane_wave(_SPACINGS[0]), 0, 1e-4)]
-    problems = {"point source": _point_source, "rising speed": _rising_speed, "head wave": _head_wave}
+    checks = [Check("plane wave: error", plane_wave(_SPACINGS[0]), 0, 1e-4)]
+    problems = {"point source": point_source, "rising speed": rising_speed, "head wave": head_wave}
     for name, problem in problems.items():
         coarse, fine = map(problem, _SPACINGS)
         checks.append(Check(f"{name}: error", fine, 0, 0.02))
         # Where the head wave meets the direct one, the map has a kink and the order is a half.
-        if problem is not _head_wave:
+        if problem is not head_wave:
             checks.append(AtLeast(f"{name}: order", float(np.log2(coarse / fine)), 1, 0.2))
     return checks
