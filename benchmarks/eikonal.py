@@ -1,7 +1,7 @@
 """An activation map of two human ventricles at 1 mm, by the eikonal model and by a tuned monodomain.
 
-Both take their speeds from one conductivity and one kind of cell. Setting up is timed apart. The monodomain is
-not exact at 1 mm either, so one case is also compared with it at 0.5 mm.
+Both take their speeds from one conductivity and one kind of cell. Setting up is timed apart. The monodomain
+is not exact at 1 mm either, so one case is also compared with it at 0.5 mm.
 """
 
 from pathlib import Path

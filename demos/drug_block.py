@@ -1,4 +1,4 @@
-"""Sinus rhythm with ToR-ORd's cells, and what halving their rapid potassium current does to the QT interval."""
+"""Sinus rhythm with ToR-ORd's cells, and the QT interval once their rapid potassium current is halved."""
 
 from pathlib import Path
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 CHEST_LEADS = ("V1", "V2", "V3", "V4", "V5", "V6")
+ELECTRODE_NAMES = ("RA", "LA", "LL", *CHEST_LEADS)
 LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", *CHEST_LEADS)
 
 # `time` in ms, evenly spaced, and each of LEADS in mV.

@@ -2,9 +2,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import assert_same_run, command, refusal, resumed_on_two_ranks, run, write_case
+from helpers import ROOT, assert_same_run, command, refusal, resumed_on_two_ranks, run, write_case
 
 import firecardiac
+from firecardiac.case.heart_doubts import heart_warnings
 from firecardiac.conduction.growth import Root, grown_tree
 from firecardiac.conduction.tree import Tree
 from firecardiac.conduction.tree_files import read_tree, write_tree
@@ -197,3 +198,11 @@ def test_a_blocked_heart_resumes_in_mid_impulse_from_two_ranks(model):
 def test_an_unpaced_tree_needs_a_stimulus(fork):
     with pytest.raises(firecardiac.InputError, match="count is 0"):
         firecardiac.check(ISLANDS, {"purkinje.count": 0})
+
+
+def test_the_tree_should_have_the_circulations_period():
+    assert not list(heart_warnings(firecardiac.load_case(ROOT / "demos" / "whole_heart.toml")))
+    (warning,) = heart_warnings(
+        firecardiac.load_case(ROOT / "demos" / "whole_heart.toml", {"purkinje.period": 700})
+    )
+    assert warning.startswith("purkinje.period")

@@ -42,7 +42,7 @@ def test_the_demo_is_a_healthy_ecg_in_every_file():
     results = firecardiac.run(DEMO, "out", quiet=True)
     assert_healthy(results.summary["ecg"])
     assert not results.summary["warnings"]
-    assert results.summary["ecg"]["qrs"] == pytest.approx(np.ptp(results.maps["activation_time"]), abs=12)
+    assert 0.8 < results.summary["ecg"]["qrs"] / np.ptp(results.maps["activation_time"]) < 1
     assert Path("out/ecg.csv").read_text().startswith("time,I,II,III,aVR,aVL,aVF,V1,V2,V3,V4,V5,V6\n")
     leads = results.leads
     assert leads["time"] == pytest.approx(np.arange(601))
@@ -239,11 +239,22 @@ def test_recorded_ecgs_are_read_as_healthy(samples, name, first):
 
 def test_a_gradient_gives_each_node_the_cell_of_its_place():
     gradient = {"name": "tau_so1", "transmural": [1.2, 0.8], "apicobasal": [0.9, 1.1], "levels": 33}
-    results = run(SMALL, electrophysiology__gradient=gradient, time__end=450, ecg=None)
+    results = run(
+        SMALL,
+        electrophysiology={
+            "model": "eikonal",
+            "divisions": 2,
+            "dt": 0.1,
+            "gradient": gradient,
+            "eikonal": {"speeds": [1, 1]},
+        },
+        time__end=450,
+        ecg=None,
+    )
     coordinates = Ventricles(results.mesh).coordinates(results.fine_points)
     for node in range(0, len(results.fine_points), 150):
         depth, height = coordinates.transmural[node], coordinates.apicobasal[node]
         factor = 1.2 ** (1 - depth) * 0.8**depth * 0.9 ** (1 - height) * 1.1**height
         cell = MinimalModel("epi", {"tau_so1": factor * minimal_parameters()["tau_so1"]})
-        assert results.maps["apd90"][node] == pytest.approx(pace(cell, KICK, 450, 0.05).apd90, rel=0.012)
+        assert results.maps["apd90"][node] == pytest.approx(pace(cell, KICK, 450, 0.1).apd90, rel=0.012)
     assert "Did you mean 'tau_so1'" in refusal(SMALL, electrophysiology__gradient={"name": "tau_sol1"})

@@ -8,7 +8,7 @@ from pydantic import Field, field_validator, model_validator
 
 from firecardiac.case.geometry import Place, Unit
 from firecardiac.case.section import FilePath, Name, NonNegative, Point, Positive, Section
-from firecardiac.conduction.tree import BUNDLES
+from firecardiac.conduction import BUNDLES
 
 Share = Annotated[float, Field(ge=0, le=1)]
 

@@ -7,7 +7,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from firecardiac.case.geometry import Place, Unit
 from firecardiac.case.section import NonNegative, Positive, Section, Tags, beside_case
 from firecardiac.errors import suggestion
-from firecardiac.geometry.chest import ELECTRODES
+from firecardiac.leads import ELECTRODE_NAMES
 
 Triple = Annotated[list[float], Field(min_length=3, max_length=3)]
 _MEDIA = ("generated", "unbounded")
@@ -89,8 +89,8 @@ class EcgSection(Section):
     @classmethod
     def _standard_names(cls, places: dict[str, list[float]]) -> dict[str, list[float]]:
         for name in places:
-            if name.upper() not in ELECTRODES:
-                raise ValueError(f"there is no electrode '{name}'. {suggestion(name, ELECTRODES)}")
+            if name.upper() not in ELECTRODE_NAMES:
+                raise ValueError(f"there is no electrode '{name}'. {suggestion(name, ELECTRODE_NAMES)}")
         return {name.upper(): place for name, place in places.items()}
 
     @property

@@ -9,7 +9,12 @@ from firecardiac.circulation.closed_loop import ClosedLoop
 def period_doubts(case: Case, loop: ClosedLoop) -> Iterator[str]:
     """Where the ventricles are activated at another rate than the loop's."""
     periods = {f"stimulus.{index}": pulse.period for index, pulse in enumerate(case.stimulus)}
-    if case.calcium:
+    wave = case.electrophysiology
+    if case.purkinje and case.purkinje.count != 0:
+        periods = {"purkinje": case.purkinje.period} | periods
+    if wave and wave.has_a_front and wave.eikonal and wave.eikonal.times:
+        periods["electrophysiology.eikonal.times"] = wave.eikonal.times.period
+    if case.calcium and not wave:
         periods = {"calcium": case.calcium.period}
     if periods and loop.period not in periods.values():
         yield (

@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
-from scipy.signal import find_peaks
 
 from firecardiac.files import Json
 from firecardiac.leads import LEADS, Recording
@@ -51,7 +49,16 @@ def _step(recording: Recording) -> float:
 
 
 def _smooth(values: np.ndarray, step: float) -> np.ndarray:
+    from scipy.ndimage import uniform_filter1d
+
     return uniform_filter1d(values, 1 + 2 * round((_SMOOTHING / step - 1) / 2), axis=-1, mode="nearest")
+
+
+def _peaks(values: np.ndarray, **limits: float) -> np.ndarray:
+    # It takes half a second to import, which a run with no ECG should not pay.
+    from scipy.signal import find_peaks
+
+    return find_peaks(values, **limits)[0]
 
 
 def beats_in(recording: Recording) -> list[Beat]:
@@ -61,7 +68,7 @@ def beats_in(recording: Recording) -> list[Beat]:
         return []
     step = _step(recording)
     speed = _size(np.gradient(_smooth(signals, step), axis=1))
-    peaks = find_peaks(speed, height=0.4 * speed.max(), distance=max(_SHORTEST_BEAT / step, 1))[0]
+    peaks = _peaks(speed, height=0.4 * speed.max(), distance=max(_SHORTEST_BEAT / step, 1))
     complexes = []
     for peak in peaks:
         moving = np.flatnonzero(speed > _MOVING * speed[peak])
@@ -80,7 +87,7 @@ def _t_wave(signals: np.ndarray, beat: Beat, step: float) -> tuple[int, float] |
     size = _size(_smooth(signals, step))[first : beat.last + 1]
     if len(size) < 3:
         return None
-    peaks = find_peaks(size, height=0.5 * size.max(), prominence=0.3 * size.max())[0]
+    peaks = _peaks(size, height=0.5 * size.max(), prominence=0.3 * size.max())
     if not len(peaks) or size[peaks[-1] :].min() > 0.25 * size.max():
         return None
     slopes = np.gradient(size)

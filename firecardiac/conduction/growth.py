@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from firecardiac.conduction.tree import BUNDLES, Tree
+from firecardiac.conduction import BUNDLES
+from firecardiac.conduction.tree import Tree
 from firecardiac.errors import InputError, located
 from firecardiac.geometry.landmarks import span
 from firecardiac.geometry.lattice import lattice

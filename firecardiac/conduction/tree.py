@@ -7,9 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from firecardiac.conduction import BUNDLES
 from firecardiac.errors import InputError, suggestion
-
-BUNDLES = {"his": 1, "left": 2, "right": 3}
 
 
 @dataclass(frozen=True, eq=False)

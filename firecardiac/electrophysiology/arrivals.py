@@ -11,6 +11,7 @@ from firecardiac.cells.pulses import Pulses
 from firecardiac.electrophysiology.cable import Chain
 from firecardiac.electrophysiology.extras import FastLayer
 from firecardiac.electrophysiology.given_times import GivenTimes
+from firecardiac.electrophysiology.junctions import SHORTEST_FORESIGHT
 from firecardiac.electrophysiology.marching import Front
 from firecardiac.electrophysiology.membrane import CellMap, models_and_starts
 from firecardiac.electrophysiology.myocardium import Myocardium
@@ -124,7 +125,7 @@ class Arrivals:
         if junctions := self._tissue.junctions:
             junctions.conduct(start, end, np.where(front.last >= 0, front.last, np.nan))
             firings = junctions.firings
-            for index in np.flatnonzero(firings >= start - junctions.foresight):
+            for index in np.flatnonzero(firings >= start - SHORTEST_FORESIGHT):
                 front.offer(junctions.muscle[index], firings[index])
         if (given := self._law.given) and len(self._given_nodes):
             beats = Pulses(given.start, period=given.period)

@@ -29,7 +29,7 @@ class Bidomain(Monodomain):
 
     and div(σ_b ∇φ) = −I_e in a `bath`. D_i and D_e follow from the monodomain's `conductivity` and the
     `ratios` σ_e / σ_i along the fibres and across, and each deforms and feels stress as that does. Equal
-    ratios give the monodomain's v. A fast layer diffuses v alone, and so does the term in D1, in its own step.
+    ratios give the monodomain's v. A fast layer diffuses v alone, as does the term in D1, in its own step.
 
     `capacitance` is χ Cm in µF/cm³. The other arguments are those of Monodomain, but for `adaptive`.
     """

@@ -15,7 +15,8 @@ _CEILING = 1.0
 _DURATION = 2.0
 # The muscle should have fired within this many ms of its junction.
 _LATENCY = 10.0
-_SHORTEST_FORESIGHT = 0.1
+# In ms. With shorter delays than this, a firing may be known that much too late.
+SHORTEST_FORESIGHT = 0.1
 
 
 class Junctions:
@@ -33,7 +34,7 @@ class Junctions:
         tree = purkinje.tree
         self.purkinje = purkinje
         self.impulses = Impulses(purkinje)
-        self.foresight = max(purkinje.anterograde + purkinje.retrograde, _SHORTEST_FORESIGHT)
+        self.foresight = max(purkinje.anterograde + purkinje.retrograde, SHORTEST_FORESIGHT)
         self._comm = grid.comm
         if not len(tree.junctions):
             raise InputError("the tree reaches no muscle: it has no free end, and no marked junction.")
