@@ -19,7 +19,7 @@ TISSUE = {"divisions": 6, "conductivity": [0.089, 0.034]}
 TUNED = {"correct_speed": True, "adaptive": True, "solver": "explicit"}
 # In mm: three on the left endocardium, and one on the right.
 SITES = [[-8, -24, -8], [-23, 0, -30], [-7, 18, -45], [-52, -12, -30]]
-STARTS = {
+STARTS: dict[str, dict[str, Any]] = {
     "Purkinje tree": {"purkinje": {}},
     "four sites": {"purkinje": None, "stimulus": [{"sites": SITES, "radius": 5}]},
 }
@@ -41,7 +41,10 @@ def activation(start: dict[str, Any], wave: dict[str, Any]) -> tuple[np.ndarray,
 
 
 def measure() -> dict[str, Any]:
-    cells = {"ten Tusscher": {"cellml": model_file("CELL_MODEL"), "dt": 0.05}, "minimal": {"dt": 0.1}}
+    cells: dict[str, dict[str, Any]] = {
+        "ten Tusscher": {"cellml": model_file("CELL_MODEL"), "dt": 0.05},
+        "minimal": {"dt": 0.1},
+    }
     figures: dict[str, float] = {}
     for cell_name, cell in cells.items():
         for start_name, start in STARTS.items():
