@@ -1,6 +1,7 @@
-"""Left bundle branch block in the coupled heart, and pacing both ventricles. Nothing is fitted again."""
+"""Left bundle branch block, and pacing both ventricles, in a still heart and a beating one, with no refit."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from common import TINY_HEART, Demo
@@ -12,6 +13,8 @@ from firecardiac.figures.pictures import figure
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.ventricles import Ventricles
 
+demo = Demo(__doc__)
+
 
 def pacing_sites(mesh: MeshData) -> list[list[float]]:
     """The right cavity's apex, and the left ventricle's lateral epicardium: where a device's leads go."""
@@ -22,26 +25,43 @@ def pacing_sites(mesh: MeshData) -> list[list[float]]:
     return [right[ventricles.apicobasal(right).argmin()].tolist(), outer[lateral].tolist()]
 
 
-demo = Demo(__doc__)
-size = demo.sized(TINY_HEART, {"mesh.spacing": 12}, {})
-case = firecardiac.load_case(Path(__file__).with_name("whole_heart.toml"), size).to_dict()
-period = case["purkinje"]["period"]
+def three_runs(name: str, size: dict[str, Any]) -> dict[str, Any]:
+    """The results of a demo's case as it is, with the block, and with the block and a pacemaker."""
+    case = firecardiac.load_case(Path(__file__).with_name(f"{name}.toml"), size).to_dict()
+    healthy = demo.run(f"{name} healthy", case)
+    block = {"purkinje.blocks": ["left"]}
+    # The device fires when the healthy ventricles would have begun.
+    device = {"sites": pacing_sites(healthy.mesh), "radius": 4, "start": healthy.summary["ecg"]["onset"]}
+    if period := case["purkinje"].get("period"):
+        device |= {"start": device["start"] % period, "period": period}
+    return {
+        "healthy": healthy,
+        "left bundle blocked": demo.run(f"{name} blocked", case, block),
+        "blocked and paced": demo.run(f"{name} paced", case, block | {"stimulus": [device]}),
+    }
 
-runs = {"healthy": demo.run("healthy", case)}
-block = {"purkinje.blocks": ["left"]}
-runs["left bundle blocked"] = demo.run("blocked", case, block)
-# The device fires when the healthy ventricles would have begun.
-start = runs["healthy"].summary["ecg"]["onset"] % period
-device = {"sites": pacing_sites(runs["healthy"].mesh), "radius": 4, "start": start, "period": period}
-runs["blocked, and both ventricles paced"] = demo.run("paced", case, block | {"stimulus": [device]})
 
-sheet, axes = figure(1, len(runs), size=(5, 6.5))
+tiny_still = {"electrophysiology.model": "eikonal", "electrophysiology.divisions": 2, "ecg.torso": "unbounded"}
+hearts = {
+    "still": three_runs("sinus_rhythm", demo.sized(tiny_still, {}, {})),
+    "beating": three_runs("whole_heart", demo.sized(TINY_HEART, {"mesh.spacing": 12}, {})),
+}
+
+sheet, axes = figure(len(hearts), 3, size=(5, 6))
+panels = iter(np.ravel(axes))
 numbers = {}
-for panel, (name, results) in zip(axes, runs.items()):
-    heart = results.summary["heart"]["lv"]
-    numbers[f"{name}: QRS (ms)"] = results.summary["ecg"]["qrs"]
-    numbers[f"{name}: greatest dP/dt (mmHg/s)"] = rise = in_clinical_units("dpdt_max", heart["dpdt_max"])
-    numbers[f"{name}: stroke volume (mL)"] = in_clinical_units("stroke_volume", heart["stroke_volume"])
-    draw_paper(panel, results.leads)
-    panel.set_title(f"{name.capitalize()}: {rise:,.0f} mmHg/s\n{panel.get_title()}", fontsize=10)
+for heart, runs in hearts.items():
+    for state, results in runs.items():
+        name = f"{heart}, {state}"
+        title = name.capitalize()
+        numbers[f"{name}: QRS (ms)"] = results.summary["ecg"]["qrs"]
+        if heart == "beating":
+            left = results.summary["heart"]["lv"]
+            rise = in_clinical_units("dpdt_max", left["dpdt_max"])
+            numbers[f"{name}: greatest dP/dt (mmHg/s)"] = rise
+            numbers[f"{name}: stroke volume (mL)"] = in_clinical_units("stroke_volume", left["stroke_volume"])
+            title += f": {rise:,.0f} mmHg/s"
+        panel = next(panels)
+        draw_paper(panel, results.leads)
+        panel.set_title(f"{title}\n{panel.get_title()}", fontsize=10)
 demo.finish(sheet, numbers)

@@ -37,10 +37,10 @@ def test_a_demo_case_is_valid(path):
 
 
 def test_a_blocked_bundle_widens_the_qrs_and_pacing_narrows_it(monkeypatch):
-    healthy, blocked, paced = (
-        value for key, value in tiny("bundle_block", monkeypatch).items() if "QRS" in key
-    )
-    assert healthy < 110 and blocked > 120 and paced < blocked
+    found = tiny("bundle_block", monkeypatch)
+    healthy, blocked, paced, *beating = (value for key, value in found.items() if "QRS" in key)
+    assert healthy < 110 and blocked > 120 and healthy < paced < blocked
+    assert beating[0] < beating[2] < beating[1]
 
 
 def test_halving_ikr_prolongs_the_qt(monkeypatch, samples):
