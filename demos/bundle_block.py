@@ -41,7 +41,11 @@ def three_runs(name: str, size: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-tiny_still = {"electrophysiology.model": "eikonal", "electrophysiology.divisions": 2, "ecg.torso": "unbounded"}
+tiny_still = {
+    "electrophysiology.model": "eikonal",
+    "electrophysiology.divisions": 2,
+    "ecg.torso": "unbounded",
+}
 hearts = {
     "still": three_runs("sinus_rhythm", demo.sized(tiny_still, {}, {})),
     "beating": three_runs("whole_heart", demo.sized(TINY_HEART, {"mesh.spacing": 12}, {})),

@@ -57,7 +57,7 @@ def draw_paper(axes: Axes, recording: Recording, beside: Recording | None = None
                 axes.plot(
                     left + along[shown], baseline + gain * trace[name][shown], color=colour, linewidth=1
                 )
-        axes.text(left + 0.3, baseline + 7, name, fontweight="bold", fontsize=9)
+        axes.text(left - 1, baseline + 7, name, fontweight="bold", fontsize=9)
     for baseline in baselines:
         axes.plot(
             [1, 2.5, 2.5, 7.5, 7.5, 9], baseline + _GAIN * np.array([0, 0, 1, 1, 0, 0]), "k", linewidth=1
