@@ -1,4 +1,5 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -78,6 +79,8 @@ def test_adaptive_steps_meet_a_junction_on_time(fork):
         (3, [0, None]),
         ({"branch": "Left", "delay": 7}, [7, 0]),
         ({"branch": "his", "delay": 2}, [2, 2]),
+        ({"where": "y < 9.9", "delay": 6}, [6, 6]),
+        ({"where": "y < 20", "delay": 6}, [6, 6]),
         ({"sphere": {"centre": [14.5, 6], "radius": 1}}, [0, None]),
     ],
 )
@@ -179,6 +182,18 @@ def test_polylines_in_pieces_are_joined_and_rooted_at_the_his_point():
         tree.points[tree.root].tolist() == [10, 20, 0] and tree.lengths.sum() == 40 and tree.reached().all()
     )
     assert tree.points[tree.junctions].tolist() == [[0, 0, 0], [20, 0, 0]]
+
+
+def test_a_polyline_takes_its_delay_once():
+    lines = "# vtk DataFile Version 3.0\ntree\nASCII\nDATASET POLYDATA\nPOINTS 4 float\n"
+    lines += "1 14 0\n1 10 0\n1 6 0\n1 2 0\nLINES 1 5\n4 0 1 2 3\n"
+    Path("slow.vtk").write_text(lines + "CELL_DATA 1\nSCALARS delay float\nLOOKUP_TABLE default\n5\n")
+    results = run(ISLANDS, electrophysiology__model="eikonal", purkinje__file="slow.vtk")
+    assert fired(results)[0] == pytest.approx(12 / 2 + 5 + 8)
+
+
+def test_a_his_point_far_from_the_tree_is_refused(fork):
+    assert "his: is 481 mm from the tree" in refusal(ISLANDS, purkinje__his=[500, 2])
 
 
 @pytest.mark.parametrize("model", ["monodomain", "eikonal"])

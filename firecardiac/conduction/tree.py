@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from firecardiac.conduction import BUNDLES
 from firecardiac.errors import InputError, suggestion
@@ -64,16 +64,24 @@ class Tree:
     def blocked(self, branch: str | int | np.ndarray, delay: float = np.inf) -> "Tree":
         """The tree with a branch, or a mask of edges, cut both ways. A finite `delay` in ms only slows it.
 
-        Each connected stretch of those edges shares the delay out by length.
+        It is added where a path from the root enters those edges, so every such path loses all of it.
         """
         chosen = branch if isinstance(branch, np.ndarray) else self.in_branch(branch)
         if not chosen.any():
             raise InputError("meets no part of the tree. Move or enlarge it.")
-        stretch = self._parts(chosen)[self.edges[chosen, 0]]
-        lengths = self.lengths[chosen] + 1e-12
-        delays = self.delays.copy()
-        delays[chosen] += delay * lengths / np.bincount(stretch, lengths)[stretch]
-        return replace(self, delays=delays)
+        affected = self._entrances(chosen) if np.isfinite(delay) else chosen
+        return replace(self, delays=self.delays + np.where(affected, delay, 0))
+
+    def _entrances(self, chosen: np.ndarray) -> np.ndarray:
+        """Those of some edges to which the shortest path from the root does not come along another."""
+        parts = self._parts(np.ones(len(self.edges), dtype=bool))
+        sources = np.unique(parts, return_index=True)[1]
+        sources[parts[self.root]] = self.root
+        links = sparse.csr_array((self.lengths + 1e-12, tuple(self.edges.T)), shape=(len(self.points),) * 2)
+        distances, previous, _ = dijkstra(links, False, sources, return_predecessors=True, min_only=True)
+        near, far = np.take_along_axis(self.edges, distances[self.edges].argsort(axis=1), axis=1).T
+        entered = far[chosen & (previous[far] == near)]
+        return chosen & ~np.isin(near, entered)
 
     def _parts(self, chosen: np.ndarray) -> np.ndarray:
         """For each node, the number of its connected part, if only some edges connect."""

@@ -14,6 +14,18 @@ from firecardiac.geometry.units import millimetres_in, unit_of
 
 # Stands for a block among the delays, and for never among the times.
 _NONE = -1.0
+# In mm: how far the point that names the root may be from it.
+_FARTHEST_HIS = 20.0
+
+
+def _root(points: np.ndarray, his: Sequence[float]) -> int:
+    distances = np.linalg.norm(points - his, axis=1)
+    if distances.min() > _FARTHEST_HIS:
+        raise InputError(
+            f"his: is {distances.min():.3g} mm from the tree, whose nearest point is "
+            f"{points[distances.argmin()].round(1).tolist()}. Give it in mm, and check the tree's unit."
+        )
+    return int(distances.argmin())
 
 
 def read_tree(
@@ -39,14 +51,14 @@ def read_tree(
             same = firsts[places.ravel()]
         used, edges = np.unique(same[edges], return_inverse=True)
         points = points[used]
-        root = 0 if his is None else int(np.linalg.norm(points - his, axis=1).argmin())
-        tree = Tree.of(points, edges.reshape(-1, 2), root)
+        tree = Tree.of(points, edges.reshape(-1, 2), 0 if his is None else _root(points, his))
 
         def in_cells(name: str) -> np.ndarray:
             arrays = [block.data.get(name, np.zeros(len(block.nodes))) for block in blocks]
             return np.concatenate([array.ravel() for array in arrays])
 
-        delays = np.where(in_cells("delay") >= 0, in_cells("delay"), np.inf)
+        pieces = np.concatenate([np.full(len(block.nodes), block.pieces) for block in blocks])
+        delays = np.where(in_cells("delay") >= 0, in_cells("delay") / pieces, np.inf)
         tree = replace(tree, branches=in_cells("branch").astype(int), delays=delays)
         if "junction" in raw.point_data:
             marked = same[raw.point_data["junction"].ravel() > 0]

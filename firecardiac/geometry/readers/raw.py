@@ -26,12 +26,14 @@ class Block:
     """Cells of one shape, which is a key of SHAPES.
 
     `nodes`, `tags` and the arrays of `data` have a row for each cell. `nodes` counts from 0 into the points.
+    Each polyline of a file has become `pieces` lines.
     """
 
     shape: str
     nodes: np.ndarray
     tags: np.ndarray | None = None
     data: dict[str, np.ndarray] = field(default_factory=dict)
+    pieces: int = 1
 
     @property
     def dimension(self) -> int:

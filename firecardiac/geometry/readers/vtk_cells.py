@@ -128,5 +128,6 @@ def vtk_blocks(
                 nodes = parts.reshape(-1, parts.shape[2])
                 chosen = np.repeat(chosen, parts.shape[1])
             their_data = {name: values[chosen] for name, values in data.items()}
-            blocks.append(Block(shape, nodes, data=their_data))
+            pieces = int(size) - 1 if number == _POLYLINE else 1
+            blocks.append(Block(shape, nodes, data=their_data, pieces=pieces))
     return blocks
