@@ -42,6 +42,8 @@ def ecg(
     if picture:
         sheet, (axes,) = figure(size=PAPER_SIZE)
         draw_paper(axes, beat, found.recorded if found else None)
+        if against:
+            axes.set_title(f"{source.name} in black, {against.name} in blue\n{axes.get_title()}", fontsize=10)
         sheet.savefig(picture)
     if as_json:
         correlations = {"correlation": found.whole, "qrs_correlation": found.qrs} if found else {}
@@ -50,6 +52,6 @@ def ecg(
     if found:
         rows = [["Correlation", *LEADS]]
         for title, values in (("Whole beat", found.whole), ("QRS", found.qrs)):
-            rows.append([title, *(f"{value:.2f}" for value in values.values())])
+            rows.append([title, *(f"{values[lead]:.2f}" if values else "no T" for lead in LEADS)])
         say("")
         say_table(rows)

@@ -14,8 +14,11 @@ ECG_READINGS = {
     "axis": ("QRS axis", "°", (-30, 90)),
     "qt": ("QT", "ms", (340, 450)),
 }
-# A complex lasts while the leads move at more than this part of their greatest speed.
-_MOVING = 0.1
+# A complex lasts while the leads move at more than this part of their greatest speed: the first in a clean
+# recording, and up to the second in a noisy one. The septum's first deflection moves at about a tenth.
+_MOVING = (0.05, 0.1)
+# Noise seldom moves faster than this many times the lowest decile of the speed.
+_NOISE = 8.0
 # In ms: the smoothing of that speed, the pause that ends a complex, and the least time between two beats.
 _SMOOTHING = 5.0
 _PAUSE = 20.0
@@ -69,9 +72,10 @@ def beats_in(recording: Recording) -> list[Beat]:
     step = _step(recording)
     speed = _size(np.gradient(_smooth(signals, step), axis=1))
     peaks = _peaks(speed, height=0.4 * speed.max(), distance=max(_SHORTEST_BEAT / step, 1))
+    noise = _NOISE * np.quantile(speed, 0.1)
     complexes = []
     for peak in peaks:
-        moving = np.flatnonzero(speed > _MOVING * speed[peak])
+        moving = np.flatnonzero(speed > np.clip(noise, *np.multiply(_MOVING, speed[peak])))
         runs = np.split(moving, np.flatnonzero(np.diff(moving) > _PAUSE / step) + 1)
         own = next(run for run in runs if peak in run)
         complexes.append((int(own[0]), int(own[-1])))

@@ -22,7 +22,9 @@ def typical_beat(recording: Recording) -> dict[str, np.ndarray]:
     time = recording["time"]
     onsets = [time[beat.onset] for beat in beats_in(recording)]
     if not onsets:
-        raise InputError("holds no whole QRS complex.")
+        raise InputError(
+            "holds no whole QRS complex. Give times in ms, and go on for 30 ms after one has ended."
+        )
     whole = [onset for onset in onsets if time[0] + _BEFORE <= onset <= time[-1] - _AFTER]
     window = np.arange(-_BEFORE, _AFTER + 1.0)
     beats = np.array(
@@ -40,6 +42,7 @@ class Match:
     """Pearson's correlation in each lead, over the `whole` beat and over the `qrs` complex alone.
 
     `recorded` is the typical beat that was compared, after a `shift` in ms that is common to all leads.
+    `whole` is empty unless both have the end of a T wave.
     """
 
     whole: dict[str, float]
@@ -71,5 +74,7 @@ def match(computed: Recording, recorded: Recording) -> Match:
 
     shift = max(range(-_MOST_SHIFT, _MOST_SHIFT + 1), key=lambda shift: in_the_complex(shift).mean())
     whole = dict(zip(LEADS, _correlations(signals_of(ours), shifted(shift)).tolist()))
+    if not all(ecg_readings(recording)["qt"] for recording in (computed, recorded)):
+        whole = {}
     qrs = dict(zip(LEADS, in_the_complex(shift).tolist()))
     return Match(whole, qrs, float(shift), ours, {"time": window, **dict(zip(LEADS, shifted(shift)))})

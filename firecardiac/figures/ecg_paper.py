@@ -22,7 +22,7 @@ _HEIGHT = 25
 # The width of the calibration pulse's margin.
 _MARGIN = 10
 # The ms shown before a QRS complex.
-_LEAD_IN = 100.0
+_LEAD_IN = 170.0
 
 
 def _rule(axes: Axes, width: int, height: int) -> None:
