@@ -188,7 +188,11 @@ def test_a_solve_that_fails_stops_the_run():
     [
         ({"extracellular_stimulus": [{"on": "x0", "current": 1}]}, "add up to 1 µA"),
         ({"extracellular_stimulus": [{"where": "x > 9", "potential": 0}]}, "misses the mesh"),
-        ({"electrode": [{"name": "a", "point": [4, 0.5]}]}, "not in the bath"),
+        ({"electrode": [{"name": "a", "point": [4, 0.5]}]}, "inside the tissue"),
+        ({"electrode": [{"name": "a", "point": [4, 9]}]}, "not in the bath. Move it in"),
+        ({"extracellular_stimulus": [{"on": "y0", "current": 1}, {"on": "y0", "potential": 0}]}, "be lost"),
+        ({"electrophysiology.intracellular": [0.019, 0.17]}, "are each [along, across]"),
+        ({"mesh.refine": 1}, "electrophysiology.refine"),
         ({"electrophysiology.correct_speed": True}, "resistance"),
         ({"electrophysiology.solver": "ep_auto"}, "not bidomain"),
         ({"electrophysiology.bath": {"tag": 2}}, "mesh.keep"),

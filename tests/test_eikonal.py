@@ -132,7 +132,7 @@ def from_file(times, **changes):
 
 
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("form", ["by vertex", "points", "spreadsheet", "mesh", "run"])
+@pytest.mark.parametrize("form", ["by vertex", "seconds", "titled", "points", "spreadsheet", "mesh", "run"])
 def test_times_come_from_a_file_and_are_kept(model, form):
     mesh = shapes.box([8, 1], 0.25)
     x = mesh.points[:, 0]
@@ -141,6 +141,11 @@ def test_times_come_from_a_file_and_are_kept(model, form):
     source = {"file": "times.csv"}
     if form == "by vertex":
         np.savetxt("times.csv", times)
+    elif form == "seconds":
+        np.savetxt("times.csv", times / 1000, header="t (s)", comments="")
+    elif form == "titled":
+        rows = np.column_stack([mesh.points, times]) / 1000
+        np.savetxt("times.csv", rows, delimiter=",", header="x_m,y_m,time_s")
     elif form == "points":
         np.savetxt(
             "times.csv", np.column_stack([mesh.points / 10, times])[::-1], delimiter=",", header="x,y,t"
@@ -165,6 +170,20 @@ def test_times_come_from_a_file_and_are_kept(model, form):
     assert results.maps["activation_time"] == pytest.approx(times, abs=0.3)
 
 
+def test_the_front_does_not_slip_between_the_points_of_a_coarser_map():
+    points = shapes.box([8, 1], 0.25).points
+    np.savetxt("times.csv", np.column_stack([points, 2 + 3 * points[:, 0]]), delimiter=",")
+    results = from_file("times.csv", electrophysiology__divisions=3)
+    assert results.maps["activation_time"] == pytest.approx(2 + 3 * results.fine_points[:, 0])
+
+
+def test_diffusion_does_not_outrun_times_far_slower_than_the_tissue():
+    times = 2 + 10 * shapes.box([8, 1], 0.25).points[:, 0]
+    np.savetxt("times.csv", times)
+    results = from_file("times.csv", electrophysiology__model="reaction_eikonal", time__end=85)
+    assert results.maps["activation_time"] == pytest.approx(times, abs=0.3)
+
+
 def test_the_front_fills_in_what_a_file_leaves_out_in_every_beat():
     x = shapes.box([8, 1], 0.25).points[:, 0]
     np.savetxt("times.dat", np.where(x <= 2, x, np.where(x < 5, np.nan, -1)))
@@ -184,12 +203,20 @@ def test_the_front_fills_in_what_a_file_leaves_out_in_every_beat():
         ("500,0,1\n", "miss the tissue"),
         ("1,0,-1\n", "no time"),
         ("a,b\n", "no row"),
+        ("1,0,1\n2,0,\n", "Write NaN"),
     ],
 )
 def test_a_bad_file_of_times_is_refused(text, words):
     Path("times.csv").write_text(text)
     message = refusal(FRONT, electrophysiology__eikonal__times="times.csv")
     assert words in message and "electrophysiology.eikonal.times" in message
+
+
+def test_the_default_fibre_gain_lessens_the_effect_of_stretch():
+    tissue = firecardiac.build(FRONT, {"electrophysiology.D1": 0}).electrophysiology
+    tissue.deform(np.diag([1.25, 0.8]), np.zeros((2, 2)))
+    tissue.advance(25)
+    assert tissue.times.first.max() == pytest.approx(7 / 0.5 * np.sqrt(1.5 / (1.25**-2 + 0.5)))
 
 
 def test_a_site_that_misses_the_tissue_is_refused():

@@ -42,7 +42,7 @@ def test_the_demo_is_a_healthy_ecg_in_every_file():
     results = firecardiac.run(DEMO, "out", quiet=True)
     assert_healthy(results.summary["ecg"])
     assert not results.summary["warnings"]
-    assert 0.8 < results.summary["ecg"]["qrs"] / np.ptp(results.maps["activation_time"]) < 1
+    assert 0.88 < results.summary["ecg"]["qrs"] / np.ptp(results.maps["activation_time"]) < 1
     assert Path("out/ecg.csv").read_text().startswith("time,I,II,III,aVR,aVL,aVF,V1,V2,V3,V4,V5,V6\n")
     leads = results.leads
     assert leads["time"] == pytest.approx(np.arange(601))
@@ -144,6 +144,8 @@ def test_a_torso_from_a_file_takes_its_unit_and_its_organs():
     }
     same = run(SMALL, "same", ecg=ecg | given)
     placed = run(SMALL, "placed", ecg=ecg)
+    doubts = [firecardiac.build(SMALL | {"ecg": ecg | {"scale": scale}}).warnings for scale in (1, 2)]
+    assert ["to reach its skin" in " ".join(found) for found in doubts] == [False, True]
     for name in ("I", "II", "V3"):
         size = np.abs(generated.leads[name]).max()
         assert same.leads[name] == pytest.approx(generated.leads[name], abs=1e-4 * size)
@@ -210,6 +212,21 @@ def test_readings_of_a_drawn_ecg(axis, beats, step):
     assert readings["t_wave"]["V1"] == pytest.approx(-0.2, abs=0.01)
 
 
+@pytest.mark.parametrize(("noise", "onset"), [(0, 80), (0.003, 100)])
+def test_a_slow_first_deflection_counts_unless_noise_is_as_fast(noise, onset):
+    recording = drawn(60)
+    first = np.interp(recording["time"], [80, 100, 145, 190], [0, 1, 1, 0]) * 0.07 * 1.5 / 45 * 20
+    for name in LEADS:
+        recording[name] += first * (recording[name][145] - 0.3) / 1.5
+        recording[name] += np.random.default_rng(LEADS.index(name)).normal(0, noise, len(first))
+    assert ecg_readings(recording)["onset"] == pytest.approx(onset, abs=3)
+
+
+def test_a_beat_with_no_t_wave_is_compared_in_its_complex_alone():
+    found = match({name: values[:300] for name, values in drawn(60).items()}, drawn(60))
+    assert not found.whole and found.qrs["II"] == pytest.approx(1)
+
+
 @pytest.mark.parametrize(("end", "known"), [(50, set()), (170, set()), (300, {"qrs"}), (440, {"qrs"})])
 def test_nothing_is_read_that_has_not_ended(end, known):
     readings = ecg_readings({name: values[:end] for name, values in drawn(60).items()})
@@ -257,4 +274,7 @@ def test_a_gradient_gives_each_node_the_cell_of_its_place():
         factor = 1.2 ** (1 - depth) * 0.8**depth * 0.9 ** (1 - height) * 1.1**height
         cell = MinimalModel("epi", {"tau_so1": factor * minimal_parameters()["tau_so1"]})
         assert results.maps["apd90"][node] == pytest.approx(pace(cell, KICK, 450, 0.1).apd90, rel=0.012)
-    assert "Did you mean 'tau_so1'" in refusal(SMALL, electrophysiology__gradient={"name": "tau_sol1"})
+    assert "Did you mean 'tau_so1'" in refusal(
+        SMALL, electrophysiology__gradient=gradient | {"name": "tau_sol1"}
+    )
+    assert "give its factors" in refusal(SMALL, electrophysiology__gradient={"name": "tau_so1"})

@@ -8,6 +8,7 @@ from firecardiac.building.mesh import indicator
 from firecardiac.case.conduction import BlockSection, PurkinjeSection, TimesSection
 from firecardiac.case.electrophysiology import ElectrophysiologySection
 from firecardiac.case.schema import Case
+from firecardiac.case.table_units import last_time_unit, unit_of_x
 from firecardiac.case.tables import read_numbers
 from firecardiac.cells.pulses import Pulses
 from firecardiac.conduction.growth import Root, grown_tree
@@ -104,9 +105,10 @@ def _times_and_points(section: TimesSection, mesh: MeshData) -> tuple[np.ndarray
         points = millimetres_in(unit_of(path, section.unit)) * raw.points[:, : mesh.dimension]
         with located(path):
             return _array(raw.point_data, section.field), points
-    rows = read_numbers(path)
+    rows, header = read_numbers(path)
+    rows[:, -1] *= last_time_unit(header)
     if rows.shape[1] == mesh.dimension + 1:
-        return rows[:, -1], millimetres_in(section.unit or "mm") * rows[:, :-1]
+        return rows[:, -1], millimetres_in(section.unit or unit_of_x(header) or "mm") * rows[:, :-1]
     if rows.shape != (mesh.vertex_count, 1):
         raise InputError(
             f"{path}: has {len(rows):,} rows of {rows.shape[1]}. Give one time for each of the mesh's "

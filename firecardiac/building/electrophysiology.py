@@ -9,6 +9,7 @@ import numpy as np
 from firecardiac.building.cell_checks import Remarks
 from firecardiac.building.cells import build_cells, check_layers
 from firecardiac.building.conduction import build_front_law, build_purkinje, check_junctions
+from firecardiac.building.conduction_doubts import conduction_warnings
 from firecardiac.building.extracellular import build_bath, build_extracellular_stimuli
 from firecardiac.building.mesh import indicator
 from firecardiac.building.regions import Regional
@@ -122,6 +123,7 @@ def build_electrophysiology(
         "purkinje": purkinje,
     }
     tissue = _of_its_model(case, domain, settings, calcium)
+    warnings.extend(conduction_warnings(case, tissue))
     if tissue.junctions:
         check_junctions(tissue.junctions, is_paced, remarks.notes, warnings)
     if section.layers and section.gates == "nodes":
@@ -130,11 +132,16 @@ def build_electrophysiology(
         assert isinstance(tissue, Monodomain)
         if section.correct_speed:
             remarks.note(tissue.speeds.note())
-        if doubt := tissue.speeds.warning():
+        if doubt := tissue.speeds.warning(may_correct=not _conducts_outside(case)):
             remarks.warn(doubt)
     if isinstance(tissue, Eikonal | ReactionEikonal):
         remarks.note(tissue.arrivals.note())
     return tissue
+
+
+def _conducts_outside(case: Case) -> bool:
+    section = case.electrophysiology
+    return bool(section and section.model == "bidomain" and (section.bath or case.extracellular_stimulus))
 
 
 def _of_its_model(
@@ -153,7 +160,7 @@ def _of_its_model(
         "solver": load_preset(section.solver, section.physics).with_options(section.options),
     }
     if section.model == "reaction_eikonal":
-        diffusion = not section.eikonal or section.eikonal.diffusion
+        diffusion = section.eikonal.diffusion if section.eikonal else None
         return ReactionEikonal(domain, law=law, diffusion=diffusion, adaptive=section.adaptive, **settings)
     if section.model == "bidomain":
         return Bidomain(

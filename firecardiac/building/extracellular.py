@@ -1,6 +1,6 @@
 """The bath, the extracellular stimuli and the ECG of a case."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from firecardiac.geometry.readers import read_mesh
 from firecardiac.geometry.subdivision import refined
 from firecardiac.geometry.ventricles import has_ventricles
 from firecardiac.parallel import on_root, together
+
+# In mm: about the distance between two chest electrodes.
+_FARTHEST_MOVE = 40.0
 
 
 def _conductor(mesh: MeshData, usual: float, by_tag: Mapping[str, float]) -> Conductor:
@@ -56,6 +59,8 @@ def _coarse_bath(case: Case, section: BathSection, tissue: MeshData) -> tuple[Me
     if given.size and given.spacing and not given.refine:
         bricks = np.ceil(np.divide(given.size, given.spacing) - 1e-9).prod()
         return bath_around_box(given.size, given.spacing, widths), int(bricks) * (2, 6)[len(widths) - 2]
+    if given.size and tissue.dimension == 2:
+        raise InputError("width: needs a box with no mesh.refine. Use electrophysiology.refine instead.")
     return bath_around(tissue, widths), tissue.cell_count
 
 
@@ -122,8 +127,17 @@ def _on_the_skin(torso: MeshData, places: Mapping[str, np.ndarray]) -> dict[str,
     return moved
 
 
-def build_leads(case: Case, tissue: Myocardium | None) -> TwelveLeads | None:
-    """What [ecg] describes, if the case has it."""
+def _far_moves(before: Mapping[str, np.ndarray], after: Mapping[str, np.ndarray]) -> Iterator[str]:
+    moves = {name: np.linalg.norm(after[name] - place) for name, place in before.items() if name[0] == "V"}
+    if far := [name for name, move in moves.items() if move > _FARTHEST_MOVE]:
+        yield (
+            f"ecg.torso: {', '.join(far)} moved up to {max(moves.values()):.0f} mm to reach its skin. "
+            "Check ecg.unit, and set ecg.axes, ecg.turn or ecg.scale, or give ecg.electrodes."
+        )
+
+
+def build_leads(case: Case, tissue: Myocardium | None, warnings: list[str]) -> TwelveLeads | None:
+    """What [ecg] describes, if the case has it. Doubts go to `warnings`."""
     section = case.ecg
     wave = case.electrophysiology
     if not (section and tissue and wave):
@@ -137,6 +151,8 @@ def build_leads(case: Case, tissue: Myocardium | None) -> TwelveLeads | None:
             torso = together(comm, lambda: None if comm.rank else _torso(section, chest))
             medium = torso
             if section.file:
-                standard = comm.bcast(torso and _on_the_skin(torso.mesh, standard))
+                laid = {name: place for name, place in standard.items() if name not in section.electrodes}
+                standard |= comm.bcast(torso and _on_the_skin(torso.mesh, laid))
+                warnings.extend(_far_moves(laid, standard))
         electrodes = standard | {name: np.array(place) for name, place in section.electrodes.items()}
         return TwelveLeads(tissue, electrodes, medium, wave.ratios, wave.volume_capacitance, section.every)

@@ -104,7 +104,7 @@ def build_simulation(
         tissue = build_electrophysiology(case, domain, fibres, warnings, notes, calcium)
     prescribed = case.mechanics.active.prescribed if case.mechanics else None
     ecg = build_ecg(case, tissue)
-    leads = build_leads(case, tissue)
+    leads = build_leads(case, tissue, warnings)
     mechanics = build_mechanics(case, model, domain, fibres) if model else None
     if mechanics:
         check_orientation(mechanics, warnings)

@@ -40,7 +40,7 @@ class EikonalSection(Section):
     speeds: Annotated[list[Positive], Field(min_length=2, max_length=3)] | None = None
     feedback: bool = True
     refractory: Annotated[float, Field(ge=20)] = 250.0
-    diffusion: bool = True
+    diffusion: bool | None = None
     times: TimesSection | None = None
 
     @field_validator("times", mode="before")

@@ -59,6 +59,12 @@ class GradientSection(Section):
     apicobasal: PositivePair = [1.0, 1.0]
     levels: Annotated[int, Field(ge=2, le=64)] = 9
 
+    @model_validator(mode="after")
+    def _has_factors(self) -> Self:
+        if not {"transmural", "apicobasal"} & self.model_fields_set:
+            raise ValueError("give its factors, as transmural, apicobasal or both")
+        return self
+
 
 class ElectrophysiologySection(WallCells):
     """The cells, the conductivity in mm²/ms, the fine mesh and the solver of the wave."""
@@ -121,6 +127,8 @@ class ElectrophysiologySection(WallCells):
             "conductivity", "extracellular_ratio"
         ):
             raise ValueError("give intracellular and extracellular together, in place of conductivity")
+        if any(along < across for along, across in (self.intracellular, self.extracellular)):
+            raise ValueError("intracellular and extracellular are each [along, across], with along ≥ across")
         pairs = list(zip(self.intracellular, self.extracellular))
         derived = {
             "conductivity": [inside * outside / (inside + outside) for inside, outside in pairs],

@@ -78,6 +78,18 @@ def factor(title: str, units: dict[str, float]) -> float:
     return found or 1.0
 
 
+def last_time_unit(header: str) -> float:
+    """How many ms the unit at the end of a header is, as in 'x,y,t (s)' or 'time_s'. 1 if there is none."""
+    found = re.search(r"[\s_(\[/]([^\W_]+)\W*$", header)
+    return TIME_UNITS.get(found[1].lower(), 1.0) if found else 1.0
+
+
+def unit_of_x(header: str) -> str | None:
+    """The unit of length that a header gives its column x, as in 'x (cm)' or 'x_m'."""
+    found = re.search(r"\bx[\s_(\[/]+(m|cm|mm|um|μm)\b", header.lower())
+    return found[1].replace("μ", "u") if found else None
+
+
 def is_time(title: str) -> bool:
     """Whether a column's title names the time, or a unit of it."""
     return bool({"t", "time", *TIME_UNITS.keys() - {"min"}} & set(_words(title)))

@@ -27,6 +27,7 @@ _COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t])")
 # Such as 1,250, which may be a thousand times 1.25.
 _LOOKS_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
+_TWO_COLUMNS = "Give the time and the value, or a header for every column"
 # What NaN is while a table is parsed.
 _STAND_IN = "-9e300"
 
@@ -59,8 +60,8 @@ def read_columns(
         return _numbers(rows[first:], len(header), [time, value]) * factors
 
 
-def read_numbers(path: Path) -> np.ndarray:
-    """Shape (rows, columns): all the numbers below any header. NaN may stand for one."""
+def read_numbers(path: Path) -> tuple[np.ndarray, str]:
+    """All the numbers, in shape (rows, columns), and the last line above them. NaN may stand for one."""
     text = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-")
     with located(path):
         rows = _split(re.sub(r"\bnan\b", _STAND_IN, text, flags=re.IGNORECASE))
@@ -68,8 +69,9 @@ def read_numbers(path: Path) -> np.ndarray:
         if first is None:
             raise InputError("holds no row of numbers.")
         width = len(rows[first][1])
-        values = _numbers(rows[first:], width, list(range(width)))
-        return np.where(values == float(_STAND_IN), np.nan, values)
+        values = _numbers(rows[first:], width, list(range(width)), "Write NaN for one that is missing")
+        above = "\n".join(text.split("\n")[: rows[first][0] - 1]).strip()
+        return np.where(values == float(_STAND_IN), np.nan, values), above.rpartition("\n")[2]
 
 
 def _header(text: str, above: list[Row], first: Row) -> list[str]:
@@ -156,13 +158,13 @@ def _delimiter_of(line: str) -> str:
     return ","
 
 
-def _numbers(rows: list[Row], width: int, columns: list[int]) -> np.ndarray:
+def _numbers(rows: list[Row], width: int, columns: list[int], fix: str = _TWO_COLUMNS) -> np.ndarray:
     """Some of the columns, from rows that should each have `width`."""
     for line, cells in rows:
         if len(cells) != width:
             raise InputError(
-                f"line {line} has {len(cells)} values, not {width}. Give the time and the value, or a header "
-                "for every column. With decimal commas, separate the columns by semicolons."
+                f"line {line} has {len(cells)} values, not {width}. {fix}. "
+                "With decimal commas, separate the columns by semicolons."
             )
     rows = [(line, [cells[index] for index in columns]) for line, cells in rows]
     for line, cells in rows:

@@ -58,7 +58,7 @@ class Arrivals:
         grid = tissue.grid
         domain = tissue.domain
         self._tissue = tissue
-        self._law = law
+        self.law = law
         self._cells = cells
         self._chi = chi
         with located("electrophysiology.eikonal.times"):
@@ -105,13 +105,13 @@ class Arrivals:
 
     def deform(self, at_rest: np.ndarray, per_potential: np.ndarray) -> None:
         """Take the speeds from the conductivity as it is now, if they feel it."""
-        if self._law.feedback:
+        if self.law.feedback:
             self.front.set_metric(self._A @ (at_rest + _FRONT_POTENTIAL * per_potential) @ self._A)
 
     def passing(self, end: float) -> Iterator[np.ndarray]:
         """Follow the front to a time in ms. Yields the owned nodes that it passes, in a few turns."""
         junctions = self._tissue.junctions
-        longest = min(self._law.refractory / 4, junctions.foresight if junctions else math.inf)
+        longest = min(self.law.refractory / 4, junctions.foresight if junctions else math.inf)
         start = self.front.time
         for stop in np.linspace(start, end, math.ceil((end - start) / longest) + 1)[1:]:
             self._offer(self.front.time, stop)
@@ -127,7 +127,7 @@ class Arrivals:
             firings = junctions.firings
             for index in np.flatnonzero(firings >= start - SHORTEST_FORESIGHT):
                 front.offer(junctions.muscle[index], firings[index])
-        if (given := self._law.given) and len(self._given_nodes):
+        if (given := self.law.given) and len(self._given_nodes):
             beats = Pulses(given.start, period=given.period)
             for onset in beats.onsets(start - self._given_times.max(), end):
                 times = onset + self._given_times

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from firecardiac.electrophysiology.monodomain import Monodomain
 from firecardiac.electrophysiology.myocardium import MeshLike
 from firecardiac.electrophysiology.places import AtNodes, AtSites
 from firecardiac.errors import InputError, located
-from firecardiac.geometry.landmarks import locate
+from firecardiac.geometry.landmarks import as_point, locate, nearest_in_mesh, span
+from firecardiac.geometry.meshdata import MeshData
 from firecardiac.solvers.presets import PresetLike, load_preset
 from firecardiac.state import Variable, attribute
 
@@ -148,6 +149,12 @@ class Bidomain(Monodomain):
         ]
 
 
+def _explain_miss(name: str, point: Sequence[float], tissue: MeshData, bath: MeshData) -> NoReturn:
+    if nearest_in_mesh(tissue, as_point(tissue, list(point)))[2] <= 1e-6 * tissue.extent:
+        raise InputError(f"'{name}' is inside the tissue, not in the bath. Move it out, or use a [[probe]].")
+    raise InputError(f"'{name}' is not in the bath. Move it in. {span(bath)}")
+
+
 class BathElectrodes:
     """Records a Bidomain's own φ, in mV, at named points of its bath."""
 
@@ -158,8 +165,10 @@ class BathElectrodes:
         self._names = list(electrodes)
         self._weights = np.zeros((len(electrodes), space.size))
         for weights, (name, point) in zip(self._weights, electrodes.items()):
-            with located(f"'{name}' is not in the bath. Inside the tissue, use a [[probe]]"):
+            try:
                 cell, in_cell = locate(space.bath.mesh, point)
+            except InputError:
+                _explain_miss(name, point, tissue.domain.given, space.bath.mesh)
             sites = space.bath_sites[space.bath.mesh.cells[cell]] - space.first
             is_mine = (sites >= 0) & (sites < space.size)
             weights[sites[is_mine]] = in_cell[is_mine]

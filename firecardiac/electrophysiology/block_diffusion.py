@@ -26,6 +26,8 @@ from firecardiac.solvers.presets import Preset
 
 # A step is solved once its root-mean-square error is below this, whatever the relative tolerance.
 _NEGLIGIBLE = 1e-7
+# Electrodes may meet at an edge, but no more than this part of a current may go straight into a ground.
+_SHORTED = 0.5
 
 
 class BlockSystem:
@@ -58,11 +60,23 @@ class BlockSystem:
         self._held = grid.size + np.unique(np.concatenate([np.empty(0, dtype=int), *held]))
         if not self.is_grounded:
             _check_balance(stimuli)
+        self._check_not_shorted()
         self._lay_out(layer)
         self.matrix = self._whole
         if self.is_grounded:
             self._whole.assemble()
             self.matrix = self._whole.duplicate(copy=True)
+
+    def _check_not_shorted(self) -> None:
+        """Current at a site whose potential is held leaves by that electrode, and never enters the tissue."""
+        grid = self.space.grid
+        for index, (stimulus, shares) in enumerate(self._electrodes):
+            lost = grid.comm.allreduce(shares[self._held - grid.size].sum())
+            if not stimulus.holds_potential and lost > _SHORTED:
+                raise InputError(
+                    f"extracellular_stimulus.{index}: {lost:.0%} of it lies on an electrode that holds a "
+                    "potential, where its current would be lost. Move one of the two."
+                )
 
     def _lay_out(self, layer: FastLayer | None) -> None:
         space = self.space

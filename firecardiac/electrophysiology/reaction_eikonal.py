@@ -48,7 +48,8 @@ class ReactionEikonal(Monodomain):
 
     The front obeys `law`, and stimuli, a `fast_layer` and a Purkinje tree act on it alone. Diffusion only
     smooths repolarisation, so D is lowered wherever it would outrun the front. Without `diffusion` it is 0.
-    The other arguments are those of Monodomain.
+    That is the default where times are given, since they may be slower than any D. The other arguments
+    are those of Monodomain.
     """
 
     model = "reaction_eikonal"
@@ -58,14 +59,14 @@ class ReactionEikonal(Monodomain):
         mesh: MeshLike,
         *,
         law: FrontLaw | None = None,
-        diffusion: bool = True,
+        diffusion: bool | None = None,
         fast_layer: FastLayer | None = None,
         **settings: Any,
     ) -> None:
         if settings.get("correct_speed") or settings.get("gates", "nodes") != "nodes":
             raise InputError('the reaction-eikonal model needs gates = "nodes", and no correct_speed.')
         self._law = law or FrontLaw()
-        self._diffuses = diffusion
+        self._diffuses = self._law.given is None if diffusion is None else diffusion
         self._layer = fast_layer
         super().__init__(mesh, **settings)
 

@@ -131,7 +131,7 @@ class WaveSpeeds:
             f"{self.expected.min():.0%} to {self.expected.max():.0%}, by direction"
         )
 
-    def warning(self) -> str | None:
+    def warning(self, may_correct: bool = True) -> str | None:
         """Why the speeds cannot be trusted, and what to do about it; or None."""
         if not self._regions:
             return None
@@ -155,7 +155,9 @@ class WaveSpeeds:
             return None
         effect = "block" if worst < 0.05 else f"have about {worst:.0%} of their speed"
         fix = f"To mend that, {finer}."
-        if not self._is_corrected:
+        if not may_correct:
+            fix = f"To mend that, {finer} and lower its dt."
+        elif not self._is_corrected:
             fix = f"Set electrophysiology.correct_speed = true, or {finer} and lower its dt."
         return (
             f"the mesh or the step is too coarse{where}: in the worst direction, waves will {effect}. {fix}"
