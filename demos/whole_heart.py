@@ -20,7 +20,7 @@ blank.remove()
 panels = sheet.subplot_mosaic("abcE;LLLE", width_ratios=[1, 1, 1, 2.2])
 emptied = left["end_diastole"] + left["contraction_time"] + left["ejection_time"]
 moments = {
-    "activation": ecg["onset"] + ecg["qrs"] / 2,
+    "activation": ecg["onset"] + 0.75 * ecg["qrs"],
     "end of ejection": emptied,
     "filling": results.summary["time"],
 }
