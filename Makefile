@@ -1,6 +1,6 @@
 ENV := scripts/with-env
 
-.PHONY: demo heart test lint docs bench verify mutations check-slurm check-kills
+.PHONY: demo heart test test-slow lint docs bench verify mutations check-slurm check-kills
 
 # A second demo gets a folder of its own.
 demo:
@@ -29,7 +29,10 @@ verify:
 	$(ENV) firecardiac verify all $(if $(REFERENCE),--reference "$(REFERENCE)") $(if $(CELL_MODEL),--cell-model "$(CELL_MODEL)")
 
 test:
-	$(ENV) python3 -m pytest -n 2 --dist loadfile
+	$(ENV) python3 -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow:
+	$(ENV) python3 -m pytest -n 2 --dist loadfile -m slow
 
 lint:
 	$(ENV) ruff check .

@@ -1,3 +1,4 @@
+import gc
 import sys
 from pathlib import Path
 
@@ -6,6 +7,8 @@ from hypothesis import HealthCheck, settings
 
 sys.argv = sys.argv[:1]  # PETSc would read pytest's options
 pytest.register_assert_rewrite("helpers")
+# Compiling forms makes millions of objects, and each collection walks all that earlier tests have left.
+gc.set_threshold(100_000)
 
 settings.register_profile(
     "seeded",

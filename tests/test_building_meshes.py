@@ -23,6 +23,8 @@ from firecardiac.geometry.readers import read_mesh
 from firecardiac.geometry.simplices import cell_sizes, facets_of, find_rows
 from firecardiac.geometry.writers import write_mesh
 
+pytestmark = pytest.mark.slow
+
 WALLS = {"endo_with_valves": (10, 25, 10), "epi": (16, 31, 16)}
 
 

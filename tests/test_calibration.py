@@ -17,6 +17,8 @@ from firecardiac.circulation.closed_loop import ClosedLoop
 from firecardiac.circulation.lumped import steady_beat
 from firecardiac.circulation.stand_in import StandIn
 
+pytestmark = pytest.mark.slow
+
 MEASURED = {"lv": {"end_diastolic_volume": 125e3, "end_systolic_volume": 60e3, "peak_pressure": 15.0}}
 
 

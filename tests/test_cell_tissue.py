@@ -15,6 +15,8 @@ from firecardiac.cells.cellml.reference import StiffCell
 from firecardiac.cells.pulses import Pulses
 from firecardiac.cells.single_cell import KICK, pace
 
+pytestmark = pytest.mark.slow
+
 PUBLISHED = [
     "FaberRudy2000",
     "LuoRudy1991",

@@ -232,7 +232,7 @@ def test_all_of_it_survives_a_resume_on_two_ranks_and_is_reported():
     assert_same_run(resumed, whole)
     assert resumed.series("ecg")["I"] == pytest.approx(
         whole.series("ecg")["I"], abs=1e-4
-    ) and "Pseudo-ECG" in report(resumed)
+    ) and "Electrodes" in report(resumed)
 
 
 @pytest.mark.parametrize(

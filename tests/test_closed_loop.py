@@ -17,6 +17,8 @@ from firecardiac.circulation.stand_in import StandIn
 from firecardiac.solvers.presets import load_preset
 from firecardiac.storage.tables import read_table
 
+pytestmark = pytest.mark.slow
+
 MMHG = 0.133322
 # From SciPy's integration of Regazzoni's equations: the greatest and least of each, in mL and mmHg.
 HEALTHY = {"lv_volume": (131.61, 52.13), "rv_volume": (119.47, 39.99), "sa_pressure": (134.92, 84.95)}

@@ -14,6 +14,8 @@ from firecardiac.geometry import shapes
 from firecardiac.geometry.writers import write_mesh
 from firecardiac.studies.converge import converge
 
+pytestmark = pytest.mark.slow
+
 
 def by_name(study):
     return {row["name"]: row for row in study["quantities"]}

@@ -11,6 +11,8 @@ import firecardiac
 from firecardiac import analysis
 from firecardiac.verification import convergence
 
+pytestmark = pytest.mark.slow
+
 
 def tiny(name, monkeypatch, *arguments):
     monkeypatch.setattr(sys, "argv", [f"{name}.py", *map(str, arguments), "--tiny", "-o", "out"])

@@ -29,6 +29,7 @@ def follow(page):
             assert done.returncode == 0, code + done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_the_tutorial_ends_in_its_figure():
     follow("tutorial.md")
     standard, soft = Results("standard").summary, Results("soft").summary

@@ -49,6 +49,7 @@ def test_an_exception_on_one_rank_in_mid_run_ends_both():
 
 
 @pytest.mark.parametrize("changes", [{}, {"mechanics.degree": 1, "electrophysiology.gates": "cells"}])
+@pytest.mark.slow
 def test_more_ranks_than_cells(changes):
     tiny = {"mesh.size": [1, 1], "mesh.spacing": 1, "probe": [{"name": "p", "point": [1, 1]}], "time.end": 4}
     case = write_case(firecardiac.load_case(STRIP, tiny | changes).to_dict())

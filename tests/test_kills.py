@@ -15,6 +15,8 @@ import firecardiac
 from firecardiac import InputError, Results
 from firecardiac.recording.checkpoint import Checkpoint
 
+pytestmark = pytest.mark.slow
+
 KILLS = int(os.environ.get("FIRECARDIAC_KILLS", 4))
 # Each life of a run is a few steps long.
 LIVES = 10

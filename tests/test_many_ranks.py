@@ -18,6 +18,8 @@ from firecardiac.files import read_arrays
 from firecardiac.geometry import shapes
 from firecardiac.geometry.writers import write_mesh
 
+pytestmark = pytest.mark.slow
+
 COUNTS = (1, 2, 3, 8)
 SHORT = STRIP | {"time": {"end": 5}, "output": {"plots": False, "every": 1}}
 # Each region lies in one rank's piece, and changes what the forms hold.

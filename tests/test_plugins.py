@@ -8,6 +8,8 @@ from scipy.integrate import solve_ivp
 import firecardiac
 from firecardiac import Results
 
+pytestmark = pytest.mark.slow
+
 FILES = sorted((ROOT / "tests" / "plugins").glob("*.py"))
 PLUGINS = [f"--plugin={path}" for path in FILES]
 for path in FILES:

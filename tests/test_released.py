@@ -104,6 +104,7 @@ def test_a_sections_constants_are_still_attributes():
 
 
 @pytest.mark.parametrize(("name", "ranks"), [("heart", 1), ("heart", 2), ("strip", 2)])
+@pytest.mark.slow
 def test_a_stored_run_reports_and_goes_on_as_its_own_release_took_it(name, ranks):
     shutil.copytree(RELEASE / name, "old")
     command("report", "old")

@@ -144,6 +144,7 @@ def test_firedrake_style_options_work_and_a_misspelt_one_is_reported():
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.slow
 def test_compare_gives_a_row_for_each_preset_state_and_mesh_even_if_one_diverges(ranks):
     Path("weak.json").write_text(json.dumps({"extends": "gmres_ilu", "ksp_max_it": 1}))
     solvers = [

@@ -38,6 +38,7 @@ def assert_healthy(readings):
     assert readings["t_wave"]["aVR"] < -0.05
 
 
+@pytest.mark.slow
 def test_the_demo_is_a_healthy_ecg_in_every_file():
     results = firecardiac.run(DEMO, "out", quiet=True)
     assert_healthy(results.summary["ecg"])
@@ -61,6 +62,7 @@ def test_the_demo_is_a_healthy_ecg_in_every_file():
     assert min(itself["correlation"].values()) > 0.999 and itself["qrs"] == results.summary["ecg"]["qrs"]
 
 
+@pytest.mark.slow
 def test_a_real_heart_has_a_healthy_ecg_like_a_recorded_one(samples):
     mesh = {"file": str(samples / "meshes/kit_four_chamber/heartT4.node"), "keep": [30, 31]}
     results = run(

@@ -33,6 +33,7 @@ def test_order_of_the_coupled_step(activation):
     assert_passed(convergence.coupled_time_orders(2, activation, 12))
 
 
+@pytest.mark.slow
 def test_orders_on_two_ranks():
     python(__file__, ranks=2)
 
@@ -45,6 +46,7 @@ def test_land_problem_3():
     assert_passed(land.land3(spacings=[1.5]))
 
 
+@pytest.mark.slow
 def test_land_problems_solve_on_meshes_that_nobody_picked():
     assert_passed(land.land_meshes(land.TEN_SPACINGS[5::2]))
 
