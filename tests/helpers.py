@@ -59,6 +59,8 @@ def clean_environment():
     environment = {
         k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "ORTE_", "PRTE_"))
     }
+    # Or each of hundreds of launches compiles the package anew.
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
     return environment | {
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -159,8 +161,9 @@ def run(case, name="out", **changes):
 def resumed_on_two_ranks(case, halfway):
     """A run that two ranks begin and one finishes, and one that a single rank makes without a break."""
     name = write_case(case)
+    unbroken = run(name, "unbroken")  # first, or both ranks would generate every kernel
     command("run", name, "-o", "resumed", "--set", f"time.end={halfway}", ranks=2)
-    return firecardiac.run(name, "resumed", resume=True, quiet=True), run(name, "unbroken")
+    return firecardiac.run(name, "resumed", resume=True, quiet=True), unbroken
 
 
 def refusal(case, **changes):

@@ -53,16 +53,25 @@ CASES = {
 
 
 @pytest.fixture(scope="module")
-def on_two_ranks(tmp_path_factory):
+def on_one_rank(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("one")
+    return {
+        name: firecardiac.run(case, folder / name, overrides, quiet=True)
+        for name, (case, overrides) in CASES.items()
+    }
+
+
+@pytest.fixture(scope="module")
+def on_two_ranks(tmp_path_factory, on_one_rank):
+    """After one rank has filled the cache, or each of the two would generate every kernel."""
     folder = tmp_path_factory.mktemp("two")
     python(__file__, folder, ranks=2)
     return folder
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_two_ranks_agree_with_one(name, on_two_ranks):
-    case, overrides = CASES[name]
-    one, two = firecardiac.run(case, "one", overrides, quiet=True), Results(on_two_ranks / name)
+def test_two_ranks_agree_with_one(name, on_one_rank, on_two_ranks):
+    one, two = on_one_rank[name], Results(on_two_ranks / name)
     assert (one.summary["ranks"], two.summary["ranks"]) == (1, 2)
     for field in one.field_names:
         expected = one.field(field)

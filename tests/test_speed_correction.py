@@ -73,8 +73,8 @@ REGIONS = {
 
 def test_each_region_is_corrected_for_itself_on_one_rank_and_two():
     case = write_case(WAVE | REGIONS)
-    assert "times the physical one along the fibres" in command("run", case, "-o", "two", ranks=2).stdout
     one = firecardiac.run(case, "one", quiet=True)
+    assert "times the physical one along the fibres" in command("run", case, "-o", "two", ranks=2).stdout
     times = np.array([probe["activation_time"] for probe in one.summary["probes"].values()])
     assert 8 / np.diff(times)[[0, 2]] == pytest.approx([0.976, 0.976 / 2], rel=0.04)
     assert Results("two").maps["activation_time"] == pytest.approx(
