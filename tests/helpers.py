@@ -2,6 +2,7 @@
 
 import copy
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -67,13 +68,26 @@ def clean_environment():
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "OMPI_MCA_hwloc_base_binding_policy": "none",
         "OMPI_MCA_mpi_yield_when_idle": "1",
+        "OMPI_MCA_pml": "ob1",  # spares each launch the search for a cluster's network
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
     }
 
 
+def on_this_workers_cores():
+    """A rank that shares a core with another worker's test waits out its turn at every message."""
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if not worker or not shutil.which("taskset"):
+        return []
+    cores = sorted(os.sched_getaffinity(0))
+    first = int(worker.removeprefix("gw")) % len(cores)
+    own = cores[first :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])]
+    return ["taskset", "-c", ",".join(map(str, own))]
+
+
 def python_command(*arguments, ranks=1):
-    return [*(["mpiexec", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *map(str, arguments)]
+    launcher = [*on_this_workers_cores(), "mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *map(str, arguments)]
 
 
 def python(*arguments, ranks=1, status=0):
