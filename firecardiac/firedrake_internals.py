@@ -1,6 +1,7 @@
 """Every use of the parts of Firedrake that are not its public interface, and may change between releases."""
 
 import ctypes
+from functools import cache
 from typing import Protocol, TypeAlias
 
 import firedrake as fd
@@ -34,6 +35,18 @@ def assembler(form: ufl.Form, adds: bool = False) -> Assembler:
     if adds:
         return get_assembler(form, needs_zeroing=False)
     return get_assembler(form)
+
+
+@cache
+def keep_world_communicator() -> None:
+    """Keep PETSc's copy of COMM_WORLD until the end, by an object that is never freed. Collective.
+
+    A rank frees that copy with its last object, and then skips PETSc's final collection of garbage.
+    Any rank that still has an object would wait there for ever.
+    """
+    PETSc.Vec().create(fd.COMM_WORLD).incRef()
+    # This gives every rank the list of garbage that PETSc looks for at the end.
+    PETSc.garbage_cleanup(fd.COMM_WORLD)
 
 
 def plex_of(cells: np.ndarray, points: np.ndarray, comm: Comm) -> PETSc.DMPlex:

@@ -90,13 +90,13 @@ def python_command(*arguments, ranks=1):
     return [*launcher, sys.executable, *map(str, arguments)]
 
 
-def python(*arguments, ranks=1, status=0):
+def python(*arguments, ranks=1, status=0, timeout=900):
     done = subprocess.run(
         python_command(*arguments, ranks=ranks),
         env=clean_environment(),
         capture_output=True,
         text=True,
-        timeout=900,
+        timeout=timeout,
     )
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stderr

@@ -3,6 +3,7 @@
 A rank's local cells are those that it owns, followed by its halo: copies of its neighbours' cells.
 """
 
+import os
 from functools import cached_property
 from typing import Literal, overload
 
@@ -40,6 +41,8 @@ class Domain:
         self.data = data
         self.given = given or data
         self.comm = comm
+        if comm.size > 1 and comm == fd.COMM_WORLD:
+            internals.keep_world_communicator()
         self.mesh = _distribute(data, comm) if mesh is None else mesh
         self.dimension = data.dimension
         self.owned_count = internals.owned_cell_count(self.mesh)
@@ -153,6 +156,9 @@ def _distribute(data: MeshData, comm: Comm) -> fd.MeshGeometry:
     plex = internals.plex_of(data.cells, data.points, comm)
     own = slice(None if comm.rank == 0 else 0)
     _tag(plex, data.facets[own], data.facet_tags[own])
+    if comm.size > 1:
+        # Scotch's threads race, and would give each run another partition.
+        os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
     return fd.Mesh(plex, comm=comm)
 
 
