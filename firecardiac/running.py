@@ -15,6 +15,7 @@ from firecardiac.recording.progress import Reporter
 from firecardiac.recording.recorder import Recorder
 from firecardiac.recording.summary import closing_lines, describe, opening_lines
 from firecardiac.simulation import Simulation
+from firecardiac.solvers.petsc_log import stage
 from firecardiac.stopping import StopRequests
 from firecardiac.storage.folder import RunFolder
 from firecardiac.storage.lock import FolderLock
@@ -113,7 +114,8 @@ class Run:
         try:
             with self.reporter.progress(simulation.time, end) as report:
                 for time in simulation.steps(end):
-                    recorder.record()
+                    with stage("Output"):
+                        recorder.record()
                     report(time)
                     if time < end and (reason := self.stops.reason(self.comm)):
                         recorder.finish("stopped")

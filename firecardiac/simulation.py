@@ -22,6 +22,7 @@ from firecardiac.mechanics.problem import Mechanics
 from firecardiac.mechanics.step_length import StepLength, is_kinked
 from firecardiac.parallel import largest
 from firecardiac.solvers.anderson import Anderson
+from firecardiac.solvers.petsc_log import stage
 from firecardiac.state import SHARED, Stateful, Variable, attribute, check_distinct
 
 
@@ -181,18 +182,22 @@ class Simulation(Stateful):
         """One pass over the physics. The activation sees the `assumed` displacement, or the present one."""
         mechanics = self.mechanics
         excitation = self._excitation
-        drive = self._advance_wave(times)
+        with stage("Electrophysiology"):
+            drive = self._advance_wave(times)
         end = times[-1]
         if mechanics:
-            if excitation:
-                displacement = mechanics.displacement.dat.data_ro if assumed is None else assumed
-                excitation.aim(drive, end - self.time, displacement)
-            elif self._prescribed:
-                self._prescribed.aim(end)
-                mechanics.level.target = self._prescribed.target + np.zeros_like(mechanics.level.start)
-            mechanics.advance(end)
+            with stage("Active tension"):
+                if excitation:
+                    displacement = mechanics.displacement.dat.data_ro if assumed is None else assumed
+                    excitation.aim(drive, end - self.time, displacement)
+                elif self._prescribed:
+                    self._prescribed.aim(end)
+                    mechanics.level.target = self._prescribed.target + np.zeros_like(mechanics.level.start)
+            with stage("Mechanics"):
+                mechanics.advance(end)
             if finish := getattr(excitation, "finish", None):
-                finish()
+                with stage("Active tension"):
+                    finish()
         self.feed_back()
         self.coupling_iterations += 1
 

@@ -1,5 +1,6 @@
 """The mechanics of a case."""
 
+from collections.abc import Callable
 from operator import attrgetter
 
 import numpy as np
@@ -20,7 +21,7 @@ from firecardiac.mechanics.inverse import unloaded_directly
 from firecardiac.mechanics.model import MechanicsModel
 from firecardiac.mechanics.problem import Mechanics
 from firecardiac.mechanics.unloading import passive_model, unload
-from firecardiac.solvers.presets import load_preset
+from firecardiac.solvers.presets import Preset, load_preset
 
 # The part of the tissue whose fibres may have a doubtful sense before the user is told.
 _DOUBTFUL_SHARE = 0.005
@@ -55,6 +56,12 @@ def build_model(case: Case, mesh: MeshData) -> MechanicsModel:
     )
 
 
+def mechanics_preset(case: Case) -> Preset:
+    """The case's solver, with its options on top."""
+    assert case.mechanics
+    return load_preset(case.mechanics.solver, "mechanics").with_options(case.mechanics.options)
+
+
 def build_mechanics(case: Case, model: MechanicsModel, domain: Domain, fibres: Fibres) -> Mechanics:
     """The model on the mesh, with the case's solver."""
     section = case.mechanics
@@ -63,7 +70,7 @@ def build_mechanics(case: Case, model: MechanicsModel, domain: Domain, fibres: F
         domain,
         model,
         fibres=fibres,
-        solver=load_preset(section.solver, "mechanics").with_options(section.options),
+        solver=mechanics_preset(case),
         tolerance=section.tolerance,
         max_halvings=section.max_halvings,
     )
@@ -95,18 +102,24 @@ def build_gauges(case: Case, mechanics: Mechanics | None) -> Gauges | None:
         return Gauges(mechanics)
 
 
-def build_unloaded(case: Case, model: MechanicsModel, domain: Domain, fibres: Fibres) -> MeshData:
-    """The stress-free shape that [mechanics.unloading] asks for."""
+def build_unloaded(
+    case: Case,
+    model: MechanicsModel,
+    domain: Domain,
+    fibres: Fibres,
+    report: Callable[[float], None] | None = None,
+) -> MeshData:
+    """The stress-free shape that [mechanics.unloading] asks for. `report` is as for `Mechanics.advance`."""
     assert case.mechanics and case.mechanics.unloading
     section = case.mechanics.unloading
-    solver = load_preset(case.mechanics.solver).with_options(case.mechanics.options)
+    solver = mechanics_preset(case)
     with located("mechanics.unloading"):
         domain.data.tags(list(section.pressure))
         lids = any(getattr(boundary, "lids", False) for boundary in model.boundaries)
         passive = passive_model(model, [Pressure(on, value, lids) for on, value in section.pressure.items()])
         check_support(passive.boundaries, domain.data.skin)
     if section.method == "inverse":
-        return unloaded_directly(domain, passive, fibres)
+        return unloaded_directly(domain, passive, fibres, solver, report)
     return unload(
-        domain.data, passive, fibres, domain.comm, section.tolerance, section.max_iterations, solver
+        domain.data, passive, fibres, domain.comm, section.tolerance, section.max_iterations, solver, report
     )

@@ -14,6 +14,7 @@ from firecardiac.building.mechanics import (
     build_model,
     build_unloaded,
     check_orientation,
+    mechanics_preset,
 )
 from firecardiac.building.pieces import case_mesh, check_size, refined_as_asked
 from firecardiac.case.curves import curve
@@ -63,11 +64,17 @@ def build_simulation(
     fibres: Fibres | None = None,
     unloaded: Sliceable | None = None,
     divided: bool = False,
+    overlap: int = 0,
 ) -> Simulation:
     """`unloaded` gives the stress-free points where they are known already.
 
-    If `divided`, each rank gets its own piece of the mesh, and `mesh` may be such a piece.
+    If `divided`, each rank gets its own piece of the mesh, and `mesh` may be such a piece. `overlap` is as
+    for a Domain, where the case's own solver needs less.
     """
+    if case.mechanics:
+        overlap = max(overlap, mechanics_preset(case).vertex_overlap())
+    # A piece has room for one layer of cells around its own.
+    divided = divided and (overlap < 2 or mesh is not None)
     data = mesh or case_mesh(case, comm, divided)
     check_size(case, comm, data.cell_count, data.dimension)
     data = refined_as_asked(case, data, comm, divided)
@@ -84,7 +91,7 @@ def build_simulation(
             data.tags(surface)
     model = build_model(case, data) if case.mechanics else None
 
-    domain = Domain(data, comm)
+    domain = Domain(data, comm, overlap=overlap)
     warnings = list(data.findings["connections"]) if data.findings else connection_warnings(data)
     notes: list[str] = []
     fibres = fibres or build_fibres(case, domain, warnings)
@@ -97,7 +104,7 @@ def build_simulation(
         else:
             shape = data.with_points(domain.vertex_routes.read(unloaded))
             shape = replace(shape, notes=(*data.notes, "unloaded"))
-        domain = Domain(shape, comm, given=data)
+        domain = Domain(shape, comm, given=data, overlap=overlap)
         fibres = CarriedFibres(fibres, data, shape)
     tissue = None
     if case.electrophysiology:

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from time import monotonic
 
 import numpy as np
 
 from firecardiac.building.fibres import build_fibres
-from firecardiac.building.mechanics import build_model, build_unloaded
+from firecardiac.building.mechanics import build_model, build_unloaded, mechanics_preset
 from firecardiac.calibration.constants import stiffened
 from firecardiac.calibration.klotz import Klotz
 from firecardiac.case.loading import load_case
@@ -24,6 +25,8 @@ _MOST_TRIALS = 8
 # A first guess at d ln(V − V0) / d ln(stiffness), and the most that one trial may change the stiffness by.
 _SLOPE = -0.35
 _MOST_CHANGE = math.log(4)
+# In seconds.
+_LONGEST_SILENCE = 15.0
 
 
 @dataclass(frozen=True)
@@ -35,13 +38,26 @@ class PassiveFit:
     volume: float
 
 
+def _load_reporter(say: Callable[[str], None]) -> Callable[[float], None]:
+    """Says how much of the pressure an unloading has reached, if it has been silent for a while."""
+    last = monotonic()
+
+    def report(fraction: float) -> None:
+        nonlocal last
+        if monotonic() - last > _LONGEST_SILENCE:
+            last = monotonic()
+            say(f"    {fraction:.0%} of the pressure is on")
+
+    return report
+
+
 def fit_stiffness(
     case: Case, mesh: MeshData, klotz: Klotz, comm: Comm, say: Callable[[str], None]
 ) -> PassiveFit:
     """The secant method, with an unloading for each trial. The case has to have [mechanics.unloading]."""
     assert case.mechanics and case.mechanics.unloading
     left = case.circulation[0].surfaces[0]
-    domain = Domain(mesh, comm)
+    domain = Domain(mesh, comm, overlap=mechanics_preset(case).vertex_overlap())
     fibres = build_fibres(case, domain, [])
     imaged_volume = cavity_volume(mesh, left)
     wanted = klotz.unloaded_volume * imaged_volume / klotz.volume
@@ -51,8 +67,9 @@ def fit_stiffness(
     slope = _SLOPE
     for _ in range(_MOST_TRIALS):
         trial = load_case(case, stiffened(case, math.exp(logarithm)))
+        say(f"  {math.exp(logarithm):.3g} times as stiff: unloading")
         try:
-            shape = build_unloaded(trial, build_model(trial, mesh), domain, fibres)
+            shape = build_unloaded(trial, build_model(trial, mesh), domain, fibres, _load_reporter(say))
         except SolverError as error:
             say(f"  {math.exp(logarithm):.3g} times as stiff: {error}")
             logarithm = (logarithm + trials[-1][0]) / 2 if trials else logarithm + _MOST_CHANGE

@@ -27,6 +27,7 @@ from firecardiac.geometry.landmarks import cavity_volume
 from firecardiac.parallel import Comm, on_root
 from firecardiac.recording.checkpoint import Checkpoint, write_checkpoint
 from firecardiac.recording.identity import model_keys
+from firecardiac.recording.progress import ProgressLines
 from firecardiac.simulation import Simulation
 
 # The part by which the mesh's cavities may differ from the measured end-diastolic volumes without a warning.
@@ -82,6 +83,7 @@ class Calibration:
 
     def _fit_passive(self) -> None:
         case = self._case
+        self._say("Setting up. Forms that are new to this machine take a minute to compile.")
         with located(case.source):
             mesh = refined_as_asked(case, case_mesh(case, self._comm, False), self._comm, False)
             warnings = []
@@ -101,6 +103,7 @@ class Calibration:
 
     def _beat(self) -> None:
         """One 3D beat with the constants that the last one proposed, and then the next proposal."""
+        self._say(f"Running beat {len(self.progress['beats']) + 1}")
         self.progress["changes"] |= self.progress.get("proposed", {})
         case = self.case
         checkpoint = on_root(self._comm, lambda: Checkpoint.listed(self._path))
@@ -117,7 +120,9 @@ class Calibration:
             circuit.take(loop.around(Vessels(**self.progress["vessels"]), volumes, began), circulation.states)
 
         rows = []
+        report = ProgressLines(0.0, loop.period, lambda line: self._say(f"  {line}"))
         for time in simulation.steps(began + loop.period):
+            report(time - began)
             states = circulation.states
             rows.append([time, *(state.pressure for state in states), *(state.volume for state in states)])
         table = np.array(rows)
@@ -127,6 +132,7 @@ class Calibration:
         self.progress["filling_pressure"] = float(walls["lv"].pressures[walls["lv"].filled])
         self._say(f"Beat {len(self.progress['beats'])}: {in_words(figures)}")
 
+        self._say("Fitting the contraction and the circulation to that beat")
         times = np.append(began, table[:, 0])
         stride = Stride(**self.progress.get("stride", {}))
         strengths, fitted, steady = fit_pumping(

@@ -13,8 +13,10 @@ from firecardiac.cli.shared import (
     PetscOptions,
     Plugins,
     Settings,
+    Solver,
     load_plugins,
     petsc_options,
+    progress,
     say,
     say_json,
     say_table,
@@ -22,7 +24,9 @@ from firecardiac.cli.shared import (
 from firecardiac.errors import InputError
 from firecardiac.solvers.presets import SETTINGS, Preset, load_preset, preset_names
 
-app = typer.Typer(no_args_is_help=True, help="List, inspect and compare solver presets.")
+app = typer.Typer(
+    no_args_is_help=True, help="List, inspect and compare solver presets, and export a linear system."
+)
 
 
 @app.command("list")
@@ -140,16 +144,65 @@ def compare(
 
     from firecardiac.studies.compare import compare as run_presets
 
-    rows = list(run_presets(loaded, presets, steps, refinements, at or ()))
+    rows: list[dict[str, Any]] = []
     document = {"format": FORMAT, "ranks": world().size, "steps": steps, "rows": rows}
 
     def write() -> None:
         folder.mkdir(parents=True, exist_ok=True)
         write_json(folder / "comparison.json", document)
-        comparison.comparison_plot(rows).savefig(folder / "comparison.png")
 
-    on_root(world(), write)
+    for row in run_presets(loaded, presets, steps, refinements, at or ()):
+        rows.append(row)
+        # After every row, since a crash on several ranks ends the job.
+        on_root(world(), write)
+        progress(f"{row['solver']} on {row['cells']:,} cells, from {row['state']}: {row['status']}")
+    on_root(world(), lambda: comparison.comparison_plot(rows).savefig(folder / "comparison.png"))
     if as_json:
         return say_json(document)
     say_table(comparison.table_rows(rows))
     say(*comparison.remarks(rows), f"comparison.json and comparison.png are in {folder}")
+
+
+@app.command()
+def export(
+    case: CaseFile,
+    at: Annotated[float, typer.Option(min=0, help="The step that ends at this time, in ms.")] = 0.0,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="DIR", help="Default: a new results/NAME-system.")
+    ] = None,
+    solver: Solver = None,
+    settings: Settings = None,
+    petsc: PetscOptions = None,
+    as_json: AsJson = False,
+    plugins: Plugins = None,
+) -> None:
+    """Write a step's tangent, its blocks, right-hand side and near null space, for PETSc and SciPy."""
+    from firecardiac.api import build, prepared
+    from firecardiac.parallel import on_root, world
+    from firecardiac.storage.folder import RunFolder, unused_path
+
+    load_plugins(plugins)
+    loaded = prepared(case, settings or (), solver, petsc_options(petsc))
+    if not loaded.mechanics:
+        raise InputError(f"{case}: has no [mechanics] section, so there is no tangent to export.")
+    if not at <= loaded.time.end:
+        raise InputError(f"--at {at:g}: {case} ends at {loaded.time.end:g} ms. Lower it, or --set time.end.")
+    folder = output or on_root(world(), lambda: unused_path(Path("results", f"{case.stem}-system")))
+    on_root(world(), RunFolder(folder).check_writable)
+    on_root(world(), lambda: RunFolder(folder).check_free(overwrite=False))
+
+    from firecardiac.recording.progress import Reporter
+    from firecardiac.studies.export import INDEX
+    from firecardiac.studies.export import export as write_system
+
+    simulation = build(loaded)
+    assert simulation.mechanics
+    end = at or simulation.dt
+    with Reporter(silent=as_json or world().rank > 0).progress(0.0, end) as report:
+        for time in simulation.steps(end):
+            report(time)
+    index = write_system(simulation.mechanics, folder)
+    if as_json:
+        return say_json(index)
+    sizes = ", ".join(f"{field['size']:,} in {name}" for name, field in index["fields"].items())
+    say(f"The step to {end:g} ms has unknowns: {sizes}.", f"{folder / INDEX} lists the files.")

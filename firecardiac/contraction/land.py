@@ -132,7 +132,8 @@ class Land(ContractionLaw):
 
 def _relaxed(state: States, terms: _Linear, dt: float) -> States:
     """Each state after dt of dy/dt = a − b y."""
+    steady = {name: gain / loss for name, (gain, loss) in terms.items()}
     return {
-        name: gain / loss + (state[name] - gain / loss) * np.exp(-loss * dt)
-        for name, (gain, loss) in terms.items()
+        name: steady[name] + (state[name] - steady[name]) * np.exp(-dt * loss)
+        for name, (_, loss) in terms.items()
     }

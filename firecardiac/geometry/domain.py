@@ -26,6 +26,8 @@ class Domain:
 
     Results and checkpoints are stored by the whole mesh's numbers, which do not depend on the ranks.
     `given` is the shape in which a user names places: `data` itself, unless that has been unloaded.
+    The halo holds the cells across a facet, or else `overlap` layers around the vertices, as patch smoothers
+    need. A piece has room for one layer.
 
     Two arrays link the numberings, with a row for each local cell. `cell_ids` holds its number in `data`.
     `cell_vertices` holds its vertices' numbers in `data`, in the order that Firedrake gives its corners.
@@ -37,13 +39,15 @@ class Domain:
         comm: Comm = fd.COMM_WORLD,
         mesh: fd.MeshGeometry | None = None,
         given: MeshData | None = None,
+        overlap: int = 0,
     ) -> None:
         self.data = data
         self.given = given or data
         self.comm = comm
+        self.overlap = overlap
         if comm.size > 1 and comm == fd.COMM_WORLD:
             internals.keep_world_communicator()
-        self.mesh = _distribute(data, comm) if mesh is None else mesh
+        self.mesh = _distribute(data, comm, overlap) if mesh is None else mesh
         self.dimension = data.dimension
         self.owned_count = internals.owned_cell_count(self.mesh)
 
@@ -143,8 +147,10 @@ def _local_corners(mesh: fd.MeshGeometry) -> np.ndarray:
     return coordinates[local_nodes(mesh.coordinates)]
 
 
-def _distribute(data: MeshData, comm: Comm) -> fd.MeshGeometry:
+def _distribute(data: MeshData, comm: Comm, overlap: int) -> fd.MeshGeometry:
     """A whole mesh is built on rank 0, and Firedrake shares it out. Pieces stay where they are."""
+    layers = min(overlap, 1) if isinstance(data, MeshPiece) else overlap
+    halo = {"overlap_type": (fd.DistributedMeshOverlapType.VERTEX, layers)} if layers else {}
     if isinstance(data, MeshPiece):
         vertices, cells = np.unique(data.cells[data.counted], return_inverse=True)
         cells = cells.reshape(-1, data.dimension + 1)
@@ -152,14 +158,14 @@ def _distribute(data: MeshData, comm: Comm) -> fd.MeshGeometry:
         plex = internals.divided_plex(data.vertex_numbers[vertices][cells], points, comm)
         places, facets = facets_within(cells, vertices, data.facets)
         _tag(plex, facets, data.facet_tags[places])
-        return fd.Mesh(plex, comm=comm, distribution_parameters={"partition": False})
+        return fd.Mesh(plex, comm=comm, distribution_parameters={"partition": False, **halo})
     plex = internals.plex_of(data.cells, data.points, comm)
     own = slice(None if comm.rank == 0 else 0)
     _tag(plex, data.facets[own], data.facet_tags[own])
     if comm.size > 1:
         # Scotch's threads race, and would give each run another partition.
         os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
-    return fd.Mesh(plex, comm=comm)
+    return fd.Mesh(plex, comm=comm, distribution_parameters=halo)
 
 
 def _tag(plex: PETSc.DMPlex, facets: np.ndarray, tags: np.ndarray) -> None:

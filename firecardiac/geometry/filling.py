@@ -20,6 +20,8 @@ from firecardiac.limits import check_memory
 
 # The parts of the spacing that are tried in turn.
 _SHARES_TRIED = (1.0, 0.8, 0.6)
+# These follow, for as long as they would still be coarser than the surfaces' own triangles.
+_FURTHER_SHARES = (0.5, 0.4, 0.3)
 # For each name, the words that a file's name must have. The first match holds.
 _NAMES = {
     "base": [r"base"],
@@ -97,7 +99,8 @@ def _with_names(mesh: MeshData, places: dict[int, np.ndarray], named: dict[int, 
 
 def _coarsest_mesh(surface: ClosedSurface, spacing: float) -> MeshData:
     """Long facets cut through a thin wall, so shorter ones are tried next, and last the given ones."""
-    for share in _SHARES_TRIED:
+    own_edge = np.median(np.linalg.norm(np.diff(surface.points[surface.triangles], axis=1), axis=2))
+    for share in (*_SHARES_TRIED, *(share for share in _FURTHER_SHARES if share * spacing > own_edge)):
         with suppress(InputError):
             mesh = tetrahedra(surface, share * spacing, remesh=True)
             note = f"the walls are too thin for edges of {spacing:g} mm, so they are {share * spacing:.3g}"

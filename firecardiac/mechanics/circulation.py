@@ -75,12 +75,12 @@ class Circulation:
     @property
     def values(self) -> np.ndarray:
         """The pressures that the forms see, in kPa."""
-        return np.array([float(pressure) for pressure in self._pressures])
+        return np.array([pressure.dat.data_ro.item() for pressure in self._pressures])
 
     @values.setter
     def values(self, pressures: np.ndarray) -> None:
         for constant, pressure in zip(self._pressures, pressures):
-            constant.assign(float(pressure))
+            constant.dat.data[...] = pressure
 
     @property
     def saved(self) -> list[dict[str, Value]]:
@@ -110,7 +110,7 @@ class Circulation:
 
     @property
     def _dt(self) -> float:
-        return float(self._system.equations.scheme.dt)
+        return self._system.equations.scheme.dt.dat.data_ro.item()
 
     def _volumes_at(self, state: np.ndarray) -> np.ndarray:
         self._system.write(state)
@@ -120,18 +120,18 @@ class Circulation:
         """How far each volume has grown since the step began, in mm³."""
         return self._volumes_at(state) - [cavity.volume for cavity in self.states]
 
-    def _residual_with(self, pressures: np.ndarray, state: np.ndarray) -> np.ndarray:
+    def _surface_residual(self, pressures: np.ndarray) -> np.ndarray:
         self.values = pressures
-        residual = np.empty(len(state))
-        self._system.residual(state, residual)
-        return residual
+        return self._system.surface_residual()
 
     def linearise(self, state: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> None:
         """Find how the tissue and the volumes answer to each pressure. `solve` inverts the tangent."""
         pressures = self.values
-        raised = [self._residual_with(pressures + unit, state) for unit in np.eye(len(pressures))]
+        self._system.write(state)
+        # The boundary terms are linear in the pressures, so these differences are their derivatives.
+        raised = [self._surface_residual(pressures + unit) for unit in np.eye(len(pressures))]
         # Last, so that the pressures are left as they were.
-        present = self._residual_with(pressures, state)
+        present = self._surface_residual(pressures)
         self._responses = np.array([solve(residual - present) for residual in raised])
         probed = [self._volumes_at(state - _PROBE_PRESSURE * response) for response in self._responses]
         self._compliance = (probed - self._volumes_at(state)).T / _PROBE_PRESSURE

@@ -52,16 +52,17 @@ class Constraints:
         self._comm = equations.domain.comm
         dimension = equations.domain.dimension
         nodes, self._held = held_directions(equations)
+        self._nodes = nodes
         self._entries = offset + dimension * nodes[:, None] + np.arange(dimension)
         count = dimension * owned_node_count(equations.spaces["displacement"])
         self._displacements = slice(offset, offset + count)
         self._size = size
         self._first = self._comm.exscan(size) or 0
         # Where every held direction is an axis, zeroing rows and columns does the same for less.
-        self._oblique = bool(self._comm.allreduce(int((self._held != np.rint(self._held)).any())))
+        self.is_oblique = bool(self._comm.allreduce(int((self._held != np.rint(self._held)).any())))
         self._projected: PETSc.Mat | None = None
         self._scale = 1.0
-        if self._oblique:
+        if self.is_oblique:
             self._held_matrix = self._matrix(0.0, self._held)
             self._free_matrix = self._matrix(1.0, -self._held)
 
@@ -77,6 +78,14 @@ class Constraints:
         indices = (local.indices + self._first).astype(PETSc.IntType)
         csr = (starts, indices, local.data)
         return PETSc.Mat().createAIJ([(self._size, None)] * 2, csr=csr, comm=self._comm)
+
+    def held_at_nodes(self) -> np.ndarray:
+        """Shape (owned nodes, dimension, dimension): I − P."""
+        dimension = self._entries.shape[1]
+        count = (self._displacements.stop - self._displacements.start) // dimension
+        held = np.zeros((count, dimension, dimension))
+        held[self._nodes] = self._held
+        return held
 
     def _held_part(self, values: np.ndarray) -> np.ndarray:
         return np.einsum("nij,nj->ni", self._held, values[self._entries])
@@ -95,7 +104,7 @@ class Constraints:
         if self._projected is None:
             diagonal = np.abs(matrix.getDiagonal().array_r[self._displacements])
             self._scale = max(self._comm.allreduce(diagonal.sum()) / self._comm.allreduce(len(diagonal)), 1.0)
-        if not self._oblique:
+        if not self.is_oblique:
             rows = self._entries[np.einsum("nii->ni", self._held) == 1] + self._first
             matrix.zeroRowsColumns(rows.astype(PETSc.IntType), self._scale)
             self._projected = matrix

@@ -30,10 +30,11 @@ def _spaces(mesh: fd.MeshGeometry, model: MechanicsModel) -> dict[str, Space]:
     degree = model.degree
     # An orthogonal basis makes the stress block diagonal.
     basis = "integral" if degree else None
+    pressure_family = "CG" if model.element == "taylor_hood" else "DG"
     return {
-        "stress": fd.TensorFunctionSpace(mesh, "DG", degree, variant=basis, symmetry=True),
-        "displacement": fd.VectorFunctionSpace(mesh, "CG", degree + 1),
-        "pressure": fd.FunctionSpace(mesh, "CG" if model.element == "taylor_hood" else "DG", degree),
+        "stress": fd.TensorFunctionSpace(mesh, "DG", degree, variant=basis, symmetry=True, name="stress"),
+        "displacement": fd.VectorFunctionSpace(mesh, "CG", degree + 1, name="displacement"),
+        "pressure": fd.FunctionSpace(mesh, pressure_family, degree, name="pressure"),
     }
 
 
@@ -43,6 +44,9 @@ class Equations:
     Projecting onto the stress space is then interpolation at those points, so substituting Π = G − p J I
     eliminates the stress exactly, for l = 0 and for l = 1.
     """
+
+    # The stiffness against dilation that a unit of pressure takes away, through the J in p J I.
+    pressure_softening = 2.0
 
     def __init__(self, domain: Domain, model: MechanicsModel, fibres: Fibres | None) -> None:
         self.domain = domain
@@ -105,6 +109,15 @@ class Equations:
             stiffness = stiffness + ufl.max_value(self.level.coefficient, 0)
         aspect = forms.least_height(self.domain.mesh) / forms.facet_size(self.domain.mesh)
         return fd.Constant(RELATIVE_ZETA) * aspect**2 / ufl.avg(stiffness)
+
+    def changing_coefficients(self) -> list[fd.Function | fd.Constant]:
+        """Every coefficient of the forms that may differ from one step to the next."""
+        changing = [self.scheme.dt, *self.scheme.history.values(), self.level.coefficient]
+        changing += [load.coefficient for load in self.loads.values()]
+        changing += [lid.centre for _, lid in self.lids]
+        if self.stiffening:
+            changing += [self.stiffening.modulus, self.stiffening.reference.coefficient]
+        return [*changing, *self._cavity_pressures.values()]
 
     def cavity_pressure(self, cavity: Cavity) -> fd.Constant:
         """The pressure that the forms see in a cavity, in kPa."""

@@ -1,5 +1,6 @@
 """Inverse elasticity: the stress-free shape in one solve on the loaded mesh."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import ufl
@@ -15,6 +16,7 @@ from firecardiac.mechanics import forms
 from firecardiac.mechanics.equations import Equations
 from firecardiac.mechanics.model import MechanicsModel
 from firecardiac.mechanics.problem import Mechanics
+from firecardiac.solvers.presets import PresetLike
 from firecardiac.symbolic import Expr
 
 # The part of its volume that a cell has to keep.
@@ -27,6 +29,8 @@ def _unit(vector: Expr) -> Expr:
 
 class _InverseEquations(Equations):
     """div σ = 0 on the loaded mesh, where u leads to each point from its stress-free place: F⁻¹ = I − ∇u."""
+
+    pressure_softening = 0.0
 
     def extra_stress(self, u: Expr) -> Expr:
         backwards = forms.deformation_gradient(-u)
@@ -65,15 +69,21 @@ class _InverseMechanics(Mechanics):
         return False
 
 
-def unloaded_directly(domain: Domain, model: MechanicsModel, fibres: Fibres) -> MeshData:
+def unloaded_directly(
+    domain: Domain,
+    model: MechanicsModel,
+    fibres: Fibres,
+    solver: PresetLike = "auto",
+    report: Callable[[float], None] | None = None,
+) -> MeshData:
     """The shape that a `passive_model` loads into the domain's, by linear elements.
 
     Quadratic ones would bend thin walls and flatten slivers, since a real heart's shape is partly held by its
     neighbours. Springs act on the loaded surface's areas and normals.
     """
     linear = replace(model, degree=0, element="three_field", zeta="auto")
-    mechanics = _InverseMechanics(domain, linear, fibres=fibres, tolerance=1e-4)
-    mechanics.advance(1.0)
+    mechanics = _InverseMechanics(domain, linear, fibres=fibres, solver=solver, tolerance=1e-4)
+    mechanics.advance(1.0, report)
     imaged = domain.data
     points = imaged.points - domain.by_vertex(mechanics.displacement)
     if anywhere(imaged, signed_volumes(points[imaged.cells]) < _LEAST_KEPT * imaged.volumes):

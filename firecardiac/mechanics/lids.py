@@ -24,7 +24,7 @@ class Lid:
         self._edges = edges.reshape(-1, 2)
         self._points = data.skin.points[vertices]
         self._rim = at_skin_vertices(domain, vertices)
-        self._centre = fd.Constant(self._centroid(self._points))
+        self.centre = fd.Constant(self._centroid(self._points))
         # 1 on the rim, and 0 at every other vertex.
         self._hat = fd.Function(fd.FunctionSpace(domain.mesh, "CG", 1))
         is_on_rim = np.isin(data.vertex_numbers, data.skin_vertices[vertices])
@@ -39,12 +39,12 @@ class Lid:
 
     def follow(self, displacement: fd.Function) -> None:
         """Move c to the deformed opening's centroid. Every rank must call it."""
-        self._centre.assign(self._centroid(self._points + self._rim.of(displacement)))
+        self.centre.assign(self._centroid(self._points + self._rim.of(displacement)))
 
     def work(self, F: Expr, u: Expr, v: Expr) -> Expr:
         """What integrates over the cavity's surface to ½ ∮ v · (x − c) × dx, by Stokes' theorem."""
         normal = fd.FacetNormal(self._mesh)
-        arm = fd.SpatialCoordinate(self._mesh) + u - self._centre
+        arm = fd.SpatialCoordinate(self._mesh) + u - self.centre
         near_rim = self._hat * v
         slopes = ufl.grad(near_rim)
         swept = sum(ufl.cross(arm, F * ufl.cross(normal, slopes[axis, :]))[axis] for axis in range(3))

@@ -47,7 +47,7 @@ class MechanicsModel:
     bulk_modulus: float | None = None
     # (α_m, α_f), in place of backward Euler.
     generalised_alpha: tuple[float, float] | None = None
-    # Whether the tension comes from crossbridges. It bears only on which solver `auto` picks.
+    # Whether the tension comes from crossbridges. No solver needs to know.
     crossbridges: bool = False
 
     @property

@@ -1,13 +1,13 @@
 """Time stepping of the mechanical problem, with retries."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import cached_property
 from time import perf_counter
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 
 from firecardiac.contraction.law import ContractionLaw, Excitation
 from firecardiac.contraction.tension import TensionLaw
@@ -22,32 +22,22 @@ from firecardiac.mechanics.circulation import Circulation
 from firecardiac.mechanics.equations import Equations
 from firecardiac.mechanics.excitation import PointwiseExcitation
 from firecardiac.mechanics.halving import StepParts
+from firecardiac.mechanics.linearisation import SavedValues, Tangent, linearised
 from firecardiac.mechanics.loads import Ramp
 from firecardiac.mechanics.measures import AlongFibres, CellState, CellStates
 from firecardiac.mechanics.model import MechanicsModel
 from firecardiac.mechanics.scales import equation_weights, force_scale, negligible_force
+from firecardiac.mechanics.stiffening import StepActivation
 from firecardiac.mechanics.system import System
 from firecardiac.mechanics.tension_field import Tension
 from firecardiac.mechanics.variables import mechanical_variables
-from firecardiac.solvers.choice import chosen_preset
+from firecardiac.solvers.choice import Fallback, chosen_preset
 from firecardiac.solvers.newton import Newton
 from firecardiac.solvers.predictor import Predictor
 from firecardiac.solvers.presets import FIELDS, PresetLike
 from firecardiac.state import Snapshot, Stateful, Value, Variable
 
 _WITHOUT_STRESS = ("displacement", "pressure")
-
-
-@dataclass(frozen=True)
-class Tangent:
-    """The 3×3 block tangent: one PETSc matrix, and each field's index set."""
-
-    matrix: PETSc.Mat
-    index_sets: dict[str, PETSc.IS]
-
-    def block(self, row: str, column: str) -> PETSc.Mat:
-        """The derivative of one field's equation by another field: stress, displacement or pressure."""
-        return self.matrix.createSubMatrix(self.index_sets[row], self.index_sets[column])
 
 
 class Mechanics(Stateful):
@@ -83,6 +73,10 @@ class Mechanics(Stateful):
         # Spent in stepping, without set-up and compilation.
         self.seconds = 0.0
         self._fibres = fibres
+        # What the latest step was given, and the coefficients of its last solve.
+        self.last_activation: StepActivation | None = None
+        self._last_solve = SavedValues([])
+        self._last_start: np.ndarray | None = None
 
         self.equations = self.equations_class(self.domain, model, fibres)
         self.level = self.equations.level
@@ -96,13 +90,9 @@ class Mechanics(Stateful):
         unknowns = sum(equations.spaces[name].dim() for name in _WITHOUT_STRESS)
         is_viscous = self.model.viscosity is not None
         self.preset = chosen_preset(
-            solver,
-            unknowns,
-            self.domain.dimension,
-            self.domain.comm.size,
-            is_viscous,
-            self.model.crossbridges,
+            solver, unknowns, self.domain.dimension, self.domain.comm.size, is_viscous
         )
+        self._fallback = Fallback(solver, self.preset, unknowns)
         keeps_stress = equations.is_three_field and not self.preset.setting("eliminate_stress")
         fields = FIELDS if keeps_stress else _WITHOUT_STRESS
         with located(f"solver {self.preset.name} with element {self.model.element}"):
@@ -142,6 +132,16 @@ class Mechanics(Stateful):
         self._force_scale(system.read())
         self.any_inverted()
 
+    @property
+    def problem(self) -> fd.NonlinearVariationalProblem:
+        """A step as a Firedrake problem, whose unknown has the fields that the preset solves for, by name."""
+        return self.newton.problem
+
+    @property
+    def solver(self) -> fd.NonlinearVariationalSolver:
+        """Firedrake's solver of that problem, which takes every step."""
+        return self.newton.solver
+
     def any_inverted(self) -> bool:
         """Whether Newton's present iterate has J ≤ 0 anywhere."""
         return self._cell_states.any_inverted(self.system.functions["displacement"])
@@ -173,10 +173,14 @@ class Mechanics(Stateful):
             return Tension(law, self)
         return PointwiseExcitation(law, self)
 
-    def advance(self, end: float) -> None:
-        """Take one step to a time in ms. Where Newton fails, take it in parts, with the loads ramped."""
+    def advance(self, end: float, report: Callable[[float], None] | None = None) -> None:
+        """Take one step to a time in ms. Where Newton fails, take it in parts, with the loads ramped.
+
+        `report` is called with the fraction of the step that is done, after each attempt at a part.
+        """
         started = perf_counter()
         start = self.time
+        self.last_activation = StepActivation.of(self.level, self.equations.stiffening)
         for load in self.equations.loads.values():
             load.aim(end)
         parts = StepParts(self.max_halvings)
@@ -194,10 +198,21 @@ class Mechanics(Stateful):
                 parts.halve()
             else:
                 parts.accept(was_easy=iterations <= self.newton.easy)
+            self._reconsider_solver()
+            if report:
+                report(parts.done)
         self.time = end
         self.steps += 1
         self.settle()
         self.seconds += perf_counter() - started
+
+    def _reconsider_solver(self) -> None:
+        counts = self.newton.counts
+        if preset := self._fallback.after_attempt(
+            counts["newton_iterations"], counts["krylov_iterations"], self.time
+        ):
+            self.preset = preset
+            self.newton.use(preset)
 
     def ramps(self) -> list[Ramp]:
         """Every coefficient that moves over a step: the activation and the loads."""
@@ -247,6 +262,8 @@ class Mechanics(Stateful):
             self.circulation.values = previous[system.size :]
             raise
 
+        self._last_solve = SavedValues(self.equations.changing_coefficients())
+        self._last_start = previous[: system.size]
         self.stress.dat.data_wo[...] = self._trial_stress
         self.circulation.accept(dt)
         scheme.accept(system.functions["displacement"])
@@ -264,11 +281,48 @@ class Mechanics(Stateful):
             self._trial_stress = self._stress_projection()
         return force_scale(self.equations, self._stress_projection.squared_norms(self._trial_stress))
 
-    def tangent(self) -> Tangent:
-        """The three-field tangent at the present state, for a step as long as the last one."""
-        system = System(self.equations, FIELDS)
-        state = np.concatenate([self.history[name].dat.data_ro.ravel() for name in FIELDS])
-        return Tangent(system.jacobian(state), {name: system.index_set([name]) for name in FIELDS})
+    def tangent(self, as_solved: bool = False) -> Tangent:
+        """The tangent of the latest step at its solution, with that step's active stiffness.
+
+        It has all three fields, and the equations as the weak form states them. With `as_solved` it is the
+        solver's own matrix: the preset's fields, with each equation weighted to be a force. Before any step,
+        and after `roll_back` or a resume, it is that of the present state with no active stiffness.
+        """
+        weights = equation_weights(self.equations) if as_solved else None
+        system = System(self.equations, self.system.fields if as_solved else FIELDS, weights)
+        ends = {name: self.history[name].dat.data_ro.ravel() for name in system.fields}
+        starts = dict(ends)
+        if self._last_start is not None:
+            solved = self.system.slices
+            starts |= {name: self._last_start[solved[name]] for name in system.fields if name in solved}
+        start, end = (np.concatenate(list(parts.values())) for parts in (starts, ends))
+        with self.as_last_solved():
+            tangent = linearised(system, start, end)
+            if as_solved and self.problem.Jp is not None:
+                tangent = replace(tangent, preconditioning=system.preconditioning_matrix())
+            return replace(tangent, schur=system.pressure_schur()) if as_solved else tangent
+
+    def solve_tangent(
+        self, load: fd.Cofunction, transposed: bool = False, rtol: float = 1e-10
+    ) -> fd.Function:
+        """J⁻¹ load, or the adjoint's J⁻ᵀ load, for the Jacobian of `problem` in the latest step.
+
+        It uses the preset's linear solver, and holds the cavities' pressures fixed. The load and the result are
+        in the problem's mixed space.
+        """
+        right_side = np.concatenate([part.data_ro.ravel() for part in load.dat])
+        self.system.project(right_side)
+        with self.as_last_solved():
+            values = self.newton.solve_linear(self.system.read(), right_side, rtol, transposed)
+        self.system.project(values)
+        solution = fd.Function(self.problem.u.function_space())
+        with solution.dat.vec_wo as vector:
+            vector.array = values
+        return solution
+
+    def as_last_solved(self) -> AbstractContextManager[None]:
+        """Within it, every coefficient of `problem` is as it was in the latest step, so its residual is zero."""
+        return self._last_solve.in_place()
 
     def variables(self) -> list[Variable]:
         """The fields, the level of activation, the circulation, and the tallies of the solver."""
@@ -289,6 +343,8 @@ class Mechanics(Stateful):
 
     def restored(self) -> None:
         """Go on from `history`, `level.target`, `time` and `steps`, which have been set from outside."""
+        self._last_solve = SavedValues([])
+        self._last_start = None
         self.system.functions["displacement"].dat.data_wo[...] = self.displacement.dat.data_ro
         for load in self.equations.loads.values():
             load.aim(self.time)

@@ -1,42 +1,96 @@
 """An approximation of the pressure's Schur complement, C + B A⁻¹ Bᵀ.
 
 C is the jump term, which is kept whole. B A⁻¹ Bᵀ becomes a mass matrix divided by the resistance that the
-tissue offers to a change of volume: its tangent stiffness, elastic and viscous, plus ρ ℓ² / Δt² for inertia,
-with ℓ the wall's thickness over π.
+tissue offers to a change of volume. A plane wave of pressure along a unit vector a meets the longitudinal
+modulus M(a) = a · ∂G[a ⊗ a] a, elastic, viscous and active. The resistance is half the harmonic mean of M along the
+fibres, sheets and normals, plus ρ ℓ² / Δt² for inertia, with ℓ the wall's thickness over π.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
 
 from firecardiac.firedrake_internals import assembler, owned_cell_nodes
 from firecardiac.geometry.fields import CellMeans
 from firecardiac.mechanics.equations import Equations
+from firecardiac.mechanics.forms import deformation_gradient
 from firecardiac.symbolic import Expr
+
+# No modulus counts as less than this part of the shear modulus at rest.
+_LEAST_MODULUS = 0.1
+# A wave of pressure meets M, but a free body dilates against M / d. The resistance is set between the two.
+_FREE_SURFACES = 2.0
+
+
+def _harmonic_modulus(equations: Equations, u: fd.Function) -> Expr:
+    direction = fd.Function(u.function_space())
+    change = expand_derivatives(ufl.derivative(equations.extra_stress(u), u, direction))
+    least = _LEAST_MODULUS * equations.rest.stiffness
+    compliances = []
+    for axis in equations.frame:
+        stretched = ufl.replace(change, {ufl.grad(direction): ufl.outer(axis, axis)})
+        compliances.append(1 / ufl.max_value(abs(ufl.dot(axis, stretched * axis)), least))
+    return len(compliances) / sum(compliances) / _FREE_SURFACES
+
+
+class Resistance:
+    """`function` is the resistance in each cell, in kPa, as it was at the last `update`."""
+
+    def __init__(self, equations: Equations, u: fd.Function) -> None:
+        self._equations = equations
+        self._u = u
+        self._means: CellMeans | None = None
+        self.function = equations.rest.stiffness.copy(deepcopy=True)
+
+    def update(self) -> None:
+        """Take it from u and the coefficients of the step as they are now."""
+        equations = self._equations
+        if self._means is None:
+            length = fd.Constant(equations.domain.data.thickness / np.pi)
+            inertia = equations.density * (length / equations.scheme.dt) ** 2
+            compliance = 1 / (_harmonic_modulus(equations, self._u) + inertia)
+            self._means = CellMeans(equations.domain, compliance, equations.quadrature_degree)
+        self.function.dat.data_wo[owned_cell_nodes(self.function.function_space())[:, 0]] = 1 / self._means()
+
+
+def preconditioning_terms(
+    equations: Equations,
+    resistance: Expr,
+    state: Mapping[str, Expr],
+    trial: Mapping[str, Expr],
+    test: Mapping[str, Expr],
+) -> ufl.Form:
+    """What the preconditioning form adds to the Jacobian, for an upper triangular Schur factorisation:
+
+        γ D(δu) D(v) − γ / (2 r + γ) δp D(v) + δp q / (r + γ),   with D(w) = cof F : ∇w and γ = 2 max(p, 0).
+
+    A pressure p lowers the stiffness against dilation by about 2 p, which in systole leaves the displacement's
+    block nearly singular. The first term is the grad-div term of an augmented Lagrangian (Benzi and Olshanskii
+    2006), and makes up for that. The second stands for the row operation that goes with it. The third
+    approximates B A⁻¹ Bᵀ for the augmented A, with the resistance r.
+    """
+    cofactor = ufl.cofac(deformation_gradient(state["displacement"]))
+    gamma = equations.pressure_softening * ufl.max_value(state["pressure"], 0)
+    dilation, test_dilation = (ufl.inner(cofactor, ufl.grad(each["displacement"])) for each in (trial, test))
+    grad_div = gamma * dilation * test_dilation
+    coupling = -gamma / (2 * resistance + gamma) * trial["pressure"] * test_dilation
+    mass = trial["pressure"] * test["pressure"] / (resistance + gamma)
+    return (grad_div + coupling + mass) * equations.dx
 
 
 def pressure_schur_form(equations: Equations, u: fd.Function) -> tuple[ufl.Form, Callable[[], None]]:
     """The form, and a function that brings its coefficients up to date with u."""
-    domain = equations.domain
-    dilation = fd.Function(u.function_space()).interpolate(fd.SpatialCoordinate(domain.mesh))
-    stiffness = abs(ufl.derivative(ufl.tr(equations.extra_stress(u)), u, dilation)) / domain.dimension
-    inertia = equations.density * (fd.Constant(domain.data.thickness / np.pi) / equations.scheme.dt) ** 2
-    means = CellMeans(domain, stiffness + inertia, equations.quadrature_degree)
-    constants = fd.FunctionSpace(domain.mesh, "DG", 0)
-    resistance = fd.Function(constants)
-
-    def update() -> None:
-        resistance.dat.data_wo[owned_cell_nodes(constants)[:, 0]] = means()
-
-    compliance = 1 / resistance
+    resistance = Resistance(equations, u)
+    compliance = 1 / resistance.function
     if equations.bulk_modulus is not None:
         compliance += 1 / equations.bulk_modulus
     p = fd.TrialFunction(equations.spaces["pressure"])
     q = fd.TestFunction(equations.spaces["pressure"])
-    return compliance * p * q * equations.dx + equations.jump(p, q), update
+    return compliance * p * q * equations.dx + equations.jump(p, q), resistance.update
 
 
 class PressureSchur:

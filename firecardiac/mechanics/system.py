@@ -1,7 +1,8 @@
-"""The mechanical equations as PETSc vectors and matrices."""
+"""The mechanical equations as a Firedrake problem, and as PETSc vectors and matrices."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -9,14 +10,13 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
-from firecardiac.errors import InputError
-from firecardiac.firedrake_internals import Assembler, Space, assembler, owned_cell_nodes, owned_node_count
-from firecardiac.geometry.fields import node_positions
-from firecardiac.geometry.prolongation import prolongations
+from firecardiac.firedrake_internals import Assembler, assembler, field_index_sets, owned_cell_nodes
+from firecardiac.mechanics import levels
 from firecardiac.mechanics.constraints import Constraints
+from firecardiac.mechanics.dirichlet import dirichlet_conditions, slip_penalty
 from firecardiac.mechanics.equations import Equations
-from firecardiac.mechanics.schur import PressureSchur
-from firecardiac.parallel import Comm
+from firecardiac.mechanics.rediscretising import rediscretisable
+from firecardiac.mechanics.schur import PressureSchur, Resistance, preconditioning_terms
 from firecardiac.symbolic import Expr
 
 
@@ -78,11 +78,50 @@ class System:
         self._residuals = _assemblers_of_a_sum(self.forms)
         self._jump = _StoredJump(equations, self._weights["pressure"]) if equations.has_jumps else None
 
-        p = dict(zip(fields, fd.TrialFunctions(space)))["pressure"]
-        self._linear_terms = equations.jump(p, test["pressure"])
-        if "stress" in fields:
-            # Room for the fill that eliminating the stress makes. Without it ILU(0) meets zero pivots.
-            self._linear_terms += fd.Constant(0.0) * p * fd.div(test["displacement"]) * equations.dx
+        self._test = test
+        self._trial = dict(zip(fields, fd.TrialFunctions(space)))
+        self._resistance = Resistance(equations, self.functions["displacement"])
+        self.application_context: dict[str, Any] = {
+            "material": equations.material,
+            "viscosity": equations.viscosity,
+            "fibres": equations.frame,
+            "activation": equations.level.coefficient,
+            "active_stiffness": equations.stiffening.modulus if equations.stiffening else fd.Constant(0.0),
+            "shear_modulus": equations.rest.stiffness,
+            "dt": equations.scheme.dt,
+            "dx": equations.dx,
+            "weights": self._weights,
+            "equations": equations,
+            **self.functions,
+        }
+
+    def variational_problem(
+        self, preconditioning_form: bool = False, rediscretised: bool = False
+    ) -> fd.NonlinearVariationalProblem:
+        """One step, as F(x; v) = 0 for the mixed Function x of which `functions` are the parts.
+
+        The `preconditioning_form` is the Jacobian plus `preconditioning_terms`, so that its pressure block
+        approximates the Schur complement. With `rediscretised`, the bilinear forms suit preconditioners
+        that assemble them on patches or at a lower degree.
+        """
+        equations = self.equations
+        place = self.fields.index("displacement")
+        space = self._state.function_space()
+        excess = fd.split(self._state)[self.fields.index("pressure")] - equations.rest_pressure
+        residual = sum(self.forms) + equations.jump(excess, self._test["pressure"])
+        penalty = slip_penalty(
+            equations, self.constraints, self._trial["displacement"], self._test["displacement"]
+        )
+        jacobian = fd.derivative(residual, self._state) + penalty
+        bilinear = [jacobian]
+        if preconditioning_form:
+            bilinear.append(jacobian + self._preconditioning_terms)
+        if rediscretised:
+            bilinear = [rediscretisable(expand_derivatives(form), equations.domain) for form in bilinear]
+            modes = levels.rigid_modes(equations.spaces["displacement"])
+            field_index_sets(space)[place].compose("nearnullspace", modes)
+        conditions = dirichlet_conditions(equations, self.constraints, space.sub(place))
+        return fd.NonlinearVariationalProblem(residual, self._state, conditions, *bilinear)
 
     def follow_activation(self) -> None:
         """Bring the stored jump term up to date, once the level of activation has moved."""
@@ -103,6 +142,10 @@ class System:
             target = function.dat.data_wo
             target[...] = state[self.slices[name]].reshape(target.shape)
 
+    def project(self, values: np.ndarray) -> None:
+        """Remove, in place, the part of a state or a step that the fixed and sliding boundaries forbid."""
+        self.constraints.project(values)
+
     def residual(self, state: np.ndarray, result: np.ndarray) -> None:
         """Fill `result` with the residual at a state, with the fixed and sliding boundaries imposed."""
         self.write(state)
@@ -114,10 +157,29 @@ class System:
             result[self.slices["pressure"]] += self._jump.of(state[self.slices["pressure"]])
         self.constraints.apply_to_residual(result, state)
 
+    def surface_residual(self) -> np.ndarray:
+        """The boundary terms alone, at the state last written."""
+        self._residual.dat.zero()
+        for term in self._residuals[1:]:
+            term.assemble(tensor=self._residual)
+        result = np.concatenate([part.data_ro.ravel() for part in self._residual.dat])
+        self.project(result)
+        return result
+
     @cached_property
     def _tangent_terms(self) -> list[Assembler]:
+        equations = self.equations
         interior, *surfaces = self.forms
-        forms = [fd.derivative(interior, self._state) + self._linear_terms]
+        p = self._trial["pressure"]
+        zero = fd.Constant(0.0)
+        # Without a jump term, the preconditioning form still needs room in the pressure's block.
+        linear_terms = (
+            equations.jump(p, self._test["pressure"]) or zero * p * self._test["pressure"] * equations.dx
+        )
+        if "stress" in self.fields:
+            # Room for the fill that eliminating the stress makes. Without it ILU(0) meets zero pivots.
+            linear_terms += zero * p * fd.div(self._test["displacement"]) * equations.dx
+        forms = [fd.derivative(interior, self._state) + linear_terms]
         for surface in surfaces:
             derivative = expand_derivatives(fd.derivative(surface, self._state))
             # A dead load has no tangent.
@@ -136,6 +198,34 @@ class System:
             term.assemble(tensor=self._tangent)
         return self.constraints.apply_to_matrix(self._tangent.petscmat)
 
+    @cached_property
+    def _preconditioning_terms(self) -> ufl.Form:
+        state = dict(zip(self.fields, fd.split(self._state)))
+        return preconditioning_terms(
+            self.equations, self._resistance.function, state, self._trial, self._test
+        )
+
+    @cached_property
+    def _preconditioning_assembly(self) -> tuple[Assembler, fd.MatrixBase, Constraints]:
+        constraints = Constraints(self.equations, self.slices["displacement"].start, self.size)
+        return (
+            assembler(self._preconditioning_terms, adds=True),
+            self._tangent_terms[0].allocate(),
+            constraints,
+        )
+
+    def update_preconditioning_form(self) -> None:
+        """Bring its coefficients up to date with the state last written."""
+        self._resistance.update()
+
+    def preconditioning_matrix(self) -> PETSc.Mat:
+        """That of the preconditioning form. Call it straight after `jacobian`. Every call fills the same one."""
+        self.update_preconditioning_form()
+        terms, matrix, constraints = self._preconditioning_assembly
+        self._tangent.petscmat.copy(matrix.petscmat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        terms.assemble(tensor=matrix)
+        return constraints.apply_to_matrix(matrix.petscmat)
+
     def index_set(self, fields: Sequence[str], within: Sequence[str] | None = None) -> PETSc.IS:
         """Where some fields stand in a vector that holds those `within`."""
         within = within or self.fields
@@ -145,7 +235,7 @@ class System:
         index_set = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), self.comm)
         if tuple(fields) == ("displacement",):
             index_set.setBlockSize(self.equations.domain.dimension)
-            index_set.compose("nearnullspace", _rigid_modes(self.equations.spaces["displacement"]))
+            index_set.compose("nearnullspace", levels.rigid_modes(self.equations.spaces["displacement"]))
         return index_set
 
     def block_size(self, field: str) -> int:
@@ -156,28 +246,11 @@ class System:
 
     def linear_part(self, field: str) -> tuple[PETSc.Mat, PETSc.NullSpace | None] | None:
         """For l = 1: the map from continuous linear functions into a field, and their near null space."""
-        if self.equations.model.degree == 0 or field == "stress":
-            return None
-        mesh = self.equations.domain.mesh
-        space = self.equations.spaces[field]
-        if field == "displacement":
-            linear = fd.VectorFunctionSpace(mesh, "CG", 1)
-            return _embedding(linear, space), _rigid_modes(linear)
-        return _embedding(fd.FunctionSpace(mesh, "CG", 1), space), None
+        return levels.linear_part(self.equations, field)
 
     def coarser_meshes(self, field: str) -> tuple[list[PETSc.Mat], PETSc.NullSpace | None]:
         """The maps into a field's linear functions from coarser meshes, and the last's near null space."""
-        domain = self.equations.domain
-        if not domain.data.levels:
-            raise InputError(
-                "solver: pc_gamg_geometric needs coarser meshes. Set mesh.refine, or use condensed_amg."
-            )
-        if field == "displacement":
-            maps, points = prolongations(domain, domain.dimension)
-            return maps, _rigid_modes_at(points, self.comm)
-        if field == "stress" or self.equations.model.degree == 0:
-            raise InputError(f"solver: pc_gamg_geometric cannot take the {field}, which has no linear part.")
-        return prolongations(domain, 1)[0], None
+        return levels.coarser_meshes(self.equations, field)
 
     @cached_property
     def _schur(self) -> PressureSchur:
@@ -186,22 +259,3 @@ class System:
     def pressure_schur(self) -> PETSc.Mat:
         """A sparse stand-in for the pressure's Schur complement, at the state last written."""
         return self._schur.matrix()
-
-
-def _embedding(linear: Space, space: Space) -> PETSc.Mat:
-    matrix = fd.assemble(fd.interpolate(fd.TrialFunction(linear), space), mat_type="aij").petscmat
-    starts, columns, values = matrix.getValuesCSR()
-    # Stored zeros would widen the coarse matrix, and so spoil its aggregates.
-    kept = np.abs(values) > 1e-12
-    starts = np.append(0, np.cumsum(kept))[starts].astype(PETSc.IntType)
-    csr = (starts, columns[kept], values[kept])
-    return PETSc.Mat().createAIJ(matrix.getSizes(), linear.block_size, csr=csr, comm=space.comm)
-
-
-def _rigid_modes(space: Space) -> PETSc.NullSpace:
-    return _rigid_modes_at(node_positions(space)[: owned_node_count(space)], space.comm)
-
-
-def _rigid_modes_at(points: np.ndarray, comm: Comm) -> PETSc.NullSpace:
-    coordinates = PETSc.Vec().createWithArray(points.ravel(), bsize=points.shape[1], comm=comm)
-    return PETSc.NullSpace().createRigidBody(coordinates)

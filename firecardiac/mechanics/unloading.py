@@ -1,6 +1,6 @@
 """The stress-free shape of a mesh that was imaged under pressure."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from firecardiac.mechanics.model import MechanicsModel
 from firecardiac.mechanics.problem import Mechanics
 from firecardiac.parallel import Comm
 from firecardiac.solvers.anderson import Anderson
-from firecardiac.solvers.presets import PresetLike
+from firecardiac.solvers.presets import PresetLike, load_preset
 
 _MEMORY = 6
 
@@ -54,11 +54,17 @@ def passive_model(model: MechanicsModel, pressures: Sequence[Pressure]) -> Mecha
 
 
 def loaded_points(
-    shape: MeshData, model: MechanicsModel, fibres: Fibres, comm: Comm, solver: PresetLike = "auto"
+    shape: MeshData,
+    model: MechanicsModel,
+    fibres: Fibres,
+    comm: Comm,
+    solver: PresetLike = "auto",
+    report: Callable[[float], None] | None = None,
 ) -> np.ndarray:
     """Where the vertices of a stress-free shape come to rest under the model's loads, in mm."""
-    mechanics = Mechanics(Domain(shape, comm), model, fibres=fibres, solver=solver)
-    mechanics.advance(1.0)
+    domain = Domain(shape, comm, overlap=load_preset(solver).vertex_overlap())
+    mechanics = Mechanics(domain, model, fibres=fibres, solver=solver)
+    mechanics.advance(1.0, report)
     return shape.points + mechanics.domain.by_vertex(mechanics.displacement)
 
 
@@ -70,6 +76,7 @@ def unload(
     tolerance: float = 0.002,
     max_iterations: int = 30,
     solver: PresetLike = "auto",
+    report: Callable[[float], None] | None = None,
 ) -> MeshData:
     """The shape that a `passive_model` loads into the imaged one, within `tolerance` of the wall's thickness.
 
@@ -82,7 +89,8 @@ def unload(
     counted = np.repeat(is_counted[home_corners(imaged) // (imaged.dimension + 1)], imaged.dimension)
     acceleration = Anderson(_MEMORY, imaged.comm, counted)
     for solves in range(1, max_iterations + 1):
-        miss = imaged.points - loaded_points(shape, model, CarriedFibres(fibres, imaged, shape), comm, solver)
+        carried = CarriedFibres(fibres, imaged, shape)
+        miss = imaged.points - loaded_points(shape, model, carried, comm, solver, report)
         worst = max(imaged.from_all(np.linalg.norm(miss, axis=1).max()))
         if worst <= tolerance * imaged.thickness:
             note = f"unloaded in {solves} solves; loading it again gives the mesh within {worst:.2g} mm"

@@ -49,7 +49,7 @@ class Reporter:
     def progress(self, start: float, end: float) -> Iterator[Callable[[float], None]]:
         """Gives a function to call with each time reached, in ms, on the way from `start` to `end`."""
         if self._silent or self._to_stderr or not _in_a_terminal():
-            yield _Lines(start, end, self.say)
+            yield ProgressLines(start, end, self.say)
             return
         columns = (
             TextColumn("{task.completed:g} of {task.total:g} ms"),
@@ -60,7 +60,7 @@ class Reporter:
         )
         with Progress(*columns, refresh_per_second=2) as bar:
             task = bar.add_task("", total=end, completed=int(start))
-            lines = _Lines(start, end, self.log)
+            lines = ProgressLines(start, end, self.log)
 
             def report(time: float) -> None:
                 bar.update(task, completed=time)
@@ -69,8 +69,8 @@ class Reporter:
             yield report
 
 
-class _Lines:
-    """A line at every tenth of the way, and at least once a minute."""
+class ProgressLines:
+    """Call it with each time reached. It writes a line at every tenth of the way, and at least once a minute."""
 
     def __init__(self, start: float, end: float, write: Callable[[str], None]) -> None:
         self._start = start

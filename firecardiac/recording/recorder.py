@@ -40,6 +40,7 @@ class Recorder:
     def __init__(self, case: Case, simulation: Simulation, folder: RunFolder, reporter: Reporter) -> None:
         self._case = case
         self._simulation = simulation
+        self._preset = simulation.mechanics and simulation.mechanics.preset
         self._folder = folder
         self._reporter = reporter
         self._comm = simulation.domain.comm
@@ -104,6 +105,10 @@ class Recorder:
         now = self._simulation.time
         if passes_multiple(self._time, now, self._case.output.every) or now >= self._case.time.end:
             self.series.write_frame()
+        mechanics = self._simulation.mechanics
+        if mechanics and mechanics.preset is not self._preset:
+            self._preset = mechanics.preset
+            self._reporter.say(f"Solver: {mechanics.preset.reason}")
         if self._time == 0:
             self._warn_of_unread_options()
         interval = self._case.output.checkpoint_every

@@ -5,10 +5,24 @@ from collections.abc import Sequence
 from firedrake.petsc import PETSc
 
 from firecardiac.errors import InputError
-from firecardiac.solvers.packed_multigrid import PackedMultigrid
+from firecardiac.firedrake_internals.solver import block_dm
+from firecardiac.solvers.multigrid import adapt_multigrid
 from firecardiac.solvers.presets import Preset
 from firecardiac.solvers.protocols import System
-from firecardiac.solvers.two_level import TwoLevel
+
+# The Krylov methods that stay accurate with a preconditioner that differs from one iteration to the next.
+_FLEXIBLE = (
+    "preonly",
+    "none",
+    "richardson",
+    "fgmres",
+    "pipefgmres",
+    "gcr",
+    "pipegcr",
+    "fcg",
+    "pipefcg",
+    "fbcgs",
+)
 
 # From each block's name in PETSc's options to its fields, in the order of the split.
 Groups = dict[str, tuple[str, ...]]
@@ -42,43 +56,24 @@ def _listed_groups(fields: Sequence[str], options: PETSc.Options) -> Groups:
     return groups
 
 
-def _adapt_multigrid(pc: PETSc.PC, system: System, field: str) -> None:
-    """Put levels in front of GAMG's own: linear functions for l = 1, and coarser meshes if it asks for them.
-
-    It gets packed matrices if pc_gamg_packed asks.
-    """
-    options = PETSc.Options(pc.getOptionsPrefix())
-    maps = []
-    near_null_space = None
-    if linear_part := system.linear_part(field):
-        embedding, near_null_space = linear_part
-        maps.append(embedding)
-    if options.getBool("pc_gamg_geometric", False):
-        between_meshes, near_null_space = system.coarser_meshes(field)
-        maps += between_meshes
-    chosen = [key for key in options.getAll() if key.startswith(("mg_levels_", "mg_fine_", "pc_mg_type"))]
-    # Any other smoother or cycle is one that only PETSc has.
-    if options.getBool("pc_gamg_packed", False) and set(chosen) <= {"mg_levels_ksp_max_it"}:
-        pc.setType("python")
-        pc.setPythonContext(
-            PackedMultigrid(maps, near_null_space, system.block_size(field), bool(linear_part))
-        )
-    elif maps:
-        cycle = TwoLevel(maps[-1], near_null_space)
-        for prolongation in reversed(maps[:-1]):
-            cycle = TwoLevel(prolongation, None, below=cycle)
-        pc.setType("python")
-        pc.setPythonContext(cycle)
-
-
-def split_into_blocks(ksp: PETSc.KSP, system: System, preset: Preset | None, fields: Sequence[str]) -> bool:
+def split_into_blocks(
+    ksp: PETSc.KSP,
+    system: System,
+    preset: Preset | None,
+    fields: Sequence[str],
+    dm: PETSc.DM | None = None,
+    may_vary: bool = True,
+) -> bool:
     """Set up the splits of a KSP that solves for `fields` and has its operators, and those nested in them.
 
+    With Firedrake's `dm` for those fields, each block gets its own, where a preconditioner finds its forms.
+    `may_vary` says that every Krylov method around this one is flexible.
     Returns whether any split uses the system's Schur matrix, which must then be refilled before each set-up.
     """
     pc = ksp.getPC()
+    may_vary = may_vary and ksp.getType() in _FLEXIBLE
     if pc.getType() == "gamg" and len(fields) == 1:
-        _adapt_multigrid(pc, system, fields[0])
+        adapt_multigrid(pc, system, fields[0], may_vary)
     if pc.getType() != "fieldsplit":
         return False
 
@@ -101,5 +96,10 @@ def split_into_blocks(ksp: PETSc.KSP, system: System, preset: Preset | None, fie
     pc.setUp()  # makes the blocks' solvers
     for block_ksp, group in zip(pc.getFieldSplitSubKSP(), groups.values()):
         block_preset = preset.blocks.get(group) if preset else None
-        uses_schur |= split_into_blocks(block_ksp, system, block_preset, group)
+        own_dm = None
+        if dm is not None:
+            own_dm = block_dm(dm, [fields.index(name) for name in group])
+            block_ksp.setDM(own_dm)
+            block_ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
+        uses_schur |= split_into_blocks(block_ksp, system, block_preset, group, own_dm, may_vary)
     return uses_schur

@@ -6,6 +6,16 @@ from contextlib import contextmanager
 from time import perf_counter
 from typing import Protocol
 
+from firecardiac.solvers.petsc_log import event
+
+# Their names in PETSc's log.
+_EVENTS = {
+    "residual": "MechResidual",
+    "jacobian": "MechJacobian",
+    "setup": "MechPCSetUp",
+    "total": "MechSolve",
+}
+
 
 class Costs(Protocol):
     """The owner of the totals. A checkpoint may replace either, so keep the owner and not the totals."""
@@ -19,6 +29,7 @@ def timed(costs: Costs, stage: str) -> Iterator[None]:
     """Add the wall time of a block to a stage's seconds, even if the block fails."""
     started = perf_counter()
     try:
-        yield
+        with event(_EVENTS.get(stage, stage)):
+            yield
     finally:
         costs.seconds[stage] += perf_counter() - started

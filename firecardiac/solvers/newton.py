@@ -1,12 +1,12 @@
-"""Newton's method through a SNES: where a solve starts, and when it has converged.
+"""Newton's method as policies on a SNES: where a solve starts, and when it has converged.
 
-`tangent` keeps the Jacobian and the preconditioner, `reuse` says when they are rebuilt, and `bordering` adds
-a border's unknowns to each step. `protocols` lists what a system and a border must provide.
+`drivers` makes the SNES, which is that of Firedrake's solver. `tangent` keeps the Jacobian and the
+preconditioner, and `reuse` says when they are rebuilt. `bordering` adds a border's unknowns to each step, and
+`globalisation` shortens a step that overshoots. `protocols` lists what a system and a border must provide.
 """
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -14,9 +14,18 @@ from firedrake.petsc import PETSc
 from firecardiac.errors import SolverError
 from firecardiac.solvers.bordering import Bordering
 from firecardiac.solvers.costs import timed
-from firecardiac.solvers.options import InstalledOptions, failure_reason, options_of
+from firecardiac.solvers.drivers import FiredrakeDriver, PetscDriver
+from firecardiac.solvers.globalisation import StepControl
+from firecardiac.solvers.options import (
+    InstalledOptions,
+    failure_reason,
+    linear_failure_reason,
+    options_of,
+    root_cause,
+)
 from firecardiac.solvers.presets import Preset
-from firecardiac.solvers.protocols import Border, System
+from firecardiac.solvers.protocols import Border, System, VariationalSystem
+from firecardiac.solvers.residuals import Residuals, Trial
 from firecardiac.solvers.reuse import Refresh
 from firecardiac.solvers.tangent import Tangent
 
@@ -28,15 +37,6 @@ MARGIN = 0.8
 MAX_ITERATIONS = 25
 
 
-@dataclass(frozen=True)
-class _Start:
-    """A state that a solve might start from, with its residual and that residual's norm over all ranks."""
-
-    state: np.ndarray
-    residual: np.ndarray
-    norm: float
-
-
 class Newton:
     """Solves a `system` R(x) = 0, step after step, with the PETSc options of a `preset`.
 
@@ -45,6 +45,7 @@ class Newton:
     whose values follow the system's own in every state.
 
     Attributes:
+        problem, solver: Firedrake's, if the system is a VariationalSystem, and otherwise None.
         force_scale: The yardstick of the latest solution, which is the first guess at that of the next.
         counts: The newton_iterations, krylov_iterations, jacobians and preconditioners so far.
         seconds: The wall time so far in residual, jacobian and setup, and the total that includes them.
@@ -61,7 +62,6 @@ class Newton:
         yardstick: Callable[[np.ndarray], float] | None = None,
     ) -> None:
         self.system = system
-        self.preset = preset
         self.tolerance = tolerance
         self._floor = floor
         self._yardstick = yardstick
@@ -69,33 +69,50 @@ class Newton:
         self.force_scale = 0.0
         self.counts: Counter[str] = Counter()
         self.seconds = dict.fromkeys(("residual", "jacobian", "setup", "total"), 0.0)
-        self.easy = 10 if preset.setting("reuse") else 5
 
         self._state = system.vector()
         self._work = system.vector()
-        # The SNES asks first for the residual of its start, which choosing that start has already given.
-        self._known_residual: np.ndarray | None = None
-        # In this process. The counts also hold those from before a resume.
-        self._has_iterated = False
-
-        self.options = InstalledOptions("mechanics", preset)
-        snes = PETSc.SNES().create(system.comm)
-        self.snes = snes
-        snes.setOptionsPrefix(self.options.prefix)
-        snes.setFunction(self._residual, system.vector())
+        self._border = border
+        self._residuals = Residuals(system, border, self)
+        # The norm of the residual that the solve in hand is to reach.
+        self._aim = floor
         # Compile the residual now, so that `seconds` counts solving alone.
         system.residual(system.read(), self._work.array)
-        self._tangent = Tangent(system, preset, self.options, self)
-        snes.setJacobian(self._jacobian, self._tangent.matrix, self._tangent.frozen)
-        snes.setTolerances(rtol=0, stol=0, max_it=MAX_ITERATIONS)
-        # Full steps: in incompressible tissue a good step often raises the residual, so backtracking stalls.
+        self.use(preset)
+
+    def use(self, preset: Preset) -> None:
+        """Solve with this preset from now on. It has to suit the system's fields."""
+        self.preset = preset
+        self.easy = 10 if preset.setting("reuse") else 5
+        # In this process. The counts also hold those from before a resume.
+        self._has_iterated = False
+        self.options = InstalledOptions("mechanics", preset)
+        with options_of(preset):
+            self._tangent = Tangent(self.system, preset, self.options, self)
+        self._driver = self._new_driver()
+        self.problem = self._tangent.problem
+        self.solver = self._driver.solver
+        self.snes = snes = self._driver.snes
+        snes.setTolerances(rtol=0, atol=self._floor, stol=0, max_it=MAX_ITERATIONS)
         snes.getLineSearch().setType("basic")
-        self._bordering = Bordering(border, snes, self._work, self) if border else None
+        self._bordering = Bordering(self._border, snes, self._work, self) if self._border else None
+        StepControl(snes, self.system, self._residuals, self._bordering, self._expect_load)
         snes.getKSP().setOperators(self._tangent.matrix, self._tangent.frozen)
         # Last, so that the preset overrides the defaults above.
-        with options_of(preset):
+        with options_of(preset), self._driver.context():
             snes.setFromOptions()
             self._tangent.split(snes.getKSP())
+
+    def _new_driver(self) -> FiredrakeDriver | PetscDriver:
+        tangent = self._tangent
+        callbacks = (self._residuals.for_snes, self._jacobian)
+        if isinstance(self.system, VariationalSystem):
+            return FiredrakeDriver(self.system, tangent.problem, self.options, callbacks, tangent.operators)
+        return PetscDriver(self.system, self.options, callbacks, tangent.operators)
+
+    def rebuild(self) -> None:
+        """Have the next iteration build a new Jacobian and preconditioner."""
+        self._tangent.reuse.expire()
 
     def unread_options(self) -> list[str]:
         """The preset's options that PETSc never read. None is known until a linear system has been solved."""
@@ -124,46 +141,62 @@ class Newton:
             SolverError: The residual of `previous` is not finite, or the iteration failed.
         """
         with timed(self, "total"):
-            unmoved = self._evaluate(previous)
-            if not np.isfinite(unmoved.norm):
-                raise SolverError("SNES DIVERGED_FUNCTION_NANORINF")
-            start = self._better_start(unmoved, guess)
+            start, unmoved_norm = self._better_start(previous, guess)
             good_enough = ROUGH_TOLERANCE * start.norm if rough else 0.0
-            self._write_state(start.state)
-            self._known_residual = start.residual
+            self._state.array = start.state[: self.system.size]
+            self._residuals.set_border(start.state)
+            self._residuals.last = start
 
             iterations_before = self.counts["newton_iterations"]
             self._tangent.reuse.begin(dt)
             try:
-                self._converge(unmoved.norm, good_enough)
+                self._converge(unmoved_norm, good_enough)
             except SolverError:
                 self._tangent.reuse.end(converged=False)
+                if self._bordering:
+                    self._bordering.forget()
                 raise
+            finally:
+                self._residuals.last = None
             self._tangent.reuse.end(converged=True)
-            return self._read_state(), self.counts["newton_iterations"] - iterations_before
+            solution = self._residuals.with_border(self._state.array_r)
+            return solution, self.counts["newton_iterations"] - iterations_before
 
-    def _write_state(self, state: np.ndarray) -> None:
-        """Share a state out between the SNES's vector and the border."""
-        self._state.array = state[: self.system.size]
-        if self._bordering:
-            self._bordering.border.values = state[self.system.size :]
+    def solve_linear(
+        self, state: np.ndarray, load: np.ndarray, rtol: float, transposed: bool = False
+    ) -> np.ndarray:
+        """J⁻¹ load, or J⁻ᵀ load, by the preset's linear solver, for the Jacobian J at a state of the system.
 
-    def _read_state(self) -> np.ndarray:
-        border_values = self._bordering.border.values if self._bordering else np.empty(0)
-        return np.append(self._state.array_r, border_values)
+        The border is held fixed.
 
-    def _evaluate(self, state: np.ndarray) -> _Start:
-        self._known_residual = None
-        self._write_state(state)
-        self._residual(self.snes, self._state, self._work)
-        return _Start(state, norm=self._work.norm(), residual=self._work.array_r.copy())
+        Raises:
+            SolverError: The linear solver did not converge.
+        """
+        ksp = self.snes.getKSP()
+        solution = self._work.duplicate()
+        self._work.array = load
+        tolerances = ksp.getTolerances()
+        ksp.setTolerances(rtol=rtol, atol=0)
+        try:
+            with options_of(self.preset), self._driver.context():
+                self._tangent.build_at(ksp, state)
+                (ksp.solveTranspose if transposed else ksp.solve)(self._work, solution)
+        finally:
+            ksp.setTolerances(*tolerances)
+            self.rebuild()
+        self.counts["krylov_iterations"] += ksp.getIterationNumber()
+        if ksp.getConvergedReason() < 0:
+            raise SolverError(linear_failure_reason(ksp))
+        return solution.array_r.copy()
 
-    def _better_start(self, unmoved: _Start, guess: np.ndarray | None) -> _Start:
-        if guess is None:
-            return unmoved
-        predicted = self._evaluate(guess)
+    def _better_start(self, previous: np.ndarray, guess: np.ndarray | None) -> tuple[Trial, float]:
+        """Whichever has the smaller residual, and the norm of that of `previous`."""
+        unmoved = self._residuals.tried(previous)
+        if not np.isfinite(unmoved.norm):
+            raise SolverError("SNES DIVERGED_FUNCTION_NANORINF")
+        predicted = unmoved if guess is None else self._residuals.tried(guess)
         # A guess whose residual is NaN loses.
-        return predicted if predicted.norm < unmoved.norm else unmoved
+        return predicted if predicted.norm < unmoved.norm else unmoved, unmoved.norm
 
     def _converge(self, first_residual: float, good_enough: float) -> None:
         """Solve to the expected yardstick, and again for as long as the solution's own is stricter."""
@@ -172,24 +205,28 @@ class Newton:
         expected = max(self.force_scale, ROUGH_TOLERANCE * first_residual)
         preset_decides = "snes_atol" in self.options or "snes_rtol" in self.options
         while True:
-            aim = max(MARGIN * self.tolerance * expected, least)
-            self._aim_for(aim)
+            self._aim_for(max(MARGIN * self.tolerance * expected, least))
             self._run_snes()
             if self._bordering:
                 self._bordering.balance(self._state, self._run_snes)
             expected = self._yardstick(self._state.array_r) if self._yardstick else first_residual
             allowed = max(self.tolerance * expected, least)
-            falls_short = min(aim, self.snes.getFunctionNorm()) > allowed
+            falls_short = min(self._aim, self.snes.getFunctionNorm()) > allowed
             if preset_decides or not falls_short:
                 break
         self.force_scale = expected
 
+    def _expect_load(self, residual: float) -> None:
+        """From rest, only the border's first move shows how large the forces will be."""
+        if self.force_scale == 0:
+            self._aim_for(max(self._aim, MARGIN * self.tolerance * ROUGH_TOLERANCE * residual))
+
     def _aim_for(self, residual: float) -> None:
         """Set the absolute tolerances that the preset leaves open, so that no solve goes much below this."""
+        self._aim = residual
         if "snes_atol" not in self.options:
             self.snes.setTolerances(atol=residual)
-        # With a border, a step is wanted even where the residual is already small.
-        if self._bordering or "ksp_atol" in self.options:
+        if "ksp_atol" in self.options:
             return
         ksp = self.snes.getKSP()
         # Only this norm is in the units of the residual.
@@ -201,29 +238,18 @@ class Newton:
         """Iterate from the present state to the present tolerances."""
         with options_of(self.preset):
             try:
-                self.snes.solve(None, self._state)
+                self._driver.solve(self._state)
             except PETSc.Error as error:
                 # Options that have served before are not at fault when PETSc breaks down.
-                cause = error.__cause__ or error
+                cause = root_cause(error)
                 if self._has_iterated and isinstance(cause, PETSc.Error):
                     raise SolverError("the preconditioner broke down") from None
                 raise
-        self._has_iterated |= self.snes.getIterationNumber() > 0
         self.counts["newton_iterations"] += self.snes.getIterationNumber()
         self.counts["krylov_iterations"] += self.snes.getLinearSolveIterations()
+        self._has_iterated |= self.snes.getIterationNumber() > 0
         if self.snes.getConvergedReason() <= 0:
             raise SolverError(failure_reason(self.snes))
-
-    def _residual(self, snes: PETSc.SNES, state: PETSc.Vec, result: PETSc.Vec) -> None:
-        """The SNES's callback for R(state)."""
-        if self._known_residual is not None:
-            result.array = self._known_residual
-            self._known_residual = None
-            return
-        with timed(self, "residual"):
-            self.system.residual(state.array_r, result.array)
-        # The array was written behind PETSc's back, so any norm that it has cached is out of date.
-        result.stateIncrease()
 
     def _jacobian(self, snes: PETSc.SNES, state: PETSc.Vec, jacobian: PETSc.Mat, frozen: PETSc.Mat) -> None:
         """The SNES's callback before each linear solve."""

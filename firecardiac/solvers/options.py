@@ -1,5 +1,6 @@
 """Put a preset into PETSc's options database, and read back how a solve ended."""
 
+import traceback
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,8 +8,11 @@ from itertools import count
 
 from firedrake.petsc import PETSc
 
-from firecardiac.errors import InputError
+from firecardiac.errors import FirecardiacError, InputError
+from firecardiac.solvers.petsc_log import begin_log, is_log_option
 from firecardiac.solvers.presets import Preset
+
+_FRAMES_SHOWN = 6
 
 _in_use: set[str] = set()
 
@@ -23,7 +27,9 @@ class InstalledOptions:
         # mechanics_, then mechanics1_ while that is in use, and so on.
         candidates = (f"{physics}{number or ''}_" for number in count())
         self.prefix = next(prefix for prefix in candidates if prefix not in _in_use)
-        self.values = preset.petsc_options()
+        given = preset.petsc_options()
+        begin_log(given)
+        self.values = {key: value for key, value in given.items() if not is_log_option(key)}
         database = PETSc.Options(self.prefix)
         # What PETSC_OPTIONS has put under the prefix wins.
         added = [key for key in self.values if not database.hasName(key)]
@@ -34,6 +40,10 @@ class InstalledOptions:
 
     def __contains__(self, key: str) -> bool:
         return key in self.values
+
+    def has_python_preconditioner(self) -> bool:
+        """Whether any option, from the preset or from PETSC_OPTIONS, names a Python class."""
+        return any(key.endswith("python_type") for key in PETSc.Options(self.prefix).getAll())
 
     def unread(self) -> list[str]:
         """The preset's options that no PETSc object has asked for so far, without the prefix."""
@@ -55,15 +65,33 @@ def petsc_message(error: Exception) -> str:
     return " ".join(without_rank) or str(error)
 
 
+def root_cause(error: PETSc.Error) -> BaseException:
+    """What a Python callback raised, however many nested solvers have wrapped it, or else PETSc's first error."""
+    cause: BaseException = error
+    while isinstance(cause, PETSc.Error) and (inner := cause.__cause__ or cause.__context__):
+        cause = inner
+    return cause
+
+
+def _python_failure(error: BaseException) -> str:
+    lines = "".join(traceback.format_tb(error.__traceback__, limit=-_FRAMES_SHOWN))
+    hint = ""
+    if isinstance(error, ImportError):
+        hint = "\nFor a class of your own, put its folder on PYTHONPATH."
+    return f"Python code inside the solver raised {type(error).__name__}: {error}\n{lines.rstrip()}{hint}"
+
+
 @contextmanager
 def options_of(preset: Preset) -> Iterator[None]:
     """Report what PETSc refuses as a fault of the preset."""
     try:
         yield
     except PETSc.Error as error:
-        # PETSc wraps what our callbacks raise.
-        cause = error.__cause__ or error
+        cause = root_cause(error)
         if not isinstance(cause, PETSc.Error):
+            passes = isinstance(cause, FirecardiacError | MemoryError | KeyboardInterrupt)
+            if preset.python_classes() and not passes:
+                raise InputError(f"solver {preset.name}: {_python_failure(cause)}") from cause
             raise cause from None
         raise InputError(
             f"solver {preset.name}: PETSc refused its options: {petsc_message(cause)}. "

@@ -11,6 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firecardiac.compiler import bound_kernel
+from firecardiac.solvers.hierarchy import Hierarchy, transposed
 from firecardiac.solvers.packed import Packed, source_for, vector
 
 # The smoother damps eigenvalues between these parts of the estimate of the largest.
@@ -112,50 +113,32 @@ class PackedMultigrid:
     def __init__(
         self, maps: list[PETSc.Mat], near_null_space: PETSc.NullSpace | None, block: int, is_embedding: bool
     ) -> None:
-        self._given_maps = maps
-        self._near_null_space = near_null_space
+        self._hierarchy = Hierarchy(maps, near_null_space)
         self._is_embedding = is_embedding
         self._block = block
-        self._gamg: PETSc.PC = None
+        self._transposed: PackedMultigrid | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Build the levels from the present matrix, and the list of calls that a cycle is."""
-        _, matrix = pc.getOperators()
+        self._build(pc, pc.getOperators()[1])
+
+    def _build(self, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
         options = PETSc.Options(pc.getOptionsPrefix())
-        self._visits = 2 if options.getString("pc_mg_cycle_type", "v") == "w" else 1
-        degree = options.getInt("mg_levels_ksp_max_it", 2)
-        matrices, maps = self._hierarchy(pc, matrix)
+        self._visits = 2 if options.getString("pc_mg_cycle_type", "v").lower() == "w" else 1
+        self._degree = degree = options.getInt("mg_levels_ksp_max_it", 2)
+        self._cycles = options.getInt("pc_mg_multiplicative_cycles", 1)
+        self._transposed = None
+        matrices, maps = self._hierarchy.built(matrix, pc.getOptionsPrefix())
         blocks = [self._block, *(coarse.getBlockSize() for coarse in matrices[1:])]
         self._levels: list[_Level | _Coarsest] = [_Level(*own, degree) for own in zip(matrices[:-1], blocks)]
-        self._levels.append(_Coarsest(self._gamg.getMGCoarseSolve(), blocks[-1]))
+        self._levels.append(_Coarsest(self._hierarchy.coarse_solver, blocks[-1]))
         self._maps = [
             (Packed(up, (fine, coarse)), Packed(up, (coarse, fine), transposed=True))
             for up, fine, coarse in zip(maps, blocks, blocks[1:])
         ]
         self._calls = self._cycle(0, from_zero=True)
-        for _ in range(options.getInt("pc_mg_multiplicative_cycles", 1) - 1):
+        for _ in range(self._cycles - 1):
             self._calls += self._cycle(0, from_zero=False)
-
-    def _hierarchy(self, pc: PETSc.PC, matrix: PETSc.Mat) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
-        """The matrices from the finest down, and the map into each from the next."""
-        matrices = []
-        for prolongation in self._given_maps:
-            matrices.append(matrix)
-            matrix = matrix.ptap(prolongation)
-        if self._near_null_space is not None:
-            matrix.setNearNullSpace(self._near_null_space)
-        if self._gamg is None:
-            self._gamg = PETSc.PC().create(pc.comm)
-            self._gamg.setOptionsPrefix(pc.getOptionsPrefix())
-            self._gamg.setOperators(matrix)
-            self._gamg.setFromOptions()
-        self._gamg.setOperators(matrix)
-        self._gamg.setUp()
-        descending = range(self._gamg.getMGLevels() - 1, -1, -1)
-        matrices += [self._gamg.getMGSmoother(level).getOperators()[1] for level in descending]
-        return matrices, self._given_maps + [
-            self._gamg.getMGInterpolation(level) for level in descending[:-1]
-        ]
 
     def _cycle(self, index: int, from_zero: bool) -> Calls:
         level = self._levels[index]
@@ -183,7 +166,18 @@ class PackedMultigrid:
             call()
         correction.array = finest.x[: finest.size]
 
+    def applyTranspose(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        """The same for Aᵀ, whose levels are built when they are first needed."""
+        if self._transposed is None:
+            levels = self._hierarchy
+            self._transposed = PackedMultigrid(
+                levels.maps, levels.near_null_space, self._block, self._is_embedding
+            )
+            self._transposed._build(pc, transposed(pc.getOperators()[1]))
+        self._transposed.apply(pc, residual, correction)
+
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe the levels for ksp_view, once they are set up."""
-        if self._gamg is not None:
-            self._gamg.view(viewer)
+        if self._hierarchy.sizes:
+            smoother = f"Chebyshev of degree {self._degree} on Jacobi, in single precision"
+            self._hierarchy.view(viewer, self._cycles, self._visits, lambda level: smoother)

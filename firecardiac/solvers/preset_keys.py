@@ -21,6 +21,7 @@ SETTINGS: dict[str, PresetValue] = {
     "eliminate_stress": False,
     "predictor": False,
     "reuse": False,
+    "preconditioning_form": False,
     "scheme": "implicit",
     "choose": False,
 }

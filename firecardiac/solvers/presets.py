@@ -54,6 +54,16 @@ class Preset:
                     of_blocks[prefix + key] = value
         return of_blocks | self.options
 
+    def python_classes(self) -> list[str]:
+        """The Python preconditioners and solvers that it names, such as "firedrake.ASMStarPC"."""
+        return [str(value) for key, value in self.petsc_options().items() if key.endswith("python_type")]
+
+    def vertex_overlap(self) -> int:
+        """The layers of cells around its vertices that a rank needs: 2 for Vanka patches, 1 for stars, or 0."""
+        if not self.python_classes():
+            return 0
+        return 2 if "vanka" in str(self.petsc_options().values()).lower() else 1
+
     def with_options(self, options: Mapping[str, PresetValue]) -> "Preset":
         """The preset with these PETSc options and settings on top."""
         if not options:
@@ -176,6 +186,9 @@ def _extend(base: Preset, values: Mapping[str, PresetValue], folder: Path, chain
     blocks = dict(base.blocks) if still_splits else {}
     if base.blocks and not still_splits:
         inherited = {key: value for key, value in inherited.items() if "fieldsplit" not in key}
+        # That form is there for a Schur split. Any other preconditioner is better off with the Jacobian.
+        if base.setting("preconditioning_form"):
+            own_settings.setdefault("preconditioning_form", False)
     for name, solver in own_blocks.items():
         with located(f"blocks.{name}"):
             fields = block_fields(name)

@@ -4,8 +4,9 @@ A state is this rank's part of the unknowns, as a flat array that holds one fiel
 """
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Any, Protocol, runtime_checkable
 
+import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -59,6 +60,30 @@ class System(Protocol):
 
     def pressure_schur(self) -> PETSc.Mat:
         """A sparse stand-in for the pressure's Schur complement. Every call refills the same matrix."""
+
+
+@runtime_checkable
+class VariationalSystem(System, Protocol):
+    """A system that is also a Firedrake problem, so that Firedrake's preconditioners can work on it."""
+
+    application_context: dict[str, Any]
+
+    def variational_problem(
+        self, preconditioning_form: bool = False, rediscretised: bool = False
+    ) -> fd.NonlinearVariationalProblem:
+        """With a `preconditioning_form` if asked, and with forms that can be `rediscretised` if asked."""
+
+    def write(self, state: np.ndarray) -> None:
+        """Set the problem's unknown."""
+
+    def project(self, values: np.ndarray) -> None:
+        """Remove, in place, the part of a state or a step that the Dirichlet conditions forbid."""
+
+    def update_preconditioning_form(self) -> None:
+        """Bring its coefficients up to date with the state last written."""
+
+    def preconditioning_matrix(self) -> PETSc.Mat:
+        """That of the preconditioning form, straight after `jacobian`. Every call fills the same one."""
 
 
 class Border(Protocol):

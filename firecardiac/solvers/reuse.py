@@ -62,6 +62,10 @@ class Reuse:
             self._dt = dt
             self._expired = True
 
+    def expire(self) -> None:
+        """The next iteration is to rebuild both."""
+        self._expired = True
+
     def decide(self, iteration: int, norm: float, last_krylov: int) -> Refresh:
         """What to rebuild before an `iteration`, counted from 0, that starts at a residual of this `norm`.
 

@@ -6,6 +6,8 @@ continuous pressure.
 
 from firedrake.petsc import PETSc
 
+from firecardiac.solvers.hierarchy import transposed
+
 
 class TwoLevel:
     """A Python preconditioner that reads the options of the multigrid which it stands in for.
@@ -26,10 +28,12 @@ class TwoLevel:
         self._near_null_space = near_null_space
         self._coarse: PETSc.Mat = None
         self._cycle: PETSc.PC = None
+        self._transposed: PETSc.PC = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Form the coarse matrix Pᵀ A P from the present A, and set up both levels."""
         _, matrix = pc.getOperators()
+        self._transposed = None
         is_new = self._cycle is None
         self._coarse = matrix.ptap(self._prolongation)
         if self._near_null_space is not None:
@@ -62,6 +66,17 @@ class TwoLevel:
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         """Write one cycle's estimate of A⁻¹ residual into `correction`."""
         self._cycle.apply(residual, correction)
+
+    def applyTranspose(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        """The same for Aᵀ. It gets levels of its own, since PETSc transposes SOR only for symmetric matrices."""
+        if self._transposed is None:
+            self._transposed = PETSc.PC().createPython(self._twin(), pc.comm)
+            self._transposed.setOptionsPrefix(pc.getOptionsPrefix())
+            self._transposed.setOperators(transposed(pc.getOperators()[1]))
+        self._transposed.apply(residual, correction)
+
+    def _twin(self) -> "TwoLevel":
+        return TwoLevel(self._prolongation, self._near_null_space, self._below and self._below._twin())
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe both levels for ksp_view, once they are set up."""

@@ -1,18 +1,21 @@
 """Run several presets from the same states of a case."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firecardiac.api import build
+from firecardiac.api import prepared
 from firecardiac.building.mesh import build_mesh
+from firecardiac.building.simulation import build_simulation
 from firecardiac.case.loading import load_case
 from firecardiac.case.schema import Case
-from firecardiac.errors import FirecardiacError, SolverError
+from firecardiac.errors import FirecardiacError, SolverError, located
 from firecardiac.files import Json
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.subdivision import refined
+from firecardiac.isolation import Crash, isolated
 from firecardiac.parallel import MemoryWatch, on_root, world
 from firecardiac.simulation import Simulation
 from firecardiac.solvers.presets import Preset
@@ -36,12 +39,13 @@ def compare(
     """A row for each mesh, state and preset, from `steps` steps on the case's mesh and its `refinements`.
 
     The states are the start and mid-contraction, unless `at` gives times in ms. A row's status is converged,
-    diverged or refused. A converged one has the costs of one step, and its relative distance from an
-    accurate solution; any other has a reason.
+    diverged, refused or crashed. A converged one has the costs of one step, and its relative distance from
+    an accurate solution; any other has a reason. On one rank each preset runs in a process of its own.
     """
     mesh = on_root(world(), lambda: build_mesh(case.mesh))
+    overlap = max((preset.vertex_overlap() for preset in presets), default=0)
     for level in range(refinements + 1):
-        simulation = _refined_simulation(case, mesh, level)
+        simulation = _refined_simulation(case, mesh, level, overlap)
         for name in _states(simulation, case, steps, at):
             episodes = record(simulation, name, steps)
             for preset in presets:
@@ -56,7 +60,7 @@ def compare(
                 yield row | _trial(simulation, physics, episode, preset)
 
 
-def _refined_simulation(case: Case, mesh: MeshData, level: int) -> Simulation:
+def _refined_simulation(case: Case, mesh: MeshData, level: int, overlap: int) -> Simulation:
     """The case with its edges halved `level` times. The wave's mesh stays as it is for as long as it can."""
     changes = {}
     if case.electrophysiology:
@@ -64,7 +68,8 @@ def _refined_simulation(case: Case, mesh: MeshData, level: int) -> Simulation:
     changed = load_case(case, changes)
     if level:
         mesh = refined(mesh, 2**level)
-    return build(changed, mesh=mesh)
+    with located(case.source):
+        return build_simulation(prepared(changed), world(), mesh, overlap=overlap)
 
 
 def _states(simulation: Simulation, case: Case, steps: int, at: Sequence[float]) -> Iterator[str]:
@@ -109,14 +114,26 @@ def _total_activation(simulation: Simulation) -> float:
 
 def _trial(simulation: Simulation, physics: str, episode: Episode, preset: Preset) -> Row:
     """The part of a row that comes from running one preset."""
-    comm = simulation.domain.comm
     if physics != "mechanics" and not len(episode.reference):
         episode.reference = wave_reference(simulation, episode)
+    if simulation.domain.comm.size > 1:
+        return _replayed(simulation, physics, episode, preset)
+    try:
+        return isolated(lambda: _replayed(simulation, physics, episode, preset))
+    except Crash as crash:
+        return {"status": "crashed", "reason": str(crash)}
+
+
+def _replayed(simulation: Simulation, physics: str, episode: Episode, preset: Preset) -> Row:
+    comm = simulation.domain.comm
     # Free the last trial's solver now, so that its memory is not set against this one's.
     PETSc.garbage_cleanup(comm)
     memory = MemoryWatch(comm)
     try:
         if physics == "mechanics":
+            if preset.python_classes():
+                # They compile their forms in their first step, which is no part of their cost.
+                replay_mechanics(simulation, replace(episode, steps=episode.steps[:1]), preset)
             replay = replay_mechanics(simulation, episode, preset)
         else:
             replay = replay_waves(simulation, episode, preset)

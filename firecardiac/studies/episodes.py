@@ -1,6 +1,6 @@
 """A few steps of a run, recorded so that any preset can take them again."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from firecardiac.electrophysiology.bidomain import Bidomain
 from firecardiac.electrophysiology.monodomain import Monodomain
 from firecardiac.mechanics.problem import Mechanics
+from firecardiac.mechanics.stiffening import StepActivation
 from firecardiac.simulation import Simulation
 from firecardiac.solvers.presets import Preset, load_preset
 
@@ -19,7 +20,8 @@ class Episode:
     """A state, the steps that follow it as (time in ms, activation), and where an accurate solver ends.
 
     `state` is one physics' snapshot at `time`. The activation is None without mechanics. `reference` is this
-    rank's displacement or potential, and is empty until it has been computed.
+    rank's displacement or potential, and is empty until it has been computed. `activations` adds the active
+    stiffness of each step.
     """
 
     name: str
@@ -27,6 +29,7 @@ class Episode:
     state: dict[str, Any]
     steps: list[tuple[float, np.ndarray | None]]
     reference: np.ndarray
+    activations: list[StepActivation] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -47,14 +50,16 @@ def record(simulation: Simulation, name: str, count: int) -> dict[str, Episode]:
     mechanics_state = mechanics.snapshot() if mechanics else {}
 
     steps: list[tuple[float, np.ndarray | None]] = []
+    activations = []
     for time in simulation.steps(start + count * simulation.dt):
         level = np.copy(mechanics.level.start) if mechanics else None
         steps.append((time, level))
+        if mechanics and mechanics.last_activation:
+            activations.append(mechanics.last_activation)
 
     episodes = {}
     if mechanics:
-        episode = Episode(name, start, mechanics_state, steps, np.empty(0))
-        # Replayed like the trials, which are given each step's activation and not its response to stretch.
+        episode = Episode(name, start, mechanics_state, steps, np.empty(0), activations)
         accurate = replay_mechanics(simulation, episode, mechanics.preset, REFERENCE_TOLERANCE)
         episode.reference = accurate.solution
         episodes["mechanics"] = episode
@@ -86,9 +91,11 @@ def replay_mechanics(
         max_halvings=original.max_halvings,
     )
     mechanics.roll_back(episode.state)
-    for time, level in episode.steps:
-        assert level is not None
+    mechanics.newton.rebuild()
+    for index, (time, level) in enumerate(episode.steps):
         mechanics.level.target = level
+        if episode.activations:
+            episode.activations[index].apply(mechanics.level, mechanics.equations.stiffening)
         mechanics.advance(time)
 
     newton = mechanics.newton

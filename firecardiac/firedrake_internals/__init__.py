@@ -1,8 +1,9 @@
 """Every use of the parts of Firedrake that are not its public interface, and may change between releases."""
 
 import ctypes
-from functools import cache
-from typing import Protocol, TypeAlias
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any, Protocol, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +13,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 
+from firecardiac.firedrake_internals.batches import BatchedLoop, can_batch
 from firecardiac.parallel import Comm
 
 Space: TypeAlias = WithGeometry
@@ -28,13 +30,35 @@ class Assembler(Protocol):
         """The form's value, written into `tensor` if one is given."""
 
 
-def assembler(form: ufl.Form, adds: bool = False) -> Assembler:
-    """An assembler that fills its tensor, or `adds` to it. A matrix is a plain AIJ one."""
-    if len(form.arguments()) == 2:
-        return get_assembler(form, mat_type="aij", needs_zeroing=not adds)
-    if adds:
-        return get_assembler(form, needs_zeroing=False)
-    return get_assembler(form)
+def assembler(form: ufl.Form, adds: bool = False, batched: bool = True) -> Assembler:
+    """An assembler that fills its tensor, or `adds` to it. A matrix is a plain AIJ one.
+
+    If `batched`, its kernels take several cells at once wherever they can.
+    """
+    arguments = {"mat_type": "aij"} if len(form.arguments()) == 2 else {}
+    made = get_assembler(form, needs_zeroing=not adds, **arguments)
+    if batched and hasattr(made, "parloops") and "parloops" not in vars(made):
+        made.parloops = partial(_batched_loops, made.parloops)
+    return made
+
+
+def _batched_loops(loops_for: Callable[[Assembled], Sequence[Any]], tensor: Assembled) -> Sequence[Any]:
+    loops = loops_for(tensor)
+    for loop in loops:
+        if "_compute" not in vars(loop):
+            loop._compute = BatchedLoop(loop) if can_batch(loop) else loop._compute
+    return loops
+
+
+def field_index_sets(space: Space) -> Sequence[PETSc.IS]:
+    """Those by which Firedrake splits a mixed space."""
+    return space.dof_dset.field_ises
+
+
+def begin_nested_log() -> None:
+    """Start the log that flame graphs are made from. petsc4py does not wrap it."""
+    if code := ctypes.CDLL(PETSc.__file__).PetscLogNestedBegin():
+        raise PETSc.Error(code)
 
 
 @cache

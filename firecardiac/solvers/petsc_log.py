@@ -1,0 +1,45 @@
+"""Our stages and events in PETSc's log, which the option log_view prints when the program ends."""
+
+from collections.abc import Mapping
+from functools import cache
+
+from firedrake.petsc import PETSc
+
+from firecardiac.firedrake_internals import begin_nested_log
+from firecardiac.solvers.preset_keys import PresetValue
+
+# Formats that show which event ran inside which.
+_NESTED_FORMATS = ("ascii_flamegraph", "ascii_xml")
+
+
+def is_log_option(key: str) -> bool:
+    """Whether an option is one of the log's. Those belong to the whole program, and have no prefix."""
+    return key.startswith("log_view")
+
+
+def begin_log(options: Mapping[str, PresetValue]) -> None:
+    """Start PETSc's log, if the options ask for it."""
+    for key in filter(is_log_option, options):
+        PETSc.Options()[key] = options[key]
+    if "log_view" in options:
+        _begin(is_nested=str(options["log_view"]).endswith(_NESTED_FORMATS))
+
+
+@cache
+def _begin(is_nested: bool) -> None:
+    if is_nested:
+        begin_nested_log()
+    else:
+        PETSc.Log.begin()
+
+
+@cache
+def stage(name: str) -> PETSc.LogStage:
+    """A context manager for a part of a time step, which gets a table of its own."""
+    return PETSc.Log.Stage(name)
+
+
+@cache
+def event(name: str) -> PETSc.LogEvent:
+    """A context manager for a row of such a table."""
+    return PETSc.Log.Event(name)
