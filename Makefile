@@ -11,6 +11,7 @@ heart:
 
 bench:
 	$(if $(CELL_MODEL),CELL_MODEL="$(CELL_MODEL)") $(if $(LARGE_CELL_MODEL),LARGE_CELL_MODEL="$(LARGE_CELL_MODEL)") \
+		$(if $(MESHES),MESHES="$(MESHES)") \
 		$(ENV) python3 -m benchmarks $(ONLY)
 
 docs:

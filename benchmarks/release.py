@@ -1,4 +1,4 @@
-"""Run a script against release 0.1.0, which git puts into a temporary folder."""
+"""Run a script against an earlier release, which git puts into a temporary folder."""
 
 import json
 import os
@@ -12,6 +12,8 @@ from typing import Any
 from benchmarks.peers import SCRIPTS, Skipped
 
 COMMIT = "e24cc49"
+# The release that first had a whole heart.
+HEART_COMMIT = "3a9b09f"
 
 
 def model_file(variable: str) -> Path:
@@ -20,16 +22,16 @@ def model_file(variable: str) -> Path:
     return Path(os.environ[variable]).resolve()
 
 
-def run_script(script: str, arguments: dict[str, Any], released: bool) -> Any:
+def run_script(script: str, arguments: dict[str, Any], released: bool, commit: str = COMMIT) -> Any:
     """What it prints last. The same script can be run against this checkout."""
     root = Path(__file__).resolve().parents[1]
     with tempfile.TemporaryDirectory() as folder:
         if released:
-            if not find_spec("gotranx"):
+            if commit == COMMIT and not find_spec("gotranx"):
                 raise Skipped("release 0.1.0 reads CellML through gotranx: pip install gotranx")
-            archive = subprocess.run(["git", "archive", COMMIT], cwd=root, capture_output=True)
+            archive = subprocess.run(["git", "archive", commit], cwd=root, capture_output=True)
             if archive.returncode:
-                raise Skipped(f"this is no clone that has the commit {COMMIT}.")
+                raise Skipped(f"this is no clone that has the commit {commit}.")
             subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
         variables = {
             name: value for name, value in os.environ.items() if not name.startswith(("OMPI_MCA", "PMIX_"))

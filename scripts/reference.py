@@ -39,6 +39,7 @@ CHAPTERS = {
     ],
     "Mechanics": [
         "mechanics.problem",
+        "mechanics.linearisation:Tangent",
         "mechanics.model:MechanicsModel",
         "mechanics.boundaries:Fixed,Slip,Traction,Pressure,Cavity,Spring,Dashpot",
         "mechanics.measures:CellState",

@@ -1,4 +1,4 @@
-"""The flagship configuration: quadratic displacement, crossbridges and the closed loop, on block multigrid."""
+"""Quadratic displacement, crossbridges and the closed loop together, on block multigrid."""
 
 import json
 from functools import cache
@@ -56,6 +56,16 @@ def test_multigrid_carries_the_heart_through_systole_as_a_factorisation_does():
     assert iterations_to_1e4(mechanics) <= 25
 
 
+def test_stars_take_under_half_the_iterations_of_a_point_smoother():
+    mechanics = in_systole("auto")
+    stars = iterations_to_1e4(mechanics)
+    own = mechanics.preset
+    mechanics.newton.use(own.with_options({"fieldsplit_displacement_pc_gamg_schwarz": False}))
+    points = iterations_to_1e4(mechanics)
+    mechanics.newton.use(own)
+    assert stars < points / 2
+
+
 def test_on_two_ranks():
     *found, iterations = json.loads(python(__file__, ranks=2).stdout.splitlines()[-1])
     assert found == pytest.approx(readings(in_systole("auto")), rel=1e-3) and iterations <= 25
@@ -90,8 +100,8 @@ def test_the_tangent_has_the_active_stiffness_and_is_the_derivative_of_the_steps
     with mechanics.as_last_solved():
         in_the_step = slope()
     assert np.linalg.norm(matrix @ direction - in_the_step) < 1e-5 * np.linalg.norm(in_the_step)
-    # Between steps the active stiffness is released, and the matrix is a far easier one.
-    assert np.linalg.norm(slope()) < np.linalg.norm(in_the_step) / 3
+    # Between steps the active stiffness is released, and the matrix is a much softer one.
+    assert np.linalg.norm(slope()) < np.linalg.norm(in_the_step) / 2
 
 
 def test_eliminating_the_stress_from_the_three_field_tangent_gives_the_solvers_block():

@@ -1,6 +1,7 @@
 """The manual's code runs, its generated pages are current, and the source explains itself."""
 
 import ast
+import json
 import re
 import runpy
 import subprocess
@@ -37,6 +38,17 @@ def test_the_tutorial_ends_in_its_figure():
     assert standard["cavity_volume"]["endo"]["final"] < 0.9 * standard["cavity_volume"]["endo"]["initial"]
     assert soft["laws"]["material"]["name"] == "reinforced" and "mine" in soft["mechanics"]["solver"]
     assert Path("difference.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_the_manuals_schur_approximations_compare_as_it_says():
+    follow("preconditioners.md")
+    rows = json.loads(Path("compared/comparison.json").read_text())["rows"]
+    ours, passive, viscous = (row["krylov_per_newton"] for row in rows)
+    assert passive > 2 * max(ours, viscous) and all(row["distance"] < 1e-4 for row in rows)
+    assert not any(row["unread_options"] for row in rows)
+    least, greatest = map(float, Path("spectrum.txt").read_text().split())
+    assert 0.1 < least < 1 < greatest < 5
 
 
 def test_each_law_in_the_manual_runs():
@@ -104,6 +116,6 @@ def test_every_public_definition_has_a_docstring():
 
 
 def test_one_package_uses_firedrakes_private_parts():
-    private = r"cell_node_map|dof_dset|cell_set|finat_element|get_assembler|plex_from_cell_list|pyop2 import|dmhooks"
+    private = r"cell_node_map|dof_dset|cell_set|finat_element|get_assembler|plex_from_cell_list|pyop2|dmhooks"
     users = {path.parent.name for path in SOURCES if re.search(private, path.read_text(encoding="utf-8"))}
     assert users == {"firedrake_internals"}

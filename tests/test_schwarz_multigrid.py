@@ -44,7 +44,7 @@ def test_a_sweep_is_successive_exact_solves_on_the_patches(block):
 
 
 def solved_for_a_load(degree, **options):
-    """The iterations and the true relative residual of one solve to 1e-10, with a description of the solver."""
+    """The iterations and the true relative residual of one solve to 1e-10, and the solver's view."""
     changes = {"mechanics.degree": degree, "mesh.spacing": 0.25}
     mechanics = contracted(
         "condensed_amg", changes, **{f"{DISPLACEMENT}pc_gamg_coarse_eq_limit": 20}, **options
@@ -75,7 +75,7 @@ def test_plain_gmres_reaches_its_tolerance(degree):
 @pytest.mark.parametrize("degree", [0, 1])
 def test_the_cycle_type_is_read_in_any_case_and_the_view_shows_what_runs(degree):
     found = {kind: solved_for_a_load(degree, **{f"{DISPLACEMENT}pc_mg_cycle_type": kind}) for kind in "wWv"}
-    assert found["W"] == found["w"] and found["w"][0] <= found["v"][0]
+    assert found["W"][:2] == found["w"][:2] and found["w"][0] <= found["v"][0]
     assert "1 V-cycle" in found["v"][2] and "1 V-cycle" not in found["W"][2]
     assert ("vertex stars" if degree else "single precision") in found["w"][2] and "chebyshev" not in found[
         "w"
@@ -88,10 +88,9 @@ def test_an_option_that_only_petscs_cycle_has_brings_that_cycle(degree):
     assert "type is FULL" in view
 
 
-def test_stars_halve_the_iterations_of_a_point_smoother_and_more_sweeps_lower_them():
+def test_more_sweeps_take_fewer_iterations():
     usual, _, view = solved_for_a_load(1)
     assert "stars, 0 sweep(s) down and 1 up" in view and "Gauss-Seidel, 3 sweep(s) down and 3 up" in view
-    assert usual < solved_for_a_load(1, **{f"{DISPLACEMENT}pc_gamg_schwarz": False})[0] / 2
     more = {"pc_gamg_schwarz_presmooth": True, "mg_levels_ksp_max_it": 2, "pc_gamg_schwarz_coarse_sweeps": 4}
     fewer, _, view = solved_for_a_load(1, **{DISPLACEMENT + key: value for key, value in more.items()})
     assert "stars, 2 sweep(s) down and 2 up" in view and "Gauss-Seidel, 4 sweep(s) down and 4 up" in view

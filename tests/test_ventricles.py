@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import small_heart
+from helpers import VENTRICLE, refusal, small_heart
 from scipy.spatial.transform import Rotation
 
 import firecardiac
@@ -16,6 +16,9 @@ from firecardiac.geometry.biventricle import biventricle
 from firecardiac.geometry.fields import node_positions
 from firecardiac.geometry.landmarks import cavity_volume, openings_of
 from firecardiac.geometry.ventricles import Ventricles
+from firecardiac.mechanics.boundaries import Pressure, Spring
+from firecardiac.mechanics.model import MechanicsModel
+from firecardiac.mechanics.problem import Mechanics
 
 
 @pytest.fixture(scope="module")
@@ -198,6 +201,28 @@ def test_lids_cancel_the_force_on_an_open_cavity(lids):
     assert force == pytest.approx(
         0 if lids else -on_the_opening, abs=(1e-3 if lids else 0.03) * on_the_opening
     )
+
+
+def test_wide_lids_cancel_the_force_too_and_spare_the_rim():
+    def inflated_with(width):
+        spring = Spring("base", 0.05, linear=True)
+        model = MechanicsModel(boundaries=[spring, Pressure("endo", 1.0, True, width)], density=0)
+        mesh = build_mesh(firecardiac.load_case(VENTRICLE, {"mesh.spacing": 1.5}).mesh)
+        mechanics = Mechanics(mesh, model)
+        mechanics.advance(1.0)
+        return mechanics
+
+    on_the_line, spread = inflated_with(0.0), inflated_with(5.0)
+    domain = spread.domain
+    force = fd.assemble(0.05 * spread.displacement[2] * domain.ds("base", 2))
+    assert abs(force) < 1e-5 * openings_of(domain.data, "endo")[0].area
+    assert spread.cells.stress_norm().max() < 0.6 * on_the_line.cells.stress_norm().max()
+
+
+def test_a_lid_width_needs_lids():
+    case = small_heart()
+    case["circulation"][0] |= {"lids": False, "lid_width": 10}
+    assert "lid_width: spreads the pull of the lids" in refusal(case)
 
 
 def test_the_pericardium_fades_from_the_apex():

@@ -97,7 +97,7 @@ def build_cavities(case: Case, mesh: MeshData, boundaries: Sequence[Boundary]) -
         for surface in section.surfaces:
             with located(f"circulation.{index}.on"):
                 _check_cavity(surface, mesh, [*boundaries, *cavities])
-            cavities.append(Cavity(surface, law, section.lids))
+            cavities.append(Cavity(surface, law, section.lids, section.lid_width or 0.0))
     return cavities
 
 

@@ -116,7 +116,9 @@ def build_unloaded(
     with located("mechanics.unloading"):
         domain.data.tags(list(section.pressure))
         lids = any(getattr(boundary, "lids", False) for boundary in model.boundaries)
-        passive = passive_model(model, [Pressure(on, value, lids) for on, value in section.pressure.items()])
+        width = max((getattr(boundary, "lid_width", 0.0) for boundary in model.boundaries), default=0.0)
+        pressures = [Pressure(on, value, lids, width) for on, value in section.pressure.items()]
+        passive = passive_model(model, pressures)
         check_support(passive.boundaries, domain.data.skin)
     if section.method == "inverse":
         return unloaded_directly(domain, passive, fibres, solver, report)

@@ -1,14 +1,18 @@
 """A commented case in which a mesh's ventricles pump in a closed loop."""
 
+import numpy as np
+
 from firecardiac.building.starter import mesh_section
 from firecardiac.geometry.landmarks import cavity_volume, default_cavities
-from firecardiac.geometry.meshdata import MeshData
+from firecardiac.geometry.meshdata import Label, MeshData
 from firecardiac.geometry.readers.attachments import has_fibres
 from firecardiac.geometry.ventricles import Ventricles
 
 # In ms: when the apex is activated, and how much later the base.
 _APEX_TIME = 110
 _SPREAD = 30
+# In mm.
+_FINE_EDGE = 4.0
 _RULE = """\
 angles = [75, -65]            # helix angles on endo and epi
 laplace = "quadratic"
@@ -21,6 +25,13 @@ def _activation_time(ventricles: Ventricles) -> str:
     slopes = _SPREAD / length * ventricles.axis
     terms = [f"{'-' if slope < 0 else '+'} {abs(slope):.4f} * {name}" for slope, name in zip(slopes, "xyz")]
     return " ".join([f"{_APEX_TIME - slopes @ ventricles.apex:.1f}", *terms])
+
+
+def _lid_width(mesh: MeshData, cavities: list[Label]) -> str:
+    """A line of the case, if the cells are too small to bear the lids' pull on their edges."""
+    facets = np.concatenate([mesh.facets[mesh.on(cavity)] for cavity in cavities])
+    edge = np.median(np.linalg.norm(np.diff(mesh.points[facets], axis=1), axis=2))
+    return "\nlid_width = 10                # and on the wall this near to them" if edge < _FINE_EDGE else ""
 
 
 def pumping_case(mesh: MeshData, mesh_keys: dict[str, object]) -> str:
@@ -83,7 +94,7 @@ linear = true
 [[circulation]]
 model = "closed_loop"
 {cavities}
-lids = true                   # shut valves pull on their rings
+lids = true                   # shut valves pull on their rings{_lid_width(mesh, list(surfaces.values()))}
 settling_beats = 2
 atrial_onset = 50
 R_aortic = 0.003

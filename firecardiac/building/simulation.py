@@ -30,6 +30,7 @@ from firecardiac.geometry.landmarks import locate
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.readers.carp import bath_remark
 from firecardiac.geometry.readers.connections import connection_warnings
+from firecardiac.mechanics.inverse import RESTRAINED
 from firecardiac.mechanics.problem import Mechanics
 from firecardiac.mechanics.step_length import StepLength
 from firecardiac.mechanics.unloading import CarriedFibres
@@ -101,6 +102,8 @@ def build_simulation(
     if model and case.mechanics and case.mechanics.unloading:
         if unloaded is None:
             shape = build_unloaded(case, model, domain, fibres)
+            if RESTRAINED in shape.notes[-1]:
+                warnings.append(f"mechanics.unloading: {RESTRAINED}. They will bend more than they should.")
         else:
             shape = data.with_points(domain.vertex_routes.read(unloaded))
             shape = replace(shape, notes=(*data.notes, "unloaded"))

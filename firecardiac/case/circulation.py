@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import PlainValidator, TypeAdapter, model_validator
+from pydantic import Field, PlainValidator, TypeAdapter, model_validator
 
 from firecardiac.case.laws import LawSection, refuse
 from firecardiac.case.section import Tags
@@ -27,6 +27,7 @@ class CirculationSection(LawSection):
     on: Annotated[Any, PlainValidator(_boundaries)] = "endo"
     model: str = "windkessel"
     lids: bool = False
+    lid_width: Annotated[float, Field(gt=0)] | None = None
 
     @property
     def surfaces(self) -> list[Tags]:
@@ -38,6 +39,14 @@ class CirculationSection(LawSection):
     def windkessel(self) -> CirculationLaw:
         """The law with the table's constants."""
         return self.law()
+
+    @model_validator(mode="after")
+    def _a_width_needs_lids(self) -> Self:
+        if self.lid_width and not self.lids:
+            refuse(
+                "lid_width", "spreads the pull of the lids, and there are none. Set lids = true, or remove it"
+            )
+        return self
 
     @model_validator(mode="after")
     def _a_boundary_for_each_chamber(self) -> Self:

@@ -1,7 +1,7 @@
 """Run Firedrake's assembly loops on several cells at once.
 
-Firedrake compiles the form, builds the loop, and exchanges halos. Only the innermost step is replaced: calling
-the kernel for each cell or facet, and adding its result to the tensor.
+Firedrake compiles the form, builds the loop, and exchanges halos. Only the innermost step is replaced:
+calling the kernel for each cell or facet, and adding its result to the tensor.
 """
 
 import ctypes

@@ -57,7 +57,7 @@ class VariationalSolver(fd.NonlinearVariationalSolver):
 
 
 def block_dm(dm: PETSc.DM, fields: Sequence[int]) -> PETSc.DM:
-    """The DM of some fields of a mixed space, with their block of the problem. Call it in a solver's context."""
+    """The DM of some fields of a mixed space, with their block of the problem. It needs a `context`."""
     _, block = dmhooks.create_subdm(dm, fields)
     # Spaces with as many nodes share one DM, which remembers only the last of them to have asked for it.
     remember = partial(dmhooks.set_function_space, block, dmhooks.get_function_space(block))

@@ -64,12 +64,14 @@ class Traction:
 class Pressure:
     """−p J F⁻ᵀ n: it follows the surface, and a positive one inflates a cavity.
 
-    With `lids` it also acts on shut valves over the surface's openings, which pull on their rims.
+    With `lids` it also acts on shut valves over the surface's openings, which pull on their rims, or on
+    the surface within `lid_width` mm of them.
     """
 
     on: Label
     value: LoadValue
     lids: bool = False
+    lid_width: float = 0.0
 
     def traction(self, at: Surface) -> Expr:
         """The force per reference area, in kPa."""
@@ -81,12 +83,13 @@ class Cavity:
     """A pressure that is an unknown, set by the flow between the cavity and a circulation.
 
     `windkessel` may be any circulation law. One of several `chambers` is given to as many cavities, in order.
-    `lids` is as for a Pressure.
+    `lids` and `lid_width` are as for a Pressure.
     """
 
     on: Label
     windkessel: CirculationLaw = Windkessel()
     lids: bool = False
+    lid_width: float = 0.0
 
     @property
     def law(self) -> CirculationLaw:

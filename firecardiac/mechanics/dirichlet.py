@@ -1,4 +1,4 @@
-"""Fixed and sliding boundaries as Firedrake states them, for the preconditioners that assemble forms themselves.
+"""Fixed and sliding boundaries as Firedrake states them, for preconditioners that assemble forms.
 
 The solver imposes them by the projections of `constraints`, which are exact at any angle. A `DirichletBC` can
 hold only Cartesian components, so an oblique slip condition enters the Jacobian's form as a penalty. The
@@ -56,7 +56,7 @@ def _nodal_rule(dimension: int, degree: int) -> QuadratureRule:
 
 
 def slip_penalty(equations: Equations, constraints: Constraints, u: Expr, v: Expr) -> ufl.Form | int:
-    """γ ∫ (H u) · v ds, where H projects onto each node's held directions. It is 0 unless some are oblique."""
+    """γ ∫ (H u) · v ds, where H projects onto each node's held directions. 0 unless some are oblique."""
     if not constraints.is_oblique:
         return 0
     domain = equations.domain

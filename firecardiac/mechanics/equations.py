@@ -10,14 +10,13 @@ from firecardiac.firedrake_internals import Space
 from firecardiac.geometry.domain import Domain
 from firecardiac.geometry.fibres import Fibres
 from firecardiac.geometry.frames import sampled_frame
-from firecardiac.geometry.landmarks import openings_of
 from firecardiac.geometry.orientation import oriented
 from firecardiac.geometry.overall import anywhere
 from firecardiac.geometry.simplices import unit
 from firecardiac.materials.passive import passive_stress
 from firecardiac.mechanics import forms
 from firecardiac.mechanics.boundaries import Cavity, LoadValue, Pressure, Surface
-from firecardiac.mechanics.lids import Lid
+from firecardiac.mechanics.lids import lids_on
 from firecardiac.mechanics.loads import Load, Ramp
 from firecardiac.mechanics.model import RELATIVE_ZETA, MechanicsModel, coefficient, with_coefficients
 from firecardiac.mechanics.rest import RestState
@@ -85,10 +84,10 @@ class Equations:
         self.loads: dict[int, Load] = {}
         self._cavity_pressures: dict[int, fd.Constant] = {}
         self.lids = [
-            (boundary, Lid(domain, opening))
+            (boundary, lid)
             for boundary in model.boundaries
             if isinstance(boundary, Pressure | Cavity) and boundary.lids
-            for opening in openings_of(domain.data.skin, boundary.on)
+            for lid in lids_on(domain, boundary.on, boundary.lid_width)
         ]
         self.rest = RestState(domain, self.material, self.quadrature_degree)
         self.rest_pressure = self.rest.pressure

@@ -19,8 +19,13 @@ from firecardiac.mechanics.problem import Mechanics
 from firecardiac.solvers.presets import PresetLike
 from firecardiac.symbolic import Expr
 
+RESTRAINED = "No shape loads into the imaged one, so thin parts of the wall were kept from turning"
 # The part of its volume that a cell has to keep.
 _LEAST_KEPT = 0.1
+# A load that needs more halvings than this is taken to have no stress-free shape.
+_MOST_HALVINGS = 4
+# In radians: the turn at which the restraint is as stiff as the tissue.
+_FREE_TURN = 0.2
 
 
 def _unit(vector: Expr) -> Expr:
@@ -69,6 +74,23 @@ class _InverseMechanics(Mechanics):
         return False
 
 
+class _RestrainedEquations(_InverseEquations):
+    """With a couple μ (θ / θ₀)⁴ W against the turn of the tissue, where W = skew ∇u and θ² = W : W / 2.
+
+    A thin flap beside a valve is held by neighbours that the mesh lacks. Without them no shape loads into the
+    imaged one, and the flap curls up for ever. The couple stands for them, and is negligible in thick walls.
+    """
+
+    def extra_stress(self, u: Expr) -> Expr:
+        spin = ufl.skew(ufl.grad(u))
+        squared_turn = ufl.inner(spin, spin) / 2
+        return super().extra_stress(u) + self.rest.stiffness * (squared_turn / _FREE_TURN**2) ** 2 * spin
+
+
+class _RestrainedMechanics(_InverseMechanics):
+    equations_class = _RestrainedEquations
+
+
 def unloaded_directly(
     domain: Domain,
     model: MechanicsModel,
@@ -82,10 +104,22 @@ def unloaded_directly(
     neighbours. Springs act on the loaded surface's areas and normals.
     """
     linear = replace(model, degree=0, element="three_field", zeta="auto")
-    mechanics = _InverseMechanics(domain, linear, fibres=fibres, solver=solver, tolerance=1e-4)
-    mechanics.advance(1.0, report)
     imaged = domain.data
-    points = imaged.points - domain.by_vertex(mechanics.displacement)
-    if anywhere(imaged, signed_volumes(points[imaged.cells]) < _LEAST_KEPT * imaged.volumes):
-        raise SolverError("unloading flattens a cell. Stiffen the wall, or lower the pressure.")
-    return replace(imaged.with_points(points), notes=(*imaged.notes, "unloaded by inverse elasticity"))
+
+    def solved(kind: type[Mechanics], max_halvings: int) -> MeshData:
+        mechanics = kind(
+            domain, linear, fibres=fibres, solver=solver, tolerance=1e-4, max_halvings=max_halvings
+        )
+        mechanics.advance(1.0, report)
+        points = imaged.points - domain.by_vertex(mechanics.displacement)
+        if anywhere(imaged, signed_volumes(points[imaged.cells]) < _LEAST_KEPT * imaged.volumes):
+            raise SolverError("unloading flattens a cell. Stiffen the wall, or lower the pressure.")
+        return imaged.with_points(points)
+
+    note = "unloaded by inverse elasticity"
+    try:
+        shape = solved(_InverseMechanics, _MOST_HALVINGS)
+    except SolverError:
+        shape = solved(_RestrainedMechanics, 2 * _MOST_HALVINGS)
+        note += f". {RESTRAINED}"
+    return replace(shape, notes=(*imaged.notes, note))

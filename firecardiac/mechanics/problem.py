@@ -307,8 +307,8 @@ class Mechanics(Stateful):
     ) -> fd.Function:
         """J⁻¹ load, or the adjoint's J⁻ᵀ load, for the Jacobian of `problem` in the latest step.
 
-        It uses the preset's linear solver, and holds the cavities' pressures fixed. The load and the result are
-        in the problem's mixed space.
+        It uses the preset's linear solver, and holds the cavities' pressures fixed. The load and the result
+        are in the problem's mixed space.
         """
         right_side = np.concatenate([part.data_ro.ravel() for part in load.dat])
         self.system.project(right_side)
@@ -321,7 +321,7 @@ class Mechanics(Stateful):
         return solution
 
     def as_last_solved(self) -> AbstractContextManager[None]:
-        """Within it, every coefficient of `problem` is as it was in the latest step, so its residual is zero."""
+        """Within it, the coefficients of `problem` are those of the latest step, so its residual is zero."""
         return self._last_solve.in_place()
 
     def variables(self) -> list[Variable]:

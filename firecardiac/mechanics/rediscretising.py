@@ -11,7 +11,7 @@ from firecardiac.geometry.domain import Domain
 
 
 def rediscretisable(form: ufl.Form, domain: Domain) -> ufl.Form:
-    """An equal form, whose cell integrals name their quadrature rule and whose surface integrals name no tags.
+    """An equal form, whose cell integrals name their rule and whose surface integrals name no tags.
 
     `PMGPC` changes a quadrature degree, but the fibres are known at the points of one rule only. `PatchPC`
     takes only integrals over the whole boundary.

@@ -2,8 +2,8 @@
 
 C is the jump term, which is kept whole. B A⁻¹ Bᵀ becomes a mass matrix divided by the resistance that the
 tissue offers to a change of volume. A plane wave of pressure along a unit vector a meets the longitudinal
-modulus M(a) = a · ∂G[a ⊗ a] a, elastic, viscous and active. The resistance is half the harmonic mean of M along the
-fibres, sheets and normals, plus ρ ℓ² / Δt² for inertia, with ℓ the wall's thickness over π.
+modulus M(a) = a · ∂G[a ⊗ a] a, elastic, viscous and active. The resistance is half the harmonic mean of M
+along the fibres, sheets and normals, plus ρ ℓ² / Δt² for inertia, with ℓ the wall's thickness over π.
 """
 
 from collections.abc import Callable, Mapping
@@ -68,10 +68,10 @@ def preconditioning_terms(
 
         γ D(δu) D(v) − γ / (2 r + γ) δp D(v) + δp q / (r + γ),   with D(w) = cof F : ∇w and γ = 2 max(p, 0).
 
-    A pressure p lowers the stiffness against dilation by about 2 p, which in systole leaves the displacement's
-    block nearly singular. The first term is the grad-div term of an augmented Lagrangian (Benzi and Olshanskii
-    2006), and makes up for that. The second stands for the row operation that goes with it. The third
-    approximates B A⁻¹ Bᵀ for the augmented A, with the resistance r.
+    A pressure p lowers the stiffness against dilation by about 2 p, which in systole leaves the
+    displacement's block nearly singular. The first term is the grad-div term of an augmented Lagrangian
+    (Benzi and Olshanskii 2006), and makes up for that. The second stands for the row operation that goes with
+    it. The third approximates B A⁻¹ Bᵀ for the augmented A, with the resistance r.
     """
     cofactor = ufl.cofac(deformation_gradient(state["displacement"]))
     gamma = equations.pressure_softening * ufl.max_value(state["pressure"], 0)

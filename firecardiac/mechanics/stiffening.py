@@ -6,7 +6,7 @@ that stiffness.
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
@@ -53,7 +53,7 @@ class StepActivation:
 
     levels: tuple[np.ndarray, np.ndarray]
     modulus: np.ndarray | None = None
-    references: tuple[np.ndarray, np.ndarray] | None = None
+    references: tuple[Any, Any] | None = None
 
     @classmethod
     def of(cls, level: Ramp, stiffening: Stiffening | None) -> Self:

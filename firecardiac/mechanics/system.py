@@ -172,10 +172,9 @@ class System:
         interior, *surfaces = self.forms
         p = self._trial["pressure"]
         zero = fd.Constant(0.0)
-        # Without a jump term, the preconditioning form still needs room in the pressure's block.
-        linear_terms = (
-            equations.jump(p, self._test["pressure"]) or zero * p * self._test["pressure"] * equations.dx
-        )
+        q = self._test["pressure"]
+        # Room for the preconditioning form's mass matrix, even in a cell that no jump term reaches.
+        linear_terms = equations.jump(p, q) + zero * p * q * equations.dx
         if "stress" in self.fields:
             # Room for the fill that eliminating the stress makes. Without it ILU(0) meets zero pivots.
             linear_terms += zero * p * fd.div(self._test["displacement"]) * equations.dx
@@ -219,7 +218,7 @@ class System:
         self._resistance.update()
 
     def preconditioning_matrix(self) -> PETSc.Mat:
-        """That of the preconditioning form. Call it straight after `jacobian`. Every call fills the same one."""
+        """That of the preconditioning form, straight after `jacobian`. Every call fills the same one."""
         self.update_preconditioning_form()
         terms, matrix, constraints = self._preconditioning_assembly
         self._tangent.petscmat.copy(matrix.petscmat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)

@@ -70,7 +70,7 @@ class Reporter:
 
 
 class ProgressLines:
-    """Call it with each time reached. It writes a line at every tenth of the way, and at least once a minute."""
+    """Call it with each time reached, for a line at every tenth of the way and at least once a minute."""
 
     def __init__(self, start: float, end: float, write: Callable[[str], None]) -> None:
         self._start = start

@@ -12,7 +12,8 @@ DIRECT_LIMIT_3D = 25_000
 DIRECT_LIMIT_3D_VISCOUS = 5_000
 # Up to this many, a factorisation is still the better choice if multigrid turns out to converge slowly.
 FALLBACK_LIMIT = DIRECT_LIMIT_3D_CROSSBRIDGES = 200_000
-# Multigrid usually takes 3 to 8 Krylov iterations for each of Newton's. This many cost more than the factors do.
+# Multigrid usually takes 3 to 8 Krylov iterations for each of Newton's. This many cost more than the factors
+# do.
 SLOW_MULTIGRID = 30
 # The attempts at a step over which that is judged.
 _ATTEMPTS = 8
@@ -61,7 +62,7 @@ class Fallback:
         self._totals = deque([(0, 0)], maxlen=_ATTEMPTS + 1)
 
     def after_attempt(self, newton_iterations: int, krylov_iterations: int, time: float) -> Preset | None:
-        """The preset to go on with from this time in ms, if it should change. The counts are running totals."""
+        """The preset to go on with from this time in ms, if it should change. The counts are totals."""
         if not self._is_watching:
             return None
         newton_before, krylov_before = self._totals[0]

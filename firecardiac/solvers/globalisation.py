@@ -2,7 +2,8 @@
 
 In incompressible tissue a good step often raises the residual, so a line search that wants it to fall stalls.
 But the stress grows exponentially with strain, and Newton's method comes down from an overshoot by only a
-factor of e an iteration. So a step may raise the residual by a bounded factor, and is shortened if it does more.
+factor of e an iteration. So a step may raise the residual by a bounded factor, and is shortened if it does
+more.
 """
 
 from collections.abc import Callable
@@ -27,8 +28,9 @@ _Reason = PETSc.SNES.ConvergedReason
 class StepControl:
     """Stands between a SNES's linear solve and its update.
 
-    It keeps a step within the Dirichlet conditions and moves the border with it. If the SNES takes full steps,
-    it also shortens one that overshoots. `on_load` is told the residual that a large move of the border causes.
+    It keeps a step within the Dirichlet conditions and moves the border with it. If the SNES takes full
+    steps, it also shortens one that overshoots. `on_load` is told the residual that a large move of the
+    border causes.
     """
 
     def __init__(

@@ -15,8 +15,8 @@ def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
 class Hierarchy:
     """`maps` lead into the finest levels, from the finest down, and their coarse matrices are Pᵀ A P.
 
-    GAMG begins below them, with the `near_null_space` if there is one. `sizes` has the rows and the block size
-    of each level that was last built.
+    GAMG begins below them, with the `near_null_space` if there is one. `sizes` has the rows and the block
+    size of each level that was last built.
     """
 
     def __init__(self, maps: list[PETSc.Mat], near_null_space: PETSc.NullSpace | None) -> None:

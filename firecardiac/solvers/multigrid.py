@@ -20,9 +20,9 @@ def _needs_petscs_cycle(options: PETSc.Options) -> bool:
 def adapt_multigrid(pc: PETSc.PC, system: System, field: str, may_vary: bool) -> None:
     """Put levels in front of GAMG's own: linear functions for l = 1, and coarser meshes if it asks for them.
 
-    pc_gamg_schwarz gives an l = 1 field Schwarz smoothing. pc_gamg_packed gives single precision, which is not
-    quite a linear operator, so it is used only if the Krylov methods around it allow a preconditioner that
-    `may_vary`. Both yield to PETSc's cycles when an option asks for something that only those have.
+    pc_gamg_schwarz gives an l = 1 field Schwarz smoothing. pc_gamg_packed gives single precision, which is
+    not quite a linear operator, so it is used only if the Krylov methods around it allow a preconditioner
+    that `may_vary`. Both yield to PETSc's cycles when an option asks for something that only those have.
     """
     options = PETSc.Options(pc.getOptionsPrefix())
     maps = []

@@ -66,7 +66,7 @@ def petsc_message(error: Exception) -> str:
 
 
 def root_cause(error: PETSc.Error) -> BaseException:
-    """What a Python callback raised, however many nested solvers have wrapped it, or else PETSc's first error."""
+    """What a Python callback raised, however many solvers have wrapped it, or else PETSc's first error."""
     cause: BaseException = error
     while isinstance(cause, PETSc.Error) and (inner := cause.__cause__ or cause.__context__):
         cause = inner

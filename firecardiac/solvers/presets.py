@@ -59,7 +59,7 @@ class Preset:
         return [str(value) for key, value in self.petsc_options().items() if key.endswith("python_type")]
 
     def vertex_overlap(self) -> int:
-        """The layers of cells around its vertices that a rank needs: 2 for Vanka patches, 1 for stars, or 0."""
+        """The layers of cells that a rank needs around its vertices: 2 for Vanka, 1 for stars, or 0."""
         if not self.python_classes():
             return 0
         return 2 if "vanka" in str(self.petsc_options().values()).lower() else 1

@@ -24,8 +24,8 @@ def _int32(values: np.ndarray) -> np.ndarray:
 class Schwarz:
     """Relaxes A x = b on one rank, patch after patch: x ← x + Rᵢᵀ Aᵢ⁻¹ Rᵢ (b − A x).
 
-    A node is `block` unknowns in a row, with a block of at most 4. Row i of `patches` marks the nodes of patch
-    i. `b`, `x` and `r` are the arrays that the kernels work on, so change them in place.
+    A node is `block` unknowns in a row, with a block of at most 4. Row i of `patches` marks the nodes of
+    patch i. `b`, `x` and `r` are the arrays that the kernels work on, so change them in place.
     """
 
     def __init__(self, patches: sparse.csr_array, block: int) -> None:

@@ -68,7 +68,7 @@ class TwoLevel:
         self._cycle.apply(residual, correction)
 
     def applyTranspose(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        """The same for Aᵀ. It gets levels of its own, since PETSc transposes SOR only for symmetric matrices."""
+        """The same for Aᵀ. It gets its own levels, since PETSc transposes SOR only for symmetric matrices."""
         if self._transposed is None:
             self._transposed = PETSc.PC().createPython(self._twin(), pc.comm)
             self._transposed.setOptionsPrefix(pc.getOptionsPrefix())

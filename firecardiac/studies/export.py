@@ -32,7 +32,7 @@ def _write_matrix(folder: Path, name: str, matrix: PETSc.Mat, comm: Comm) -> dic
 
 
 def _write_array(folder: Path, name: str, own_rows: np.ndarray, comm: Comm) -> dict[str, Json]:
-    parts = comm.gather(own_rows)
+    parts = comm.gather(own_rows) or []
     on_root(comm, lambda: np.save(folder / f"{name}.npy", np.concatenate(parts)))
     return {"petsc": f"{name}.petsc", "scipy": f"{name}.npy"}
 
