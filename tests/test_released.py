@@ -1,4 +1,4 @@
-"""What was written against release 0.1.0, or stored by it, still works."""
+"""What was written against an earlier release, or stored by it, still works."""
 
 import re
 import shutil
@@ -16,7 +16,11 @@ from firecardiac.compat.old_paths import OLD_PATHS
 from firecardiac.storage.tables import read_table
 
 RELEASE = ROOT / "tests" / "release1"
-INTERFACE = (RELEASE / "interface.txt").read_text(encoding="utf-8").splitlines()
+INTERFACE = [
+    line
+    for folder in ("release1", "release2")
+    for line in (ROOT / "tests" / folder / "interface.txt").read_text(encoding="utf-8").splitlines()
+]
 # A fixed ζ gave wrong results in stiff tissue.
 CORRECTED_DEFAULTS = {"zeta=0.025": "zeta='auto'"}
 

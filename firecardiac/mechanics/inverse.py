@@ -23,7 +23,7 @@ RESTRAINED = "No shape loads into the imaged one, so thin parts of the wall were
 # The part of its volume that a cell has to keep.
 _LEAST_KEPT = 0.1
 # A load that needs more halvings than this is taken to have no stress-free shape.
-_MOST_HALVINGS = 4
+_MOST_HALVINGS = 3
 # In radians: the turn at which the restraint is as stiff as the tissue.
 _FREE_TURN = 0.2
 
@@ -106,7 +106,7 @@ def unloaded_directly(
     linear = replace(model, degree=0, element="three_field", zeta="auto")
     imaged = domain.data
 
-    def solved(kind: type[Mechanics], max_halvings: int) -> MeshData:
+    def solved(kind: type[Mechanics], max_halvings: int = 8) -> MeshData:
         mechanics = kind(
             domain, linear, fibres=fibres, solver=solver, tolerance=1e-4, max_halvings=max_halvings
         )
@@ -120,6 +120,6 @@ def unloaded_directly(
     try:
         shape = solved(_InverseMechanics, _MOST_HALVINGS)
     except SolverError:
-        shape = solved(_RestrainedMechanics, 2 * _MOST_HALVINGS)
+        shape = solved(_RestrainedMechanics)
         note += f". {RESTRAINED}"
     return replace(shape, notes=(*imaged.notes, note))
