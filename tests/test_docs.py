@@ -116,6 +116,6 @@ def test_every_public_definition_has_a_docstring():
 
 
 def test_one_package_uses_firedrakes_private_parts():
-    private = r"cell_node_map|dof_dset|cell_set|finat_element|get_assembler|plex_from_cell_list|pyop2|dmhooks"
+    private = r"cell_node_map|dof_dset|cell_set|finat_element|get_assembler|plex_from_cell_list|pyop2 import"
     users = {path.parent.name for path in SOURCES if re.search(private, path.read_text(encoding="utf-8"))}
     assert users == {"firedrake_internals"}

@@ -1,8 +1,8 @@
 """Rewrite a kernel of TSFC's so that it takes several cells at once, one in each lane of a SIMD register.
 
 The loops within one cell are too short for a compiler to vectorise. Across cells the work is the same in
-every lane (Sun et al., Int J High Perform Comput Appl 34:629, 2020). The kernels are plain C with one
-assignment a line, so it is enough to change the types of their variables.
+every lane. The kernels are plain C with one assignment a line, so it is enough to change the types of their
+variables.
 """
 
 import re

@@ -2,8 +2,8 @@
 
 Attached crossbridges make the fibres about a hundred times stiffer than the tissue between them. The motions
 that do not stretch a fibre are then soft at every wavelength, and no point smoother damps them. Quadratic
-elements hold such motions within the star of one vertex, so a smoother that solves on each star does
-(Schöberl 1999; Farrell, Mitchell and Wechsung 2019). The levels below have block Gauss-Seidel.
+elements hold such motions within the star of one vertex, so a smoother that solves on each star does. The
+levels below have block Gauss-Seidel.
 """
 
 from firedrake.petsc import PETSc

@@ -1,8 +1,7 @@
 """Multiplicative Schwarz smoothing of a distributed matrix.
 
 Each rank sweeps over every patch that holds one of its nodes, with the latest values of its neighbours, and
-keeps the result at its own nodes. That is restricted additive Schwarz between the ranks (Cai and Sarkis
-1999).
+keeps the result at its own nodes. That is restricted additive Schwarz between the ranks.
 """
 
 import numpy as np
