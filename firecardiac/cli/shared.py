@@ -8,7 +8,10 @@ from typing import Annotated, Any
 import typer
 
 from firecardiac.parallel import launcher_rank
+from firecardiac.solvers.preset_keys import SETTINGS
 from firecardiac.text import aligned
+
+_TRUTH = {"true": True, "false": False}
 
 CaseFile = Annotated[Path, typer.Argument(metavar="CASE", help="A TOML case file.")]
 Settings = Annotated[
@@ -54,7 +57,9 @@ def load_plugins(sources: list[str] | None) -> list[str]:
 def petsc_options(texts: list[str] | None) -> dict[str, Any]:
     """From each KEY=VALUE, or KEY alone for a flag."""
     pairs = (text.lstrip("-").partition("=") for text in texts or ())
-    return {key: value if equals else "" for key, equals, value in pairs}
+    options = {key: value if equals else "" for key, equals, value in pairs}
+    # PETSc reads its own options from text, but ours are typed.
+    return options | {key: _TRUTH.get(options[key], options[key]) for key in SETTINGS if key in options}
 
 
 def say(*lines: str) -> None:

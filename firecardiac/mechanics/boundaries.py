@@ -31,7 +31,8 @@ class Surface:
     def normal_part(self, vector: Expr, smooth: bool) -> Expr:
         """(v · n) n. On a curved surface the facets' normals resist sliding, which smooth ones do not."""
         normal = self.vertex_normals() if smooth else self.normal
-        return ufl.dot(vector, normal) / ufl.dot(normal, normal) * normal
+        # Smooth normals vanish off their own boundary, where a patch smoother evaluates this too.
+        return ufl.dot(vector, normal) / ufl.max_value(ufl.dot(normal, normal), 1e-12) * normal
 
 
 @dataclass(frozen=True)
