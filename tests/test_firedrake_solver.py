@@ -81,7 +81,9 @@ def test_firedrakes_own_options_work_inside_the_three_field_split():
     Path("star.json").write_text(
         json.dumps({"extends": "schur_amg", "blocks": {"displacement+pressure": inner}})
     )
-    assert_same_solution(contracted("star.json"), by_the_direct_solver())
+    mechanics = contracted("star.json")
+    assert_same_solution(mechanics, by_the_direct_solver())
+    assert mechanics.newton.unread_options() == []
 
 
 def test_a_split_below_a_python_preconditioner_goes_by_the_fields_names():

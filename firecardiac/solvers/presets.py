@@ -18,6 +18,8 @@ from firecardiac.solvers.preset_keys import (
 from firecardiac.text import MAX_NESTING
 
 _FIELDS_WITHOUT_STRESS = ("displacement", "pressure")
+# Options that are dropped with the multigrid which they belong to.
+_OF_MULTIGRID = ("pc_gamg_", "pc_mg_", "mg_")
 _PREFIXES = {"electrophysiology": "ep_", "bidomain": "bidomain_"}
 # The kinds of preset that a case's [electrophysiology] may take.
 WAVE_PHYSICS = tuple(_PREFIXES)
@@ -181,6 +183,9 @@ def _extend(base: Preset, values: Mapping[str, PresetValue], folder: Path, chain
     inherited = {key: value for key, value in base.options.items() if key not in removed}
     own_options = options_in(values)
     own_settings = settings_in(values)
+
+    if inherited.get("pc_type") == "gamg" and own_options.get("pc_type", "gamg") not in ("gamg", "mg"):
+        inherited = {key: value for key, value in inherited.items() if not key.startswith(_OF_MULTIGRID)}
 
     still_splits = own_options.get("pc_type", "fieldsplit") == "fieldsplit" and "blocks" not in removed
     blocks = dict(base.blocks) if still_splits else {}
