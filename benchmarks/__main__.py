@@ -24,6 +24,7 @@ NAMES = (
     "inflation",
     "stress",
     "pulse",
+    "pulse_heart",
     "beat",
     "finitewave",
     "scaling",
