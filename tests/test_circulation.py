@@ -191,3 +191,22 @@ def test_inverse_elasticity_finds_the_shape_that_a_load_has_deformed():
     found = firecardiac.build(case, change, mesh=imaged, fibres=fibres).domain.data
     moved = np.abs(imaged.points - original.points).max()
     assert moved > 0.4 and found.points == pytest.approx(original.points, abs=0.03 * moved)
+
+
+def test_a_flap_that_no_shape_loads_into_is_kept_from_curling_up_with_a_warning():
+    """A soft cantilever would have to be rolled up, for this pressure to straighten it."""
+    case = {
+        "mesh": {"shape": "box", "size": [12, 2, 1], "spacing": 1},
+        "time": {"end": 1},
+        "mechanics": {
+            "activation": "none",
+            "boundary": [{"on": "x0", "type": "fixed"}],
+            "unloading": {"pressure": {"z1": 1.0}, "method": "inverse"},
+        },
+    }
+    simulation = firecardiac.build(case)
+    assert any("kept from turning" in warning for warning in simulation.warnings)
+    shape = simulation.domain.data
+    imaged = simulation.domain.given
+    turn = (shape.points - imaged.points)[imaged.points[:, 0] == 12, 2] / 12
+    assert (turn > 0.05).all() and (turn < 1).all()

@@ -5,11 +5,12 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from helpers import python
+from helpers import command, python
 from mesh_files import area, rows, volume
 
 import firecardiac
 from firecardiac import InputError
+from firecardiac.building.mesh import build_mesh
 from firecardiac.geometry import shapes
 from firecardiac.geometry.readers import read_mesh
 from firecardiac.geometry.readers.connections import connection_warnings
@@ -149,3 +150,15 @@ def test_a_mesh_is_read_after_a_kernel_has_made_the_process_flush_subnormals():
     points, cells = block([8, 8, 8], 1)
     write_parts((points, cells))
     assert int(python("-c", FLUSHING).stdout) == len(cells)
+
+
+@pytest.mark.parametrize("corner", [[2, 2, 0], [2, 2, 2]], ids=["edge", "vertex"])
+def test_cells_that_hang_on_by_an_edge_or_a_vertex_are_warned_of_and_init_drops_them(corner):
+    apart = block([1, 1, 1], 1, [9, 0, 0])
+    file = write_parts(block([2, 2, 2], 1), block([1, 1, 1], 1, corner), apart, merge=True)
+    assert any("6 cells hang on" in warning for warning in connection_warnings(read_mesh(file, "mm")))
+
+    command("init", file, "--unit", "mm", "--keep", "1,2,3")
+    mesh = build_mesh(firecardiac.load_case("case.toml").mesh)
+    assert mesh.volume == pytest.approx(9) and set(mesh.cell_tags) == {1, 3}
+    assert not any("hang on" in warning for warning in connection_warnings(mesh))

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 import firecardiac
 from firecardiac import InputError
 from firecardiac.building.mesh import build_mesh
+from firecardiac.building.regions import Regional
 from firecardiac.clinical.ranges import reading_table
 from firecardiac.clinical.readings import heart_readings
 from firecardiac.geometry import shapes
@@ -116,6 +117,18 @@ def test_the_right_ventricle_has_its_own_angles_and_regions_find_their_cells():
     tension = simulation.law.Tref
     assert set(tension[x < -40]) == {10}
     assert set(tension[(x > 15) & (y > 3) & (y < x) & (z > -20)]) == {0} and 0 not in tension[y < -3]
+
+
+def test_a_region_near_the_valves_holds_the_cells_within_that_distance_of_the_rim():
+    """The rim is a circle of 7 mm on the plane z = 0."""
+    shape = {"shape": "ellipsoid", "spacing": 1.5, "base_height": 0}
+    region = {"near_valves": 2.5, "mechanics": {"density": 0.002}}
+    case = firecardiac.load_case(VENTRICLE | {"mesh": shape, "probe": [], "region": [region]})
+    mesh = build_mesh(case.mesh)
+    x, y, z = mesh.centroids.T
+    distances = np.hypot(np.hypot(x, y) - 7, z)
+    inside = Regional(case, mesh, "mechanics").part > 0
+    assert inside[distances < 2.4].all() and not inside[distances > 2.6].any()
 
 
 def test_the_gauges_measure_a_known_motion():

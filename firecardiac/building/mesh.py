@@ -34,7 +34,7 @@ def build_mesh(section: MeshSection, any_size: bool = False) -> MeshData:
     else:
         mesh = _shape(section)
     if section.keep is not None:
-        mesh = _kept(mesh, section.keep, tags)
+        mesh = _kept(mesh, section.keep, section.drop_loose_cells, tags)
     else:
         with located("mesh.boundaries"):
             mesh = mesh.with_names(tags)
@@ -53,10 +53,10 @@ def build_mesh(section: MeshSection, any_size: bool = False) -> MeshData:
     return replace(mesh, notes=(*mesh.notes, remark))
 
 
-def _kept(mesh: MeshData, keep: Label, names: dict[str, Label]) -> MeshData:
+def _kept(mesh: MeshData, keep: Label, drop_loose_cells: bool, names: dict[str, Label]) -> MeshData:
     """The user's names may be for the cuts, and displace any that were found."""
     with located("mesh.keep"):
-        mesh = kept(replace(mesh, findings={}), keep)
+        mesh = kept(replace(mesh, findings={}), keep, drop_loose_cells)
     with located("mesh.boundaries"):
         return mesh.with_names(names)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from firecardiac.building.starter import mesh_section
-from firecardiac.geometry.landmarks import cavity_volume, default_cavities
+from firecardiac.geometry.landmarks import cavity_volume, default_cavities, openings_of
 from firecardiac.geometry.meshdata import Label, MeshData
 from firecardiac.geometry.readers.attachments import has_fibres
 from firecardiac.geometry.ventricles import Ventricles
@@ -17,6 +17,12 @@ _RULE = """\
 angles = [75, -65]            # helix angles on endo and epi
 laplace = "quadratic"
 along = "wall"                # so that fibres circle the valves"""
+_LID_WIDTH = "\nlid_width = 10                # and on the wall this near to them"
+_ANNULI = """
+[[region]]                    # the valves' fibrous annuli, where the wall is too thin to be muscle
+near_valves = 8
+mechanics = { material = { a = 300 }, viscosity = { delta = 5000 }, active = { Tref = 0 } }
+"""
 
 
 def _activation_time(ventricles: Ventricles) -> str:
@@ -27,11 +33,10 @@ def _activation_time(ventricles: Ventricles) -> str:
     return " ".join([f"{_APEX_TIME - slopes @ ventricles.apex:.1f}", *terms])
 
 
-def _lid_width(mesh: MeshData, cavities: list[Label]) -> str:
-    """A line of the case, if the cells are too small to bear the lids' pull on their edges."""
+def _is_fine(mesh: MeshData, cavities: list[Label]) -> bool:
+    """Whether the cells are too small to bear the lids' pull on their edges."""
     facets = np.concatenate([mesh.facets[mesh.on(cavity)] for cavity in cavities])
-    edge = np.median(np.linalg.norm(np.diff(mesh.points[facets], axis=1), axis=2))
-    return "\nlid_width = 10                # and on the wall this near to them" if edge < _FINE_EDGE else ""
+    return bool(np.median(np.linalg.norm(np.diff(mesh.points[facets], axis=1), axis=2)) < _FINE_EDGE)
 
 
 def pumping_case(mesh: MeshData, mesh_keys: dict[str, object]) -> str:
@@ -51,6 +56,9 @@ def pumping_case(mesh: MeshData, mesh_keys: dict[str, object]) -> str:
         for name, surface in surfaces.items()
     )
     held, stiffness = ("base", 0.02) if mesh.has("base") else ("epi", 0.005)
+    is_fine = _is_fine(mesh, list(surfaces.values()))
+    # A ventricle that was cut off below its valves has one opening, and no annulus.
+    has_valves = len(openings_of(mesh, surfaces["lv"])) > 1
     return f"""\
 {mesh_section(mesh, mesh_keys)}
 
@@ -90,11 +98,11 @@ on = "{held}"
 type = "spring"               # keeps the heart from drifting
 stiffness = {stiffness}
 linear = true
-
+{_ANNULI if is_fine and has_valves else ""}
 [[circulation]]
 model = "closed_loop"
 {cavities}
-lids = true                   # shut valves pull on their rings{_lid_width(mesh, list(surfaces.values()))}
+lids = true                   # shut valves pull on their rings{_LID_WIDTH if is_fine else ""}
 settling_beats = 2
 atrial_onset = 50
 R_aortic = 0.003

@@ -14,6 +14,7 @@ from firecardiac.case.section import overlaid
 from firecardiac.errors import InputError, located
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.overall import anywhere, distinct
+from firecardiac.geometry.valves import distance_to_valves
 from firecardiac.geometry.ventricles import Ventricles
 from firecardiac.laws.declaring import AnyLaw, Values, with_fields
 
@@ -28,6 +29,8 @@ def _cells_in(region: RegionSection, mesh: MeshData) -> np.ndarray:
             inside = inside & (coordinates.is_right == (region.ventricle == "rv"))
         if region.segments:
             inside = inside & np.isin(coordinates.segments, region.segments)
+    if region.near_valves:
+        inside = inside & (distance_to_valves(mesh, mesh.centroids) <= region.near_valves)
     if not anywhere(mesh, inside):
         raise InputError("holds no cell's centre. Move or enlarge it, or use a finer mesh.")
     return inside

@@ -31,6 +31,7 @@ class MeshSection(Section):
     boundary_file: FilePath | None = None
     tag_array: str | None = None
     keep: Tags = None
+    drop_loose_cells: bool = False
     size: Annotated[list[Positive], Field(min_length=2, max_length=3)] | None = None
     spacing: Positive | None = None
     endo_radii: Radii = [7.0, 17.0]
@@ -58,6 +59,8 @@ class MeshSection(Section):
             raise ValueError(
                 "a shape is in mm and has its own boundaries; units, keep and surface files go with file"
             )
+        if self.drop_loose_cells and self.keep is None:
+            raise ValueError("drop_loose_cells goes with keep. Give the cell tags to keep, or remove it")
         if self.shape and self.spacing is None:
             raise ValueError("a shape needs spacing, the length of a cell's edge")
         if self.file and self.spacing is not None:

@@ -24,6 +24,7 @@ class RegionSection(Place):
     tag: Tags = None
     ventricle: Literal["lv", "rv"] | None = None
     segments: Annotated[list[Annotated[int, Field(ge=1, le=17)]], Field(min_length=1)] | None = None
+    near_valves: Annotated[float, Field(gt=0)] | None = None
     electrophysiology: dict[str, Any] = {}
     mechanics: dict[str, Any] = {}
 
@@ -58,8 +59,10 @@ class RegionSection(Place):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not self.given("tag", "box", "sphere", "where", "ventricle", "segments"):
-            raise ValueError("say where it is, with tag, box, sphere or where; or with ventricle or segments")
+        if not self.given("tag", "box", "sphere", "where", "ventricle", "segments", "near_valves"):
+            raise ValueError(
+                "say where it is, with tag, box, sphere or where; or with ventricle, segments or near_valves"
+            )
         for physics, values in self.changes():
             check_keys(values, _REGIONAL[physics])
         return self

@@ -40,6 +40,7 @@ def init(
     from firecardiac.figures.mesh_picture import boundary_picture
     from firecardiac.geometry import units
     from firecardiac.geometry.anatomy import was_found
+    from firecardiac.geometry.readers.connections import loose_cells
     from firecardiac.storage.folder import unused_path
 
     check_target(output, overwrite)
@@ -53,6 +54,9 @@ def init(
             f"Its size says that the unit is {keys['unit']}, "
             f"which makes it {mesh.extent:.3g} mm long. If not, give --unit."
         )
+    if keep and loose_cells(mesh.cells).any():
+        keys["drop_loose_cells"] = True
+        mesh = load(keys)
 
     def from_case(name: str) -> str:
         return os.path.relpath(Path(name).resolve(), output.resolve().parent)

@@ -9,6 +9,7 @@ from firecardiac.geometry import simplices
 from firecardiac.geometry.anatomy import FOUND, surface_pieces
 from firecardiac.geometry.chambers import area_of, cavities_among
 from firecardiac.geometry.meshdata import Label, MeshData
+from firecardiac.geometry.readers.connections import loose_cells
 
 # A cut with more of the surface than this is where other tissue wrapped the heart.
 _WRAPPING_SHARE = 0.1
@@ -16,13 +17,17 @@ _WRAPPING_SHARE = 0.1
 _OF_THE_WHOLE = re.compile("parts that are not connected|facets that are not on the boundary")
 
 
-def kept(mesh: MeshData, label: Label) -> MeshData:
+def kept(mesh: MeshData, label: Label, drop_loose_cells: bool = False) -> MeshData:
     """The cells with these tags or names, with their data and what is left of the boundaries.
 
     A face that they shared with cells of tag N is in the new boundary beside_N. In 3D, unless the mesh names
-    them, the cavities become endo or lv and rv, the cuts become base, and the rest becomes epi.
+    them, the cavities become endo or lv and rv, the cuts become base, and the rest becomes epi. With
+    `drop_loose_cells`, any that would hang on by only an edge or a vertex are left out.
     """
     chosen = mesh.in_region(label)
+    loose = np.flatnonzero(chosen)[loose_cells(mesh.cells[chosen])] if drop_loose_cells else []
+    chosen[loose] = False
+    dropped = f", leaving out {len(loose)} that hung loose" if len(loose) else ""
     used, cells = np.unique(mesh.cells[chosen], return_inverse=True)
     tags = mesh.cell_tags[chosen]
     part = MeshData.untagged(
@@ -34,7 +39,7 @@ def kept(mesh: MeshData, label: Label) -> MeshData:
         cell_data={name: values[chosen] for name, values in mesh.cell_data.items()},
         notes=(
             *(note for note in mesh.notes if not _OF_THE_WHOLE.search(note)),
-            f"kept {np.count_nonzero(chosen):,} of {len(chosen):,} cells",
+            f"kept {np.count_nonzero(chosen):,} of {len(chosen):,} cells{dropped}",
         ),
     )
     facets = used[part.facets]

@@ -29,6 +29,23 @@ def _components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray
     return connected_components(links, directed=False)[1]
 
 
+def _joined_by_faces(cells: np.ndarray) -> np.ndarray:
+    """For each cell, the number of the part whose cells can be reached from it through faces."""
+    count, size = cells.shape
+    faces = simplices.number_rows(np.sort(simplices.facets_of(cells).reshape(-1, size - 1), axis=1))
+    return _components(count + len(faces), np.arange(len(faces)) // size, count + faces)[:count]
+
+
+def loose_cells(cells: np.ndarray) -> np.ndarray:
+    """Which cells hang on to a larger part by no more than edges or vertices, and so can turn freely."""
+    part = _joined_by_faces(cells)
+    body = _part_of_each_vertex(cells)[cells[:, 0]]
+    sizes = np.bincount(part)[part]
+    largest = np.zeros(body.max() + 1, dtype=int)
+    np.maximum.at(largest, body, sizes)
+    return sizes < largest[body]
+
+
 def _shortest_edges(corners: np.ndarray) -> np.ndarray:
     return np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min(axis=1)
 
@@ -48,11 +65,8 @@ def twins_across_parts(mesh: MeshData) -> np.ndarray:
     pairs = vertices[point_tree(mesh.points[vertices]).query_pairs(gap, output_type="ndarray")]
     if not len(pairs):
         return np.arange(len(mesh.points))
-    count, size = mesh.cells.shape
-    faces = simplices.number_rows(np.sort(simplices.facets_of(mesh.cells).reshape(-1, size - 1), axis=1))
-    part_of_cell = _components(count + len(faces), np.arange(len(faces)) // size, count + faces)[:count]
     part = np.empty(len(mesh.points), dtype=int)
-    part[mesh.cells] = part_of_cell[:, None]
+    part[mesh.cells] = _joined_by_faces(mesh.cells)[:, None]
     first, second = pairs[part[pairs[:, 0]] != part[pairs[:, 1]]].T
     groups = _components(len(mesh.points), first, second)
     return np.unique(groups, return_index=True)[1][groups]
@@ -143,13 +157,13 @@ def check_connections(mesh: MeshData) -> list[str]:
             "the side of a cell that does not use them, so nothing would cross there. "
             "Remesh it so that cells meet face to face."
         )
-    part = _part_of_each_vertex(mesh)
+    part = _part_of_each_vertex(mesh.cells)
     return _part_notes(mesh, part) + _slit_notes(mesh, part)
 
 
-def _part_of_each_vertex(mesh: MeshData) -> np.ndarray:
-    others = mesh.cells[:, 1:]
-    return _components(len(mesh.points), np.repeat(mesh.cells[:, 0], others.shape[1]), others.ravel())
+def _part_of_each_vertex(cells: np.ndarray) -> np.ndarray:
+    others = cells[:, 1:]
+    return _components(cells.max() + 1, np.repeat(cells[:, 0], others.shape[1]), others.ravel())
 
 
 def _slit_notes(mesh: MeshData, part: np.ndarray) -> list[str]:
@@ -180,10 +194,33 @@ def _part_notes(mesh: MeshData, part: np.ndarray) -> list[str]:
     ]
 
 
+def _loose_notes(mesh: MeshData) -> list[str]:
+    # Such cells meet the others where the surface is pinched, which is quicker to rule out.
+    if mesh.dimension == 2 or not _is_pinched(mesh.facets):
+        return []
+    loose = np.flatnonzero(loose_cells(mesh.cells))
+    if not len(loose):
+        return []
+    first = mesh.points[mesh.cells[loose[0]]].mean(axis=0)
+    return [
+        f"{len(loose)} cells hang on by only an edge or a vertex, the first at {_place(first)}. They can "
+        "turn freely, which slows or stops the mechanics. Remove them; with mesh.keep, set "
+        "mesh.drop_loose_cells = true"
+    ]
+
+
+def _is_pinched(facets: np.ndarray) -> bool:
+    """Whether an edge has more than two triangles, or two pieces of the surface share only vertices."""
+    edges = simplices.number_rows(np.sort(simplices.facets_of(facets).reshape(-1, 2), axis=1))
+    pieces = np.unique(_joined_by_faces(facets))
+    bodies = np.unique(_part_of_each_vertex(facets)[facets[:, 0]])
+    return bool(np.bincount(edges).max() > 2) or len(pieces) > len(bodies)
+
+
 def connection_warnings(mesh: MeshData) -> list[str]:
-    """What a run should warn of: parts that are not connected, and slits."""
-    part = _part_of_each_vertex(mesh)
-    notes = _part_notes(mesh, part)
+    """What a run should warn of: parts that are not connected or are loose, and slits."""
+    part = _part_of_each_vertex(mesh.cells)
+    notes = _part_notes(mesh, part) + _loose_notes(mesh)
     # A slit that was noted on reading is sought again, since mesh.keep may have left it out.
     if any(note.startswith(_SLIT) for note in mesh.notes):
         notes += _slit_notes(mesh, part)
