@@ -50,8 +50,8 @@ def measure() -> dict[str, Any]:
         for name, arguments in _meshes(Path(os.environ["MESHES"]).resolve(), Path(folder)).items():
             _command("init", *arguments, "--pump", "--overwrite", "-o", case)
             run = stepped(0, released=False, case=str(case), changes={}, windows=[(0, BEAT)])
+            cost = _microseconds_an_unknown(run) / generated
+            print(f"{name}: {cost:.2f}", file=sys.stderr)
             figures[f"{name}: unknowns"] = run["unknowns"]
-            figures[f"{name}: cost an unknown, over the generated heart's"] = (
-                _microseconds_an_unknown(run) / generated
-            )
+            figures[f"{name}: cost an unknown, over the generated heart's"] = cost
     return figures

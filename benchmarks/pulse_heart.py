@@ -119,23 +119,26 @@ def _gaps(beat: dict[str, Any], reference: dict[str, Any]) -> dict[str, float]:
     return gaps
 
 
-def measure() -> dict[str, Any]:
+def compared(spacing: float, rounds: int, with_own_options: bool) -> dict[str, float]:
     peer = environment("fenicsx")
+    mesh = {"mesh.spacing": spacing}
     elements = {"l = 1": {}, "Taylor-Hood": {"mechanics.element": "taylor_hood"}}
     beats: dict[str, list[dict[str, Any]]] = {name: [] for name in (*elements, "fenicsx-pulse, tuned")}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "heart.pickle")
-        for _ in range(ROUNDS):
+        for _ in range(rounds):
             for name, changes in elements.items():
-                beats[name].append(our_beat(firecardiac.build(DEMO, changes)))
+                beats[name].append(our_beat(firecardiac.build(DEMO, mesh | changes)))
             if not path.exists():
-                heart = exported(firecardiac.build(DEMO), beats["l = 1"][0]["allowed_residuals"])
+                heart = exported(firecardiac.build(DEMO, mesh), beats["l = 1"][0]["allowed_residuals"])
                 path.write_bytes(pickle.dumps(heart))
             trial = {"heart_file": str(path), "tuning": TUNING}
             beats["fenicsx-pulse, tuned"] += run_peer(peer, "pulse_heart", [trial])
-        beats["fenicsx-pulse"] = run_peer(peer, "pulse_heart", [{"heart_file": str(path), "tuning": None}])
+        if with_own_options:
+            untuned = {"heart_file": str(path), "tuning": None}
+            beats["fenicsx-pulse"] = run_peer(peer, "pulse_heart", [untuned])
 
-    fastest = {name: min(rounds, key=lambda beat: beat["seconds"]) for name, rounds in beats.items()}
+    fastest = {name: min(own, key=lambda beat: beat["seconds"]) for name, own in beats.items()}
     tuned = fastest["fenicsx-pulse, tuned"]
     figures: dict[str, float] = {}
     for name, beat in fastest.items():
@@ -148,5 +151,9 @@ def measure() -> dict[str, Any]:
         row |= _readings(beat)
         if beat is not tuned:
             row |= _gaps(beat, tuned)
-        figures |= {f"{name}: {key}": value for key, value in row.items()}
+        figures |= {f"{spacing} mm, {name}: {key}": value for key, value in row.items()}
     return figures
+
+
+def measure() -> dict[str, Any]:
+    return compared(10, ROUNDS, with_own_options=True) | compared(5, 1, with_own_options=False)
