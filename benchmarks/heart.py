@@ -1,6 +1,6 @@
 """A beat of the healthy heart beside release 3a9b09f, in processor seconds.
 
-At 3 mm both take a few steps from each of three states of our own beat.
+At 3 mm both take a few steps from each of eight states of our own beat.
 """
 
 import tempfile
@@ -13,16 +13,16 @@ from benchmarks.release import HEART_COMMIT, run_script
 
 DEMO = Path(__file__).resolve().parents[1] / "demos" / "healthy_heart.toml"
 BEAT = 800
-# In ms: late filling, ejection and the end of systole.
-STATES = (180, 320, 500)
+# In ms, evenly spread, since a step of the upstroke costs several times one of the plateau.
+STATES = tuple(range(50, BEAT, 100))
 DT = 5
 # The first steps from a state build a Jacobian and have nothing to extrapolate from, so they do not count.
 WARM_UP = 2
-TIMED = 3
+TIMED = 2
 
 
-def stepped(spacing: float, released: bool, solver: str = "auto", **task: Any) -> dict[str, Any]:
-    posed = {"case": str(DEMO), "changes": {"mesh.spacing": spacing}, "solver": solver}
+def stepped(spacing: float, released: bool, **task: Any) -> dict[str, Any]:
+    posed = {"case": str(DEMO), "changes": {"mesh.spacing": spacing}, "solver": "auto"}
     return run_script("release_heart", posed | {"windows": [(0, BEAT)]} | task, released, HEART_COMMIT)
 
 
@@ -47,8 +47,7 @@ def whole_beat(spacing: float) -> dict[str, Any]:
     return _side_by_side(stepped(spacing, False), stepped(spacing, True), np.arange(BEAT // DT))
 
 
-def sampled(spacing: float) -> dict[str, dict[str, Any]]:
-    """Against the release's own choice of solver, and against its factorisation."""
+def sampled(spacing: float) -> dict[str, Any]:
     steps = WARM_UP + TIMED
     counted = np.arange(steps * len(STATES)) % steps >= WARM_UP
     with tempfile.TemporaryDirectory() as folder:
@@ -57,14 +56,9 @@ def sampled(spacing: float) -> dict[str, dict[str, Any]]:
             "windows": [(start, start + steps * DT) for start in STATES],
             "states": folder,
         }
-        ours = stepped(spacing, False, **task)
-        return {
-            solver: _side_by_side(ours, stepped(spacing, True, solver, **task), counted)
-            for solver in ("auto", "condensed_lu")
-        }
+        return _side_by_side(stepped(spacing, False, **task), stepped(spacing, True, **task), counted)
 
 
 def measure() -> dict[str, Any]:
-    tables = {f"{spacing} mm": whole_beat(spacing) for spacing in (10, 5)}
-    tables |= {f"3 mm, against {solver}": table for solver, table in sampled(3).items()}
+    tables = {f"{spacing} mm": whole_beat(spacing) for spacing in (10, 5)} | {"3 mm": sampled(3)}
     return {f"{name}: {key}": value for name, table in tables.items() for key, value in table.items()}

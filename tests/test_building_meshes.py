@@ -164,6 +164,13 @@ def test_the_ventricles_of_a_whole_heart(samples):
     assert begins_to_beat(file, "--keep", "30,31", ranks=2) == pytest.approx(about["cavities"])
 
 
+def test_a_pump_cut_from_a_whole_heart_gets_annuli_and_loses_its_loose_cell(samples):
+    command("init", samples / "meshes" / "kit_four_chamber" / "heartT4.node", "--keep", "30,31", "--pump")
+    case = firecardiac.load_case("case.toml")
+    assert case.mesh.drop_loose_cells and case.circulation[0].lid_width == 10
+    assert [region.near_valves for region in case.region] == [8]
+
+
 def volume_by_rays(path):
     """Inside a surface with its holes capped, by the lengths of rays in it. That needs no orientation."""
     surface = trimesh.load_mesh(path)

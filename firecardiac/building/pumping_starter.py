@@ -56,7 +56,7 @@ def pumping_case(mesh: MeshData, mesh_keys: dict[str, object]) -> str:
         for name, surface in surfaces.items()
     )
     held, stiffness = ("base", 0.02) if mesh.has("base") else ("epi", 0.005)
-    is_fine = _is_fine(mesh, list(surfaces.values()))
+    lid_width = _LID_WIDTH if _is_fine(mesh, list(surfaces.values())) else ""
     # A ventricle that was cut off below its valves has one opening, and no annulus.
     has_valves = len(openings_of(mesh, surfaces["lv"])) > 1
     return f"""\
@@ -98,11 +98,11 @@ on = "{held}"
 type = "spring"               # keeps the heart from drifting
 stiffness = {stiffness}
 linear = true
-{_ANNULI if is_fine and has_valves else ""}
+{_ANNULI if has_valves else ""}
 [[circulation]]
 model = "closed_loop"
 {cavities}
-lids = true                   # shut valves pull on their rings{_LID_WIDTH if is_fine else ""}
+lids = true                   # shut valves pull on their rings{lid_width}
 settling_beats = 2
 atrial_onset = 50
 R_aortic = 0.003
