@@ -11,6 +11,7 @@ from firecardiac.parallel import world
 from firecardiac.solvers import choice
 from firecardiac.solvers.newton import Newton
 from firecardiac.solvers.presets import load_preset
+from firecardiac.solvers.reuse import Refresh, Reuse
 
 PLAIN = load_preset({"ksp_type": "preonly", "pc_type": "jacobi"})
 INFLATION = {
@@ -119,3 +120,11 @@ def test_unloading_obeys_the_cases_solver(method):
     changes = {"mechanics.degree": 0, "mechanics.unloading": {"pressure": 1.0, "method": method}}
     with pytest.raises(SolverError, match="DIVERGED_LINEAR_SOLVE"):
         firecardiac.build(INFLATION, changes, solver="gmres_ilu", petsc={"ksp_max_it": 1})
+
+
+@pytest.mark.parametrize("dt, expected", [(None, Refresh.BOTH), (1.0, Refresh.JACOBIAN)])
+def test_a_rise_of_the_residual_renews_the_preconditioner_in_a_static_problem_alone(dt, expected):
+    reuse = Reuse(enabled=True)
+    reuse.begin(dt)
+    assert reuse.decide(0, 1.0, 0) is Refresh.NOTHING
+    assert reuse.decide(1, 2.0, 1) is expected

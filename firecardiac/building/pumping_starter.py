@@ -40,7 +40,7 @@ def _is_fine(mesh: MeshData, cavities: list[Label]) -> bool:
 
 
 def pumping_case(mesh: MeshData, mesh_keys: dict[str, object]) -> str:
-    """The TOML of three beats with the tissue of demos/healthy_heart.toml, on a mesh of end-diastole."""
+    """The TOML of three beats of an end-diastolic mesh, with the healthy heart's left ventricular tissue."""
     ventricles = Ventricles(mesh)
     surfaces = dict(zip(("lv", "rv"), default_cavities(mesh)))
     if "rv" in surfaces:

@@ -151,7 +151,7 @@ def compare(
         folder.mkdir(parents=True, exist_ok=True)
         write_json(folder / "comparison.json", document)
 
-    for row in run_presets(loaded, presets, steps, refinements, at or ()):
+    for row in run_presets(loaded, presets, steps, refinements, at or (), progress):
         rows.append(row)
         # After every row, since a crash on several ranks ends the job.
         on_root(world(), write)

@@ -44,7 +44,7 @@ class Equations:
     eliminates the stress exactly, for l = 0 and for l = 1.
     """
 
-    # The stiffness against dilation that a unit of pressure takes away, through the J in p J I.
+    # The weight of the preconditioning form's grad-div term, for a unit of pressure. It was found by trial.
     pressure_softening = 2.0
 
     def __init__(self, domain: Domain, model: MechanicsModel, fibres: Fibres | None) -> None:

@@ -19,7 +19,7 @@ from firecardiac.mechanics.problem import Mechanics
 from firecardiac.solvers.presets import PresetLike
 from firecardiac.symbolic import Expr
 
-RESTRAINED = "No shape loads into the imaged one, so thin parts of the wall were kept from turning"
+RESTRAINED = "No stress-free shape was found, so thin parts of the wall were kept from turning"
 # The part of its volume that a cell has to keep.
 _LEAST_KEPT = 0.1
 # A load that needs more halvings than this is taken to have no stress-free shape.

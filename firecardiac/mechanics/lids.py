@@ -26,7 +26,8 @@ class Lid:
     the centroid of the opening, so c has to `follow` that from step to step.
 
     A load on a line is singular, and tears at the rim as the mesh is refined. With a `width` in mm, the load
-    is the mean of those of lids at every depth up to that. None of them reaches the rims of the `others`.
+    is spread over a band of that width, in which the cavity's pressure fades linearly to zero at the rim. The
+    torque then cancels only approximately. The band stops short of the rims of the `others`.
     """
 
     def __init__(

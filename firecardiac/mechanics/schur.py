@@ -68,10 +68,10 @@ def preconditioning_terms(
 
         γ D(δu) D(v) − γ / (2 r + γ) δp D(v) + δp q / (r + γ),   with D(w) = cof F : ∇w and γ = 2 max(p, 0).
 
-    A pressure p lowers the stiffness against dilation by about 2 p, which in systole leaves the
-    displacement's block nearly singular. The first term is the grad-div term of an augmented Lagrangian, and
-    makes up for that. The second stands for the row operation that goes with it. The third approximates
-    B A⁻¹ Bᵀ for the augmented A, with the resistance r.
+    A pressure p lowers the stiffness against dilation by an amount of the order of p, which in systole leaves
+    the displacement's block nearly singular. The first term is the grad-div term of an augmented Lagrangian,
+    and makes up for that. The second approximates the row operation that goes with it. The third approximates
+    B A⁻¹ Bᵀ for the augmented A, with the resistance r. The factors of 2 were found by trial.
     """
     cofactor = ufl.cofac(deformation_gradient(state["displacement"]))
     gamma = equations.pressure_softening * ufl.max_value(state["pressure"], 0)

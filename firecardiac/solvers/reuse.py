@@ -46,6 +46,7 @@ class Reuse:
     def __init__(self, enabled: bool) -> None:
         self._enabled = enabled
         self._dt = 1.0
+        self._is_static = False
         self._last_norm = 0.0
         self._waste = _Waste()
         self._failures_in_a_row = 0
@@ -58,6 +59,7 @@ class Reuse:
         It is None where the tangent does not depend on it.
         """
         self._rebuilt_in_this_solve = False
+        self._is_static = dt is None
         if dt is not None and not isclose(dt, self._dt, rel_tol=0.2):
             self._dt = dt
             self._expired = True
@@ -72,12 +74,14 @@ class Reuse:
         `last_krylov` is the number of Krylov iterations that the one before it took.
         """
         is_slow = iteration > 0 and norm > SLOW_RATE * self._last_norm
+        # Without inertia or viscosity, a step that raises the residual has left the old tangent far behind.
+        has_overshot = self._is_static and iteration > 0 and norm > self._last_norm
         self._last_norm = norm
         self._waste.record(last_krylov)
 
         keeps_failing = self._failures_in_a_row >= PATIENCE
         is_wasteful = self._waste.total > SETUP_COST
-        if not self._enabled or self._expired or keeps_failing or is_wasteful:
+        if not self._enabled or self._expired or keeps_failing or is_wasteful or has_overshot:
             self._expired = False
             self._waste = _Waste()
             self._rebuilt_in_this_solve = True

@@ -1,6 +1,6 @@
 """Run several presets from the same states of a case."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.subdivision import refined
 from firecardiac.isolation import Crash, isolated
 from firecardiac.parallel import MemoryWatch, on_root, world
+from firecardiac.recording.progress import ProgressLines
 from firecardiac.simulation import Simulation
 from firecardiac.solvers.presets import Preset
 from firecardiac.studies.episodes import (
@@ -31,22 +32,29 @@ from firecardiac.studies.episodes import (
 __all__ = ["REFERENCE_TOLERANCE", "Episode", "Row", "compare"]
 
 Row = dict[str, Json]
+Say = Callable[[str], None]
 
 
 def compare(
-    case: Case, presets: Sequence[Preset], steps: int = 3, refinements: int = 0, at: Sequence[float] = ()
+    case: Case,
+    presets: Sequence[Preset],
+    steps: int = 3,
+    refinements: int = 0,
+    at: Sequence[float] = (),
+    say: Say = lambda line: None,
 ) -> Iterator[Row]:
     """A row for each mesh, state and preset, from `steps` steps on the case's mesh and its `refinements`.
 
     The states are the start and mid-contraction, unless `at` gives times in ms. A row's status is converged,
     diverged, refused or crashed. A converged one has the costs of one step, and its relative distance from
     an accurate solution; any other has a reason. On one rank each preset runs in a process of its own.
+    `say` is given lines of progress on the way to each state.
     """
     mesh = on_root(world(), lambda: build_mesh(case.mesh))
     overlap = max((preset.vertex_overlap() for preset in presets), default=0)
     for level in range(refinements + 1):
         simulation = _refined_simulation(case, mesh, level, overlap)
-        for name in _states(simulation, case, steps, at):
+        for name in _states(simulation, case, steps, at, say):
             episodes = record(simulation, name, steps)
             for preset in presets:
                 physics = preset.setting("physics")
@@ -72,18 +80,20 @@ def _refined_simulation(case: Case, mesh: MeshData, level: int, overlap: int) ->
         return build_simulation(prepared(changed), world(), mesh, overlap=overlap)
 
 
-def _states(simulation: Simulation, case: Case, steps: int, at: Sequence[float]) -> Iterator[str]:
+def _states(simulation: Simulation, case: Case, steps: int, at: Sequence[float], say: Say) -> Iterator[str]:
     """Take the simulation to each state in turn, and give that state's name."""
     for time in sorted(at):
-        simulation.advance(time)
+        report = ProgressLines(simulation.time, time, say)
+        for reached in simulation.steps(time):
+            report(reached)
         yield f"{simulation.time:g} ms"
     if not at:
         yield "start"
-        _advance_to_the_middle(simulation, case.time.end - steps * simulation.dt)
+        _advance_to_the_middle(simulation, case.time.end - steps * simulation.dt, say)
         yield "mid-contraction" if simulation.mechanics else "mid-wave"
 
 
-def _advance_to_the_middle(simulation: Simulation, latest: float) -> None:
+def _advance_to_the_middle(simulation: Simulation, latest: float, say: Say) -> None:
     """Until half the tissue is active, and its activation has passed its fastest rise.
 
     Tissue that nothing activates goes half way to `latest`.
@@ -95,7 +105,9 @@ def _advance_to_the_middle(simulation: Simulation, latest: float) -> None:
         return
     before = None
     fastest = 0.0
-    for _ in simulation.steps(latest):
+    report = ProgressLines(simulation.time, latest, say)
+    for reached in simulation.steps(latest):
+        report(reached)
         level = _total_activation(simulation)
         rise = 0.0 if before is None else level - before
         fastest = max(fastest, rise)
