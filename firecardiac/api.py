@@ -1,12 +1,13 @@
 """What `firecardiac run` and `check` do, for Python. Under MPI, call these on every rank."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from firecardiac.case.loading import CaseLike, Overrides, load_case
 from firecardiac.case.schema import Case
 from firecardiac.errors import InputError, located
+from firecardiac.installation import check_firedrake
 from firecardiac.parallel import Comm, world
 from firecardiac.solvers.presets import WAVE_PHYSICS, load_preset
 from firecardiac.stopping import StopRequests, seconds_in
@@ -63,6 +64,7 @@ def build(
     Every rank has the whole mesh as `domain.data`. If `divided`, each has only its piece, as in a `run`.
     """
     case = prepared(case, overrides, solver, petsc)
+    check_firedrake()
     from firecardiac.building.simulation import build_simulation
 
     with located(case.source):
@@ -93,18 +95,21 @@ def run(
     mesh: "MeshData | None" = None,
     fibres: "Fibres | None" = None,
     comm: Comm | None = None,
+    progress: Callable[[str], None] | None = None,
 ) -> "Results":
     """Run a case into a folder, by default results/NAME, and return its results.
 
     A signal or `max_wall_time` (seconds, or text such as "12h") raises Stopped once a checkpoint is written.
+    If `progress` is given, rank 0 calls it with each line of progress, even when `quiet`.
     """
     with located("--max-wall-time"):
         wall_time = None if max_wall_time is None else seconds_in(max_wall_time)
     with StopRequests(wall_time) as stops:
         loaded = prepared(case, overrides, solver, petsc)
         folder = Path(output) if output else Path("results", loaded.source.stem if loaded.source else "run")
+        check_firedrake()
         from firecardiac.running import Run
 
-        job = Run(loaded, folder, comm or world(), quiet, stops)
+        job = Run(loaded, folder, comm or world(), quiet, stops, progress)
         stops.listen()
         return job.execute(mesh, fibres, overwrite, resume)

@@ -32,11 +32,35 @@ def cache_folder() -> Path:
     return Path(os.environ.get("FIRECARDIAC_CACHE_DIR") or default)
 
 
+@cache
 def _processor() -> str:
     """Part of the cache key, since a cluster's nodes may share a home folder but not an instruction set."""
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     return next((line for line in lines if line.startswith(("flags", "Features"))), platform.processor())
+
+
+@cache
+def _version(compiler: tuple[str, ...]) -> str:
+    """`cc` may be gcc today and clang tomorrow, after a `module load`."""
+    try:
+        return subprocess.run([*compiler, "--version"], capture_output=True, text=True).stdout
+    except OSError:
+        return ""  # compiling will say what is wrong
+
+
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CC") or "cc")
+
+
+def toolchain() -> tuple[str, ...]:
+    """All that decides a kernel's machine code, apart from its source. It is part of every cache's key."""
+    compiler = tuple(_compiler())
+    return (*compiler, _version(compiler), *_fast_flags(), _processor())
+
+
+def _fast_flags() -> list[str]:
+    return _FLAGS + _NATIVE.get(platform.machine(), [])
 
 
 def _compile(source: str, compiler: list[str], flags: list[str], target: Path) -> None:
@@ -58,13 +82,12 @@ def _compile(source: str, compiler: list[str], flags: list[str], target: Path) -
 
 @cache
 def _library(source: str, exact: bool = False) -> ctypes.CDLL:
-    compiler = shlex.split(os.environ.get("CC", "cc"))
-    flags = _EXACT_FLAGS if exact else _FLAGS + _NATIVE.get(platform.machine(), [])
-    key = hashlib.sha256(repr((source, compiler, flags, _processor())).encode()).hexdigest()[:32]
+    flags = _EXACT_FLAGS if exact else _fast_flags()
+    key = hashlib.sha256(repr((source, flags, toolchain())).encode()).hexdigest()[:32]
     target = cache_folder() / f"{key}.so"
     try:
         if not target.exists():
-            _compile(source, compiler, flags, target)
+            _compile(source, _compiler(), flags, target)
         return ctypes.CDLL(str(target))
     except (OSError, subprocess.CalledProcessError) as error:
         raise InputError(

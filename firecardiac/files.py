@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from firecardiac.errors import InputError
+from firecardiac.seals import seal_of
 
 if TYPE_CHECKING:
     import h5py
@@ -69,16 +70,22 @@ def image(
     checksums: bool = False,
     compressed: bool = False,
 ) -> memoryview:
-    """The bytes of an HDF5 file. `about` is kept as JSON in an attribute."""
+    """The bytes of an HDF5 file. `about` is kept as JSON in an attribute. With `checksums`, it is sealed."""
     import h5py  # here, since importing a parallel h5py starts MPI
 
     buffer = io.BytesIO()
     with h5py.File(buffer, "w") as file:
         file.attrs["format"] = FORMAT
         file.attrs["about"] = json.dumps(plain(about))
+        if checksums:
+            file.attrs["sealed"] = 1
         for name, values in arrays.items():
             filters = {"fletcher32": checksums, **(GZIP if compressed else {})}
             file.create_dataset(name, data=values, **(filters if np.ndim(values) else {}))
+    if checksums:
+        seal = seal_of(buffer.getbuffer())
+        buffer.seek(0, io.SEEK_END)
+        buffer.write(seal)
     return buffer.getbuffer()
 
 
@@ -112,7 +119,7 @@ def opened(path: Path) -> Iterator["h5py.File"]:
     try:
         with path.open("rb") as stream, h5py.File(stream, "r") as file:
             yield file
-    except (OSError, KeyError, RuntimeError) as error:
+    except (OSError, KeyError, RuntimeError, UnicodeError, json.JSONDecodeError) as error:
         raise InputError(f"{path}: cannot be read: {error}") from None
 
 

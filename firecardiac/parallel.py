@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import os
+import re
 import resource
 import sys
 import time
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
 from firecardiac.errors import FirecardiacError, OutputError
+from firecardiac.installation import check_firedrake
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -26,6 +28,11 @@ T = TypeVar("T")
 PATIENCE = 8.0
 _FAILURE_TAG = 31_001
 _VERDICT_TAG = 31_002
+# How the names begin of the variables that tie a process to one start of MPI. A user's settings have others.
+_OF_ONE_LAUNCH = re.compile(
+    r"PMI_|PMIX_(?!MCA_)|PMIX_MCA_(gds|ptl)$|PRTE_LAUNCHED|ORTE_|HYDI_|OMPI_(?!MCA_|ALLOW_|CC|CXX|FC|\w*FLAGS)"
+    r"|OMPI_MCA_(ess|pmix|initial_wdir|num_procs|shmem_RUNTIME|orte_(?!base_help|tmpdir_base|abort|keep))"
+)
 
 
 def launcher_rank() -> int:
@@ -36,8 +43,17 @@ def launcher_rank() -> int:
     return 0
 
 
+def launch_environment() -> dict[str, str]:
+    """The environment for a process that will start MPI afresh.
+
+    Open MPI's launcher exits without a word if it inherits the variables of an MPI that has started already.
+    """
+    return {name: value for name, value in os.environ.items() if not _OF_ONE_LAUNCH.match(name)}
+
+
 def world() -> Comm:
     """The communicator of all ranks. The first call imports Firedrake, and so starts MPI."""
+    check_firedrake()
     from firedrake import COMM_WORLD
 
     return COMM_WORLD

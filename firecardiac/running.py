@@ -1,17 +1,20 @@
 """One run from start to finish: its folder, its time loop, and how it ends."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from firecardiac.building.pieces import stored_shape
 from firecardiac.building.simulation import build_simulation
+from firecardiac.case.identity import Inputs
 from firecardiac.case.schema import Case
 from firecardiac.errors import InputError, SolverError, Stopped, located
 from firecardiac.geometry.anatomy import was_found
 from firecardiac.geometry.fibres import Fibres
 from firecardiac.geometry.meshdata import MeshData
+from firecardiac.installation import check_parallel_h5py
 from firecardiac.parallel import Comm, failures_of_all, on_root
 from firecardiac.recording.checkpoint import Checkpoint
-from firecardiac.recording.progress import Reporter
+from firecardiac.recording.progress import Reporter, still_working
 from firecardiac.recording.recorder import Recorder
 from firecardiac.recording.summary import closing_lines, describe, opening_lines
 from firecardiac.simulation import Simulation
@@ -30,40 +33,54 @@ _MOST_CELLS_DRAWN = 1_000_000
 class Run:
     """A case on its way into a folder. Make one on every rank, and `execute` it once."""
 
-    def __init__(self, case: Case, folder: Path, comm: Comm, quiet: bool, stops: StopRequests) -> None:
+    def __init__(
+        self,
+        case: Case,
+        folder: Path,
+        comm: Comm,
+        quiet: bool,
+        stops: StopRequests,
+        progress: Callable[[str], None] | None = None,
+    ) -> None:
         self.case = case
         self.folder = RunFolder(folder)
         self.comm = comm
         self.stops = stops
-        self.reporter = Reporter(silent=quiet or comm.rank > 0)
+        self.reporter = Reporter(silent=quiet or comm.rank > 0, follower=None if comm.rank else progress)
 
     def execute(self, mesh: MeshData | None, fibres: Fibres | None, overwrite: bool, resume: bool) -> Results:
         """Run to the end, holding the folder's lock. `mesh` and `fibres` replace those of the case."""
         if overwrite and resume:
             raise InputError("give --resume or --overwrite, not both.")
+        check_parallel_h5py(self.comm.size)
         lock = FolderLock(self.folder.path)
         on_root(self.comm, self.folder.check_writable)
         try:
-            if not on_root(self.comm, lock.acquire):
-                self.reporter.say(
-                    "warning: this file system has no locks, so nothing keeps a second run out."
-                )
+            on_root(self.comm, lock.acquire)
             checkpoint = None
             if resume:
+                self._check_checkpoint()
                 checkpoint = on_root(self.comm, self._find_checkpoint)
             else:
                 on_root(self.comm, lambda: self.folder.check_free(overwrite))
             if checkpoint:
-                check_whole(self.comm, checkpoint.path)
                 self.case = checkpoint.as_it_began(self.case)
             self._run(mesh, fibres, checkpoint)
         finally:
             lock.release()
         return Results(self.folder.path)
 
+    def _check_checkpoint(self) -> None:
+        if on_root(self.comm, self.folder.checkpoint.exists):
+            try:
+                check_whole(self.comm, self.folder.checkpoint)
+            except InputError as error:
+                raise InputError(f"{error} Restore it from a copy, or start again with --overwrite.") from None
+
     def _find_checkpoint(self) -> Checkpoint | None:
         if self.folder.checkpoint.exists():
             checkpoint = Checkpoint.listed(self.folder.checkpoint)
+            checkpoint.check_records([self.folder.probes, self.folder.history])
             checkpoint.check_case(self.case)
             return checkpoint
         if self.folder.summary.exists() and Results(self.folder.path).summary["time"] > 0:
@@ -79,7 +96,8 @@ class Run:
         unloaded = checkpoint.arrays["unloaded"] if checkpoint else None
         # A caller's own mesh and fibres are whole.
         divided = not (mesh or fibres)
-        with located(self.case.source):
+        with located(self.case.source), still_working("setting up", self.reporter.tell_progress):
+            inputs = on_root(self.comm, lambda: Inputs.of(self._as_read(mesh, fibres)))
             # Another version of Gmsh may mesh a shape differently, so a resumed run keeps its own mesh.
             if checkpoint and self.case.mesh.shape and not mesh:
                 mesh = stored_shape(
@@ -88,7 +106,8 @@ class Run:
             simulation = build_simulation(self.case, self.comm, mesh, fibres, unloaded, divided)
         if checkpoint:
             checkpoint.restore(simulation)
-        recorder = Recorder(self.case, simulation, self.folder, self.reporter)
+        recorder = Recorder(self.case, simulation, self.folder, self.reporter, inputs)
+        self.stops.begin_stepping()
         # The folder changes only now, when the case is known to be good.
         if checkpoint:
             recorder.resume(checkpoint.about["records"])
@@ -108,6 +127,13 @@ class Run:
             self.reporter.say(*closing_lines(summary), f"Results are in {self.folder.path}")
             if self.case.output.plots or self.case.output.animation:
                 on_root(self.comm, self._draw)
+
+    def _as_read(self, mesh: MeshData | None, fibres: Fibres | None) -> Case:
+        """The case without the files that a caller's own mesh or fibres replace, which need not exist."""
+        replaced = {"mesh": {"file": None, "boundary_file": None, "boundaries": {}}} if mesh else {}
+        replaced |= {"fibres": {"file": None, "sheet_file": None}} if fibres else {}
+        sections = {name: getattr(self.case, name).model_copy(update=keys) for name, keys in replaced.items()}
+        return self.case.model_copy(update=sections)
 
     def _loop(self, simulation: Simulation, recorder: Recorder) -> None:
         end = self.case.time.end

@@ -1,5 +1,6 @@
 """Requests to stop a run early: by a signal, or by the wall clock."""
 
+import os
 import re
 import signal
 import threading
@@ -7,10 +8,13 @@ from collections.abc import Callable
 from time import monotonic
 from types import FrameType
 
-from firecardiac.errors import InputError
-from firecardiac.parallel import Comm
+from firecardiac.errors import InputError, Stopped
+from firecardiac.parallel import Comm, launcher_rank
 
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+# The seconds that SIGTERM waits. Once there are steps, it also allows for three of the longest so far.
+_GRACE_IN_SET_UP = 1.0
+_GRACE_IN_A_STEP = 20.0
 # What signal.getsignal returns. None stands for a handler that was not set from Python.
 _Handler = Callable[[int, FrameType | None], object] | int | None
 
@@ -29,25 +33,61 @@ def seconds_in(duration: str | float) -> float:
 class StopRequests:
     """While in use, a signal only leaves a note, which the time loop reads between steps.
 
-    `wall_time` is in seconds from when this is made. A second Ctrl-C interrupts at once.
+    `wall_time` is in seconds from when this is made. Ctrl-C interrupts a set-up at once, as does a second one later. If no loop has read
+    SIGTERM within `grace` seconds, the process exits with status 75. That is safe, as is any kill.
     """
 
-    def __init__(self, wall_time: float | None = None) -> None:
+    def __init__(self, wall_time: float | None = None, grace: float = _GRACE_IN_SET_UP) -> None:
         self._started = monotonic()
         self._wall_time = wall_time
         self._asked: float | None = None
         self._signal = ""
         self._previous: dict[signal.Signals, _Handler] = {}
+        self._grace = grace
+        self._is_obeyed = threading.Event()
+        self._watchdog: threading.Thread | None = None
 
     def __enter__(self) -> "StopRequests":
         self._previous = {number: signal.getsignal(number) for number in _SIGNALS}
         self.listen()
+        if threading.current_thread() is threading.main_thread():
+            # A handler has to wait for compiled code to return. This pipe is told at once.
+            self._reading, self._writing = os.pipe()
+            os.set_blocking(self._writing, False)
+            self._previous_pipe = signal.set_wakeup_fd(self._writing, warn_on_full_buffer=False)
+            self._watchdog = threading.Thread(target=self._watch, daemon=True)
+            self._watchdog.start()
         return self
 
     def __exit__(self, *failure: object) -> None:
-        if threading.current_thread() is threading.main_thread():
+        if self._watchdog:
+            signal.set_wakeup_fd(self._previous_pipe)
+            self._is_obeyed.set()
+            os.write(self._writing, bytes([signal.SIGTERM]))
+            self._watchdog.join()
+            os.close(self._reading)
+            os.close(self._writing)
             for number, handler in self._previous.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _watch(self) -> None:
+        while os.read(self._reading, 1)[0] != signal.SIGTERM:
+            pass
+        received = monotonic()
+        while not self._is_obeyed.wait(0.05):
+            if monotonic() - received > self._grace:
+                if launcher_rank() == 0:
+                    os.write(2, b"stopped by SIGTERM. All up to the last checkpoint, if any, is kept.\n")
+                os._exit(Stopped.exit_status)
+
+    @property
+    def signal_name(self) -> str:
+        """That of the latest signal to reach this process, if any."""
+        return self._signal
+
+    def begin_stepping(self) -> None:
+        """From now on there is work worth saving, so SIGTERM waits for the end of a step."""
+        self._grace = max(self._grace, _GRACE_IN_A_STEP)
 
     def listen(self) -> None:
         """Take over SIGTERM, SIGUSR1 and SIGINT, which only the main thread can do.
@@ -59,7 +99,7 @@ class StopRequests:
                 signal.signal(number, self._note)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
-        if number == signal.SIGINT and self._signal == "SIGINT":
+        if number == signal.SIGINT and (self._signal == "SIGINT" or self._grace <= _GRACE_IN_SET_UP):
             raise KeyboardInterrupt
         self._signal = signal.Signals(number).name
 
@@ -68,9 +108,13 @@ class StopRequests:
         now = monotonic()
         step = now - (self._asked or now)
         self._asked = now
+        self._grace = max(self._grace, _GRACE_IN_A_STEP + 3 * step)
         late = self._wall_time is not None and now + step - self._started >= self._wall_time
         mine = self._signal
         if late and not mine:
             mine = "the wall-time limit"
         # Any reason sorts after "", so one rank's is enough.
-        return max(comm.allgather(mine))
+        reason = max(comm.allgather(mine))
+        if reason:
+            self._is_obeyed.set()
+        return reason

@@ -13,7 +13,9 @@ from firecardiac.case.schema import Case
 from firecardiac.case.writing import to_toml
 from firecardiac.errors import InputError
 from firecardiac.files import write_atomically, write_json
+from firecardiac.installation import check_parallel_h5py
 from firecardiac.parallel import Comm, on_root, world
+from firecardiac.stopping import StopRequests
 from firecardiac.storage.lock import FolderLock
 
 
@@ -54,16 +56,19 @@ def calibrate(
         raise InputError(f"{output}: is the case itself. Give another -o.")
     if not output.resolve().parent.is_dir():
         raise InputError(f"{output}: its folder does not exist. Make it, or give another -o.")
+    comm = comm or world()
+    check_parallel_h5py(comm.size)
     from firecardiac.calibration.procedure import Calibration
 
-    comm = comm or world()
-    calibration = Calibration(loaded, work, comm, say)
+    stops = StopRequests()
+    calibration = Calibration(loaded, work, comm, say, stops)
     lock = FolderLock(work)
     try:
         on_root(comm, lock.acquire)
-        calibration.run(most_beats, tolerance)
+        with stops:
+            calibration.run(most_beats, tolerance)
         findings = findings_of(calibration.progress, calibration.targets, tolerance)
-        text = _case_text(ready_to_run(calibration.case), findings, output.parent)
+        text = _case_text(ready_to_run(calibration.best_case(tolerance)), findings, output.parent)
         on_root(comm, lambda: write_json(work / "calibration.json", findings))
         on_root(comm, lambda: write_atomically(output, text))
     finally:

@@ -31,15 +31,30 @@ def is_finished(beats: list[Figures], targets: Targets, tolerance: float) -> boo
     return change < (tolerance / 2 if is_near else tolerance / 10)
 
 
+def best_trial(progress: dict[str, Any], targets: Targets, tolerance: float) -> tuple[int, dict[str, Any]]:
+    """The index of the beat to keep, and its `changes` and `filling_pressure`.
+
+    It is the last if that has settled within the tolerance, and otherwise the nearest after the first.
+    """
+    beats = progress["beats"]
+    last = len(beats) - 1
+    trials = {int(index): trial for index, trial in progress.get("trials", {}).items() if int(index) > 0}
+    trials[last] = progress
+    if is_finished(beats, targets, tolerance) and _worst_miss(beats[last], targets) <= tolerance:
+        return last, progress
+    return min(trials.items(), key=lambda item: _worst_miss(beats[item[0]], targets))
+
+
 def _figure(name: str, value: float, target: float, role: str) -> dict[str, Any]:
     return {"name": name, "value": value, "target": target, "miss": value / target - 1, "role": role}
 
 
 def findings_of(progress: dict[str, Any], targets: Targets, tolerance: float) -> dict[str, Any]:
     """What calibration.json holds, from a Calibration's `progress`."""
-    last: Figures = progress["beats"][-1]
+    kept, trial = best_trial(progress, targets, tolerance)
+    best: Figures = progress["beats"][kept]
     figures = []
-    for name, own in last.items():
+    for name, own in best.items():
         for key, value in own.items():
             target = targets[name][key]
             figures.append(
@@ -49,25 +64,26 @@ def findings_of(progress: dict[str, Any], targets: Targets, tolerance: float) ->
     figures.append(
         _figure("lv.unloaded_volume", progress["unloaded_volume"], klotz.unloaded_volume, "Klotz's")
     )
-    on_the_curve = klotz.pressure_at(last["lv"]["end_diastolic_volume"])
+    on_the_curve = klotz.pressure_at(best["lv"]["end_diastolic_volume"])
     figures.append(
-        _figure("lv.filling_pressure", progress["filling_pressure"], on_the_curve, "Klotz's, not fitted")
+        _figure("lv.filling_pressure", trial["filling_pressure"], on_the_curve, "Klotz's, not fitted")
     )
     if not (given := targets["lv"]["end_diastolic_pressure"]).assumed:
         role = "measured, used only to unload"
-        figures.append(_figure("lv.end_diastolic_pressure", progress["filling_pressure"], given.value, role))
+        figures.append(_figure("lv.end_diastolic_pressure", trial["filling_pressure"], given.value, role))
     warnings = list(progress["warnings"])
-    for name, own in last.items():
+    for name, own in best.items():
         if own["end_systolic_volume"] <= 0:
             warnings.append(f"the walls of {name} passed through each other.")
     if not is_finished(progress["beats"], targets, tolerance):
         warnings.append("the last two beats still differ, so a run may differ too. Allow more --beats.")
     return {
         "format": FORMAT,
-        "met": _worst_miss(last, targets) <= tolerance,
+        "met": _worst_miss(best, targets) <= tolerance,
         "tolerance": tolerance,
         "beats": len(progress["beats"]),
-        "fitted": {key: value for key, value in progress["changes"].items() if ".start_" not in key},
+        "kept_beat": kept + 1,
+        "fitted": {key: value for key, value in trial["changes"].items() if ".start_" not in key},
         "figures": figures,
         "warnings": warnings,
     }

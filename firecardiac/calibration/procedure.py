@@ -10,25 +10,30 @@ from typing import Any
 
 import numpy as np
 
+from firecardiac.building.mesh import build_mesh
 from firecardiac.building.pieces import case_mesh, refined_as_asked
 from firecardiac.building.simulation import build_simulation
 from firecardiac.calibration.constants import pumping_as, ready_to_fit, stiffened
-from firecardiac.calibration.findings import in_words, is_finished
+from firecardiac.calibration.findings import best_trial, in_words, is_finished
 from firecardiac.calibration.passive import fit_stiffness
 from firecardiac.calibration.pumping import Stride, figures_of, fit_pumping
 from firecardiac.calibration.targets import Targets, klotz_curve, targets_of
+from firecardiac.case.identity import A_FILE, changed_keys, model_checksums, model_keys
 from firecardiac.case.loading import load_case
 from firecardiac.case.schema import Case
 from firecardiac.circulation.closed_loop import ClosedLoop
 from firecardiac.circulation.law import Vessels
 from firecardiac.circulation.stand_in import stand_ins
-from firecardiac.errors import InputError, located
+from firecardiac.errors import InputError, Stopped, located
 from firecardiac.geometry.landmarks import cavity_volume
 from firecardiac.parallel import Comm, on_root
 from firecardiac.recording.checkpoint import Checkpoint, write_checkpoint
-from firecardiac.recording.identity import model_keys
-from firecardiac.recording.progress import ProgressLines
+from firecardiac.recording.progress import ProgressLines, still_working
 from firecardiac.simulation import Simulation
+from firecardiac.stopping import StopRequests
+from firecardiac.storage.folder import unused_path
+from firecardiac.storage.slab_files import check_whole
+from firecardiac.storage.stored_inputs import holds_mesh
 
 # The part by which the mesh's cavities may differ from the measured end-diastolic volumes without a warning.
 _LIKE_THE_MESH = 0.1
@@ -38,17 +43,28 @@ class Calibration:
     """Make one on every rank, and call `run`. `say` is told of each stage.
 
     `progress` has the `changes` to the case so far, the figures of the `beats`, the `unloaded_volume`,
-    and for the next beat the `proposed` changes and the `vessels` that it starts from.
+    and for the next beat the `proposed` changes and the `vessels` that it starts from. `trials` has the
+    changes behind each beat.
     """
 
-    def __init__(self, case: Case, folder: Path, comm: Comm, say: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        case: Case,
+        folder: Path,
+        comm: Comm,
+        say: Callable[[str], None],
+        stops: StopRequests | None = None,
+    ) -> None:
+        self._stops = stops
         with located(case.source):
             self.targets: Targets = targets_of(case)
         self._case = ready_to_fit(case, self.targets)
         self._path = folder / "checkpoint.h5"
         self._comm = comm
         self._say = say
-        self._identity = model_keys(self._case) | {"targets": repr(self.targets)}
+        with located(case.source):
+            self._files = on_root(comm, lambda: model_checksums(self._case))
+            self._identity = on_root(comm, lambda: model_keys(self._case)) | {"targets": repr(self.targets)}
         self.progress: dict[str, Any] = {}
 
     @property
@@ -56,30 +72,63 @@ class Calibration:
         """With the constants of the latest 3D beat."""
         return load_case(self._case, self.progress["changes"])
 
+    def best_case(self, tolerance: float) -> Case:
+        """With the constants of the beat that came nearest."""
+        return load_case(self._case, best_trial(self.progress, self.targets, tolerance)[1]["changes"])
+
     def run(self, most_beats: int, tolerance: float) -> None:
         """Until it `is_finished`, or has taken the most beats allowed."""
-        if on_root(self._comm, self._path.exists):
-            self._resume()
-        else:
+        if not (on_root(self._comm, self._path.exists) and self._resume()):
             self._fit_passive()
         beats = self.progress["beats"]
         while len(beats) < most_beats and not is_finished(beats, self.targets, tolerance):
             self._beat()
 
-    def _resume(self) -> None:
-        records = on_root(self._comm, lambda: Checkpoint.listed(self._path).about["records"])
-        if records.get("identity") != self._identity:
+    def _resume(self) -> bool:
+        """False if the case's files have changed. The work on the earlier ones is then set aside."""
+        try:
+            check_whole(self._comm, self._path)
+        except InputError as error:
+            raise InputError(f"{error} Delete it to start again.") from None
+        checkpoint = on_root(self._comm, lambda: Checkpoint.listed(self._path))
+        if edited := on_root(self._comm, lambda: self._edited_files(checkpoint)):
+            aside = on_root(self._comm, self._set_aside)
+            self._say(f"{', '.join(edited)}: changed since the last fit. That is now in {aside}. Starting anew.")
+            return False
+        self.progress = checkpoint.about["records"]["progress"]
+        self._say(f"Going on after {len(self.progress['beats'])} beat(s)")
+        return True
+
+    def _edited_files(self, checkpoint: Checkpoint) -> list[str]:
+        """The keys whose files have other contents now. Raises InputError if anything else differs."""
+        records = checkpoint.about["records"]
+        stored = dict(records.get("identity", {}))
+        has_same_targets = stored.pop("targets", None) == repr(self.targets)
+        changes = changed_keys(stored, self._case)
+        if not has_same_targets or any(not str(old).startswith(A_FILE) for old, _ in changes.values()):
             raise InputError(
                 f"{self._path.parent}: holds the work on another case, or on other measurements. "
                 "Choose another --folder, or delete that one."
             )
-        self.progress = records["progress"]
-        self._say(f"Going on after {len(self.progress['beats'])} beat(s)")
+        if "files" in records:
+            return [key for key in self._files | records["files"] if self._files.get(key) != records["files"].get(key)]
+        # Release 0.2.0 kept no checksum of the mesh, but it kept the mesh.
+        case = self._case
+        if case.mesh.file and not case.mesh.refine and not holds_mesh(checkpoint.arrays, build_mesh(case.mesh)):
+            return ["mesh.file"]
+        return list(changes)
+
+    def _set_aside(self) -> Path:
+        aside = unused_path(self._path.with_name("earlier"))
+        aside.mkdir()
+        for path in (self._path.with_name("calibration.json"), self._path):
+            if path.exists():
+                path.rename(aside / path.name)
+        return aside
 
     def _save(self, case: Case, simulation: Simulation) -> None:
-        write_checkpoint(
-            self._path, case, simulation, {"identity": self._identity, "progress": self.progress}
-        )
+        records = {"identity": self._identity, "files": self._files, "progress": self.progress}
+        write_checkpoint(self._path, case, simulation, records)
 
     def _fit_passive(self) -> None:
         case = self._case
@@ -107,7 +156,8 @@ class Calibration:
         self.progress["changes"] |= self.progress.get("proposed", {})
         case = self.case
         checkpoint = on_root(self._comm, lambda: Checkpoint.listed(self._path))
-        simulation = build_simulation(case, self._comm, unloaded=checkpoint.arrays["unloaded"])
+        with still_working("setting up", self._say):
+            simulation = build_simulation(case, self._comm, unloaded=checkpoint.arrays["unloaded"])
         checkpoint.restore(simulation)
         assert simulation.mechanics
         circulation = simulation.mechanics.circulation
@@ -123,6 +173,8 @@ class Calibration:
         report = ProgressLines(0.0, loop.period, lambda line: self._say(f"  {line}"))
         for time in simulation.steps(began + loop.period):
             report(time - began)
+            if self._stops and (reason := self._stops.reason(self._comm)):
+                raise Stopped(f"stopped by {reason}. Repeat the command to go on from the last whole beat.")
             states = circulation.states
             rows.append([time, *(state.pressure for state in states), *(state.volume for state in states)])
         table = np.array(rows)
@@ -130,6 +182,11 @@ class Calibration:
         figures = {name: figures_of(wall.pressures, wall.volumes) for name, wall in walls.items()}
         self.progress["beats"].append(figures)
         self.progress["filling_pressure"] = float(walls["lv"].pressures[walls["lv"].filled])
+        # By the beat's number from 0. Release 0.2.0 kept only the last beat's.
+        self.progress.setdefault("trials", {})[str(len(self.progress["beats"]) - 1)] = {
+            "changes": dict(self.progress["changes"]),
+            "filling_pressure": self.progress["filling_pressure"],
+        }
         self._say(f"Beat {len(self.progress['beats'])}: {in_words(figures)}")
 
         self._say("Fitting the contraction and the circulation to that beat")
@@ -138,6 +195,7 @@ class Calibration:
         strengths, fitted, steady = fit_pumping(
             loop, circuit.vessels(circulation.states), times, walls, self.targets, stride
         )
+        strengths = stride.relaxed(strengths)
         self.progress["stride"] = asdict(stride)
         self.progress["proposed"] = pumping_as(case, strengths, fitted, steady.end)
         self.progress["vessels"] = asdict(steady.end)

@@ -1,6 +1,7 @@
 """Fit contractility, afterload and blood volume on the stand-ins of one 3D beat."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,14 +21,37 @@ _ASSUMED_WEIGHT = 0.15
 _DAMPING = 0.01
 # A stand-in holds only near its own beat, so no constant changes more than this many times at once.
 _MOST_CHANGE = 1.6
+_LEAST_RELAXATION = 0.2
+# A change in a logarithm that is too small to learn from.
+_NEGLIGIBLE = 0.005
 
 
 @dataclass
 class Stride:
-    """How far the logarithm of each constant may change in one fit, and its `last` change."""
+    """How far the logarithm of each constant may change in one fit, and its `last` change.
+
+    A stand-in may understate what more tension does. So each ventricle's tension is given only a part of the
+    change in its logarithm that is `asked` for. That `relaxation` follows Aitken's rule,
+    ω ← ω r₀ / (r₀ − r₁), for the last two changes r₀ and r₁ that were asked for.
+    """
 
     reach: list[float] = field(default_factory=lambda: [math.log(_MOST_CHANGE)])
     last: list[float] = field(default_factory=lambda: [0.0])
+    asked: dict[str, float] = field(default_factory=dict)
+    relaxation: dict[str, float] = field(default_factory=dict)
+
+    def relaxed(self, strengths: Mapping[str, float]) -> dict[str, float]:
+        """The factors to put on each ventricle's tension, from those that its stand-in asks for."""
+        for name, strength in strengths.items():
+            before = self.asked.get(name, 0.0)
+            self.asked[name] = math.log(strength)
+            share = self.relaxation.get(name, 1.0)
+            if abs(before) > _NEGLIGIBLE:
+                left = self.asked[name] / before
+                # It may fall at once, but rises by half at most.
+                share /= max(1 - left, 2 / 3)
+            self.relaxation[name] = min(max(share, _LEAST_RELAXATION), 1.0)
+        return {name: strength ** self.relaxation[name] for name, strength in strengths.items()}
 
     def take(self, change: np.ndarray) -> None:
         """A constant that swings far back has been overshot, so its reach is halved."""

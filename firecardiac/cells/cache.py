@@ -7,22 +7,27 @@ import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from firecardiac.compiler import cache_folder
+from firecardiac.compiler import cache_folder, toolchain
+
+_LIBRARIES = ("libcellml", "myokit", "numpy", "scipy")
 
 
 @cache
-def _own_code() -> str:
-    """Part of every key, so that an upgrade never takes what an earlier release worked out."""
+def _software() -> str:
+    """The code of the cell models, and the versions of the libraries that read and solve them."""
     sources = sorted(path for path in Path(__file__).parent.rglob("*") if path.suffix in (".py", ".c"))
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+    versions = [found.version for name in _LIBRARIES for found in metadata.distributions(name=name)]
+    content = b"".join(source.read_bytes() for source in sources)
+    return hashlib.sha256(content + repr(versions).encode()).hexdigest()
 
 
 def fingerprint(*parts: object) -> str:
-    """A short text that changes with any of the parts, and with the code of this package."""
-    return hashlib.sha256(repr((_own_code(), parts)).encode()).hexdigest()[:32]
+    """A short text that changes with any of the parts, our code, the libraries, the compiler or the processor."""
+    return hashlib.sha256(repr((_software(), toolchain(), parts)).encode()).hexdigest()[:32]
 
 
 def cached(key: str, work: Callable[[], Any]) -> Any:

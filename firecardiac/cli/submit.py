@@ -15,7 +15,7 @@ from firecardiac.cli.shared import (
     petsc_options,
     say,
 )
-from firecardiac.errors import InputError
+from firecardiac.errors import InputError, located
 
 if TYPE_CHECKING:
     from firecardiac.case.schema import Case
@@ -35,8 +35,8 @@ DryRun = Annotated[bool, typer.Option("--dry-run", help="Print what would run, a
 
 def _check_same_model(case: "Case", jobs: Path) -> None:
     """Two models cannot share a folder, and a job that waits has left nothing in it but its case."""
+    from firecardiac.case.identity import case_changes, model_keys
     from firecardiac.case.loading import load_case
-    from firecardiac.recording.identity import case_changes, model_keys
 
     for earlier in sorted(jobs.glob("case*.toml")):
         if changes := case_changes(model_keys(load_case(earlier)), case):
@@ -63,6 +63,7 @@ def submit(
 ) -> None:
     """Submit a case as a batch job that requeues itself until it is done."""
     from firecardiac.api import prepared
+    from firecardiac.case.identity import input_files
     from firecardiac.case.writing import to_toml
     from firecardiac.cluster.scripts import Job, script_text, submit_job
     from firecardiac.cluster.site import load_site
@@ -71,6 +72,8 @@ def submit(
 
     named_plugins = load_plugins(plugins)
     loaded = prepared(case, settings or (), solver, petsc_options(petsc))
+    with located(case):
+        input_files(loaded)  # so that a missing one shows now, and not after the queue
     profile = load_site(site, {"ranks": ranks, "nodes": nodes, "time": time, "scheduler": scheduler})
     folder = output or Path("results", case.stem)
     frozen = unused_path(folder / "job" / "case.toml")

@@ -38,6 +38,7 @@ def sweep(
     from firecardiac.cluster.scripts import Job, arrays_of, script_text, submit_job
     from firecardiac.cluster.site import load_site
     from firecardiac.studies import sweep as grid
+    from firecardiac.studies.local_jobs import run_locally
 
     named_plugins = load_plugins(plugins)
     axes = [grid.parse_axis(text) for text in vary or ()]
@@ -64,7 +65,7 @@ def sweep(
     if profile:
         return say(submit_job(job, profile), "When it has finished, repeat this command with --collect.")
     statuses = [0]
-    for member, status in grid.run_locally(due, jobs, ranks or 1, named_plugins):
+    for member, status in run_locally(due, jobs, ranks or 1, named_plugins, say):
         statuses.append(status)
         outcome = f"exit status {status}; see {member.case_file.with_suffix('.log')}" if status else "done"
         say(f"{member.name}: {outcome}")

@@ -12,6 +12,7 @@ from pathlib import Path
 from firecardiac.cluster.site import Site
 from firecardiac.errors import InputError
 from firecardiac.files import write_atomically
+from firecardiac.parallel import launch_environment
 from firecardiac.storage.folder import unused_path
 
 
@@ -202,7 +203,9 @@ def _submit_array(job: Job, site: Site) -> str:
     write_atomically(job.script, script_text(job, site))
     program = "sbatch" if site.scheduler == "slurm" else "qsub"
     try:
-        done = subprocess.run([program, str(job.script)], cwd=job.folder, capture_output=True, text=True)
+        done = subprocess.run(
+            [program, str(job.script)], cwd=job.folder, env=launch_environment(), capture_output=True, text=True
+        )
     except FileNotFoundError:
         raise InputError(
             f"there is no {program} here. The script is {job.script}; submit it on the cluster."

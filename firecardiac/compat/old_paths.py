@@ -51,7 +51,9 @@ OLD_PATHS: dict[str, tuple[str, ...]] = {
     "output.tables": ("storage.tables",),
     "output.upgrades": ("recording.upgrades",),
     "output.xdmf": ("storage.xdmf",),
+    "recording.identity": ("case.identity",),
     "solvers.compare": ("studies.compare",),
+    "studies.sweep": ("studies.local_jobs",),
 }
 
 # From a released name to its present one, in the same module.

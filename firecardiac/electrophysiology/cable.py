@@ -8,6 +8,7 @@ nodes per ms, so they depend on nothing else but the cells and the time step.
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from scipy.linalg.lapack import dgtsv
@@ -79,8 +80,8 @@ class Chain:
         return np.nan_to_num((last - first) / (times[last] - times[first]))
 
 
-# Part of the cache's key: raise it when the measurement changes.
-_METHOD = 1
+# Part of the cache's key, so that no other release's measurement is taken.
+_METHOD = Path(__file__).read_bytes()
 
 
 def _identity(model: CellModel) -> object:

@@ -14,7 +14,10 @@ from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 
 from firecardiac.firedrake_internals.batches import BatchedLoop, can_batch
+from firecardiac.installation import check_firedrake
 from firecardiac.parallel import Comm
+
+check_firedrake()
 
 Space: TypeAlias = WithGeometry
 Assembled: TypeAlias = fd.Cofunction | fd.MatrixBase

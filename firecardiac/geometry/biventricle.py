@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import gmsh
 import numpy as np
 
 from firecardiac.errors import InputError
@@ -11,6 +10,9 @@ from firecardiac.geometry.closed_surface import ClosedSurface
 from firecardiac.geometry.fitting import NearestPoints, straddling
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.meshing import TETRAHEDRON, TRIANGLE, elements, session
+from firecardiac.installation import import_gmsh
+
+gmsh = import_gmsh()
 
 # The right cavity's ellipsoid, in parts of the left epicardium's radii: its offset, its depth and its length.
 _OFFSET = 0.7

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from firecardiac.errors import InputError
 from firecardiac.files import Json, StoredArray, list_arrays, opened, write_arrays
 from firecardiac.geometry.meshdata import MeshData
+from firecardiac.seals import check_seal
 from firecardiac.slabs import Sliceable
 
 SUFFIX = ".h5"
@@ -63,8 +65,15 @@ def is_mesh_file(path: str | Path) -> bool:
     return Path(path).suffix.lower() == SUFFIX
 
 
+@cache
+def _check_once(path: Path, changed_at: int) -> None:
+    check_seal(path)
+
+
 def open_mesh_file(path: str | Path) -> tuple[dict[str, StoredArray], dict[str, Json]]:
     """Its arrays, which are not read yet, and what was written about them."""
+    if Path(path).is_file():
+        _check_once(Path(path).resolve(), Path(path).stat().st_ctime_ns)
     with opened(Path(path)) as file:
         is_ours = "about" in file.attrs
     arrays, about = list_arrays(Path(path)) if is_ours else ({}, {})

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import gmsh
 import numpy as np
 
 from firecardiac.errors import InputError
@@ -13,6 +12,9 @@ from firecardiac.geometry.closed_surface import ClosedSurface
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.point_tree import point_tree
 from firecardiac.geometry.simplices import find_rows
+from firecardiac.installation import import_gmsh
+
+gmsh = import_gmsh()
 
 TRIANGLE = 2
 TETRAHEDRON = 4

@@ -52,9 +52,7 @@ def revolved_wall(
     spacing: float, endo_radii: Sequence[float], epi_radii: Sequence[float], endo_top: float, epi_top: float
 ) -> MeshData:
     """The wall between two spheroids that end at their own heights; boundaries base, endo and epi."""
-    import gmsh
-
-    from firecardiac.geometry.meshing import TETRAHEDRON, elements, session, triangles_on
+    from firecardiac.geometry.meshing import TETRAHEDRON, elements, gmsh, session, triangles_on
 
     with session(spacing, "mesh.spacing: Gmsh cannot mesh this wall", "Use a smaller spacing."):
         geo = gmsh.model.geo

@@ -6,7 +6,8 @@ run is known to be the same one, and the recorder's `records`. A shape that mesh
 kept as it was before, under coarse/.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,19 +15,22 @@ from typing import Any
 import numpy as np
 
 from firecardiac.case.electrophysiology import DEFAULT_CEILING
+from firecardiac.case.identity import case_changes, model_keys
 from firecardiac.case.loading import load_case
 from firecardiac.case.schema import Case
 from firecardiac.errors import InputError
 from firecardiac.files import list_arrays, read_arrays
 from firecardiac.geometry.mesh_file import MESH_ARRAYS, stored_mesh
 from firecardiac.geometry.meshdata import MeshData
-from firecardiac.recording.identity import case_changes, geometry_changes, model_keys
+from firecardiac.parallel import on_root
+from firecardiac.recording.identity import geometry_changes
 from firecardiac.recording.mesh_slabs import mesh_slabs, point_slab, sampled_fibres, tag_names
 from firecardiac.recording.summary import describe_laws
 from firecardiac.simulation import Simulation
 from firecardiac.slabs import Slab, Sliceable
 from firecardiac.state import Value, Variable
 from firecardiac.storage.slab_files import write_slabs
+from firecardiac.storage.tables import GrowingTable
 
 _MOST_LISTED = 10
 
@@ -35,8 +39,17 @@ def _kept(simulation: Simulation) -> list[Variable]:
     return [variable for variable in simulation.variables() if variable.write]
 
 
-def write_checkpoint(path: Path, case: Case, simulation: Simulation, records: Mapping[str, Any]) -> None:
-    """Replace the file as a whole, or not at all. Call it on every rank, between steps."""
+def write_checkpoint(
+    path: Path,
+    case: Case,
+    simulation: Simulation,
+    records: Mapping[str, Any],
+    model: Mapping[str, object] | None = None,
+) -> None:
+    """Replace the file as a whole, or not at all. Call it on every rank, between steps.
+
+    `model` has the case's `model_keys` from when its files were read, since they may have been edited since.
+    """
     domain = simulation.domain
     comm = domain.comm
     arrays: dict[str, Slab] = {}
@@ -54,7 +67,8 @@ def write_checkpoint(path: Path, case: Case, simulation: Simulation, records: Ma
     arrays |= {"fibres": sampled_fibres(simulation), "unloaded": point_slab(comm, domain.data)}
     if case.mesh.shape and domain.given.levels:
         arrays |= mesh_slabs(comm, domain.given.levels.coarsest, "coarse")
-    about = tag_names(domain.given) | {"values": values, "model": model_keys(case), "records": records}
+    model = model or on_root(comm, lambda: model_keys(case))
+    about = tag_names(domain.given) | {"values": values, "model": model, "records": records}
     write_slabs(comm, path, arrays, about | {"laws": describe_laws(simulation)}, durable=True)
 
 
@@ -119,6 +133,19 @@ class Checkpoint:
                 f"time.end: the run in {self.path.parent} has already reached {self.time:g} ms. "
                 "Give a later end."
             )
+
+    def check_records(self, tables: Sequence[Path]) -> None:
+        """Raise InputError unless the run's tables still begin as they did when the checkpoint was written."""
+        records = self.about["records"]
+        # The only check that a file without a seal allows of its time.
+        if not math.isclose(records["ranges"]["time"][-1], self.time):
+            raise InputError(f"{self.path}: cannot be read: it is damaged, since it holds two different times.")
+        for path, size, checksum in zip(tables, records["table_sizes"], records.get("table_checksums", ())):
+            if path.exists() and GrowingTable(path).checksum(size) != checksum:
+                raise InputError(
+                    f"{path}: has been changed or cut short since the run wrote it. "
+                    "Put the original back, or move it away to go on without the earlier rows."
+                )
 
     def restore(self, simulation: Simulation) -> None:
         """Bring a newly built simulation to the stored state, on any number of ranks."""

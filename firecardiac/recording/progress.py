@@ -1,6 +1,7 @@
 """What a run says while it works: a bar in a terminal, plain lines elsewhere, and the log."""
 
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
@@ -15,10 +16,33 @@ def _in_a_terminal() -> bool:
     return sys.stdout.isatty() and sys.stderr.isatty()
 
 
-class Reporter:
-    """Prints to stdout, or `to_stderr`, and copies what it says to a log. If `silent`, it only logs."""
+@contextmanager
+def still_working(task: str, say: Callable[[str], None], every: float = 30.0) -> Iterator[None]:
+    """Within the block, say every so many seconds that a task of unknown length is still under way."""
+    began = monotonic()
+    is_done = threading.Event()
 
-    def __init__(self, silent: bool, to_stderr: bool = False) -> None:
+    def remind() -> None:
+        while not is_done.wait(every):
+            say(f"Still {task}, {timedelta(seconds=round(monotonic() - began))} elapsed")
+
+    threading.Thread(target=remind, daemon=True).start()
+    try:
+        yield
+    finally:
+        is_done.set()
+
+
+class Reporter:
+    """Prints to stdout, or `to_stderr`, and copies what it says to a log. If `silent`, it only logs.
+
+    A `follower` is called with each line of progress.
+    """
+
+    def __init__(
+        self, silent: bool, to_stderr: bool = False, follower: Callable[[str], None] | None = None
+    ) -> None:
+        self._follower = follower
         self._silent = silent
         self._to_stderr = to_stderr
         self._log: Path | None = None
@@ -45,11 +69,17 @@ class Reporter:
         if not self._silent:
             print(*lines, sep="\n", flush=True, file=sys.stderr if self._to_stderr else sys.stdout)
 
+    def tell_progress(self, line: str) -> None:
+        """Say a line, and pass it to the follower."""
+        self.say(line)
+        if self._follower:
+            self._follower(line)
+
     @contextmanager
     def progress(self, start: float, end: float) -> Iterator[Callable[[float], None]]:
         """Gives a function to call with each time reached, in ms, on the way from `start` to `end`."""
         if self._silent or self._to_stderr or not _in_a_terminal():
-            yield ProgressLines(start, end, self.say)
+            yield ProgressLines(start, end, self.tell_progress)
             return
         columns = (
             TextColumn("{task.completed:g} of {task.total:g} ms"),

@@ -5,6 +5,7 @@ from time import monotonic
 from typing import Any
 
 from firecardiac import __version__
+from firecardiac.case.identity import Inputs
 from firecardiac.case.schema import Case
 from firecardiac.circulation.closed_loop import ClosedLoop
 from firecardiac.clinical.doubts import reading_doubts
@@ -37,7 +38,14 @@ def passes_multiple(before: float, now: float, interval: float) -> bool:
 class Recorder:
     """Call `begin` or `resume`, then `record` after every step, then `finish`, each on every rank."""
 
-    def __init__(self, case: Case, simulation: Simulation, folder: RunFolder, reporter: Reporter) -> None:
+    def __init__(
+        self,
+        case: Case,
+        simulation: Simulation,
+        folder: RunFolder,
+        reporter: Reporter,
+        inputs: Inputs | None = None,
+    ) -> None:
         self._case = case
         self._simulation = simulation
         self._preset = simulation.mechanics and simulation.mechanics.preset
@@ -45,6 +53,7 @@ class Recorder:
         self._reporter = reporter
         self._comm = simulation.domain.comm
         self._versions = versions()
+        self._inputs = inputs or on_root(self._comm, lambda: Inputs.of(case))
         self._observables = Observables(simulation, case.probe, case.output.cavities)
         self.series = FieldSeries(simulation, folder, output=case.output)
         self.tables = GrowingTable(folder.probes), GrowingTable(folder.history)
@@ -72,7 +81,7 @@ class Recorder:
                 table.cut_to(size)
 
         on_root(self._comm, rewind)
-        self.series.resume(records["frame_times"])
+        self.series.resume(records["frame_times"], records.get("frame_fields"))
         self.ranges = records["ranges"]
         self.began -= records["wall_seconds"]
         self._began_with = records.get("began_with", "0.1.0")
@@ -89,13 +98,15 @@ class Recorder:
         sizes = on_root(self._comm, lambda: [table.size() for table in self.tables])
         records = {
             "table_sizes": sizes,
+            "table_checksums": on_root(self._comm, lambda: list(map(GrowingTable.checksum, self.tables, sizes))),
+            "frame_fields": self.series.fields,
             "frame_times": self.series.times,
             "ranges": self.ranges,
             "began_with": self._began_with,
             "roughness": self._roughness and self._roughness.record,
             "wall_seconds": monotonic() - self.began,
         }
-        write_checkpoint(self._folder.checkpoint, self._case, self._simulation, records)
+        write_checkpoint(self._folder.checkpoint, self._case, self._simulation, records, self._inputs.model)
 
     def record(self) -> None:
         """Take in a step: its rows, and a frame or a checkpoint if one is due."""
@@ -240,5 +251,5 @@ class Recorder:
         summary["units"] = self._observables.units()
         costs = {"wall_seconds": monotonic() - self.began, "peak_memory_mib": peak_memory_mib(self._comm)}
         costs["largest_rank_mib"] = largest_peak_mib(self._comm)
-        releases = {"versions": self._versions, "began_with": self._began_with}
+        releases = {"versions": self._versions, "began_with": self._began_with, "files": self._inputs.files}
         return summary | describe(self._simulation) | costs | releases

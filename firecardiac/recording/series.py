@@ -70,12 +70,17 @@ class FieldSeries:
             arrays["fine/cells"] = grid.fine_cells()
         self._fixed = self._write(self._folder.mesh, arrays, tag_names(domain.data))
 
-    def resume(self, times: list[float]) -> None:
-        """Go on after the frames at these times, and remove any later ones."""
+    @property
+    def fields(self) -> list[str]:
+        """The names of the arrays in each frame."""
+        return list(self._changing)
+
+    def resume(self, times: list[float], fields: list[str] | None = None) -> None:
+        """Go on after the frames at these times, and remove any later ones. They hold these `fields`."""
         self.times = times
         self.write_mesh()
         first = self._folder.frame(0)
-        self._first_fields = on_root(
+        self._first_fields = fields or on_root(
             self._comm, lambda: list(list_arrays(first)[0]) if first.exists() else None
         )
         self._changing = xdmf.Item.listing(self._frame())

@@ -1,62 +1,159 @@
-"""Keep two runs out of one folder."""
+"""Keep two runs out of one folder, whether they are on one machine or on two.
+
+`flock` does that at once on one machine. But on GPFS, and on Lustre with `localflock`, it reaches no other node.
+So a run also leaves a claim in the folder, and a small process renews it for as long as the run lives.
+"""
 
 import errno
 import fcntl
+import json
 import os
 import platform
+import subprocess
+import sys
+import uuid
 from contextlib import suppress
 from pathlib import Path
-from time import monotonic, sleep
+from time import monotonic, sleep, time
 
 from firecardiac.errors import InputError
 
 # Seconds to wait, since the ranks of a killed run take a moment to end.
 _PATIENCE = 3.0
-# What flock gives where another process has the lock. Any other error means that there are no locks.
+# What flock gives where another process has the lock. Any other error means that there is no flock.
 _HELD_BY_ANOTHER = (errno.EAGAIN, errno.EACCES)
+# A claim that is watched for so many seconds, and not renewed, is a dead run's.
+LEASE = 30.0
+# So is one of this age in seconds, however far the nodes' clocks may differ.
+_LONG_DEAD = 3600.0
+# A thread would stall inside a long call to PETSc. This process ends when the run's end of its pipe closes.
+_RENEW = """
+import os, select, signal, sys
+for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+    signal.signal(number, signal.SIG_IGN)
+while not select.select([0], [], [], 1.0)[0]:
+    try:
+        os.utime(sys.argv[1])
+    except OSError:
+        pass
+"""
+
+
+def _machine() -> list[str]:
+    """The host's name, and what tells two hosts of one name apart."""
+    boot = Path("/proc/sys/kernel/random/boot_id")
+    return [platform.node(), boot.read_text().strip() if boot.exists() else ""]
+
+
+def _is_running(process: int) -> bool:
+    try:
+        os.kill(process, 0)
+    except ProcessLookupError:
+        return False
+    except PermissionError:
+        return True
+    with suppress(OSError):
+        return Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    return True
+
+
+def _read_claim(path: Path) -> tuple[dict, float]:
+    """Its holder, and when it was renewed. It is opened anew, so that NFS shows no cached time."""
+    with path.open("rb") as file:
+        renewed = os.fstat(file.fileno()).st_mtime
+        try:
+            return json.load(file), renewed
+        except ValueError:
+            return {}, renewed
 
 
 class FolderLock:
-    """The kernel holds the lock, and drops it when its process ends, however that happens."""
+    """One process's hold on a folder. It ends with the process, however that happens."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._path = folder / ".lock"
+        self._claim = folder / f".claim-{uuid.uuid4().hex}"
         self._descriptor: int | None = None
+        self._renewer: subprocess.Popen | None = None
         self._made_folder = False
 
     def acquire(self) -> bool:
-        """Make the folder and lock it. False if the file system has no locks; InputError if a run has it."""
+        """Make the folder and lock it, and return True. Raises InputError if another run has it."""
         self._made_folder = not self._folder.exists()
-        deadline = monotonic() + _PATIENCE
         self._folder.mkdir(parents=True, exist_ok=True)
+        try:
+            self._lock_this_machine()
+            # First our own claim, so that of two runs that start together, at least one sees the other.
+            self._make_claim()
+            for claim in set(self._folder.glob(".claim-*")) - {self._claim}:
+                with suppress(FileNotFoundError):
+                    self._outlive(claim)
+                    claim.unlink()
+        except BaseException:
+            self.release()
+            raise
+        return True
+
+    def _refusal(self, holder: str) -> InputError:
+        return InputError(
+            f"{self._folder}: another run is writing there ({holder}). Wait, or choose another with -o."
+        )
+
+    def _lock_this_machine(self) -> None:
+        deadline = monotonic() + _PATIENCE
         descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
         while True:
             try:
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 break
             except OSError as error:
-                is_held = error.errno in _HELD_BY_ANOTHER
-                if is_held and monotonic() < deadline:
-                    sleep(0.1)
-                    continue
-                holder = os.read(descriptor, 200).decode(errors="replace")
-                os.close(descriptor)
-                if not is_held:
-                    return False
-                raise InputError(
-                    f"{self._folder}: another run is writing there ({holder}). "
-                    "Wait, or choose another with -o."
-                ) from None
+                if error.errno not in _HELD_BY_ANOTHER:
+                    break
+                if monotonic() > deadline:
+                    holder = os.read(descriptor, 200).decode(errors="replace")
+                    os.close(descriptor)
+                    raise self._refusal(holder) from None
+                sleep(0.1)
         self._descriptor = descriptor
         os.ftruncate(descriptor, 0)
         os.write(descriptor, f"process {os.getpid()} on {platform.node()}".encode())
-        return True
+
+    def _make_claim(self) -> None:
+        self._claim.write_text(json.dumps({"process": os.getpid(), "machine": _machine()}))
+        self._renewer = subprocess.Popen(
+            [sys.executable, "-I", "-S", "-c", _RENEW, str(self._claim.absolute())],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+
+    def _outlive(self, claim: Path) -> None:
+        """Return once another's claim is known to be dead. Raises InputError if it is renewed."""
+        began = monotonic()
+        first_renewed = _read_claim(claim)[1]
+        has_spoken = False
+        while monotonic() - began < LEASE and time() - first_renewed < _LONG_DEAD:
+            holder, renewed = _read_claim(claim)
+            if holder.get("machine") == _machine() and not _is_running(holder["process"]):
+                return
+            who = f"process {holder['process']} on {holder['machine'][0]}" if holder else "just starting"
+            if renewed != first_renewed:
+                raise self._refusal(who)
+            if monotonic() - began > _PATIENCE and not has_spoken:
+                has_spoken = True
+                print(f"Waiting {LEASE:g} s to be sure that the last run ({who}) has ended.", file=sys.stderr)
+            sleep(0.1)
 
     def release(self) -> None:
         """Drop the lock, if held. A folder that was made for it and holds nothing else is removed."""
+        if self._renewer:
+            self._renewer.kill()
+            self._renewer.communicate()
+            self._renewer = None
         if self._descriptor is not None:
             with suppress(OSError):
+                self._claim.unlink(missing_ok=True)
                 if self._made_folder and list(self._folder.iterdir()) == [self._path]:
                     self._path.unlink()
                     self._folder.rmdir()

@@ -4,7 +4,9 @@ import errno
 import math
 import os
 import shutil
+import signal
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,7 +14,10 @@ import numpy as np
 
 from firecardiac.errors import InputError, OutputError
 from firecardiac.files import GZIP, Json, hidden_beside, image, list_arrays, opened, write_arrays
+from firecardiac.installation import check_parallel_h5py
+from firecardiac.isolation import Crash, isolated
 from firecardiac.parallel import Comm, on_root, together
+from firecardiac.seals import append_seal, check_seal
 from firecardiac.slabs import Slab
 
 if TYPE_CHECKING:
@@ -20,6 +25,8 @@ if TYPE_CHECKING:
 
 # Room for HDF5's own tables, in bytes.
 _OVERHEAD = 65_536
+# Of the processor. Listing a whole file takes a hundredth of that.
+_MOST_SECONDS_TO_OPEN = 2.0
 _CAUSES = "The disk or your quota may be full."
 
 
@@ -40,6 +47,7 @@ def write_slabs(
         whole = {name: slab.values for name, slab in arrays.items()}
         on_root(comm, lambda: write_arrays(path, whole, about, durable, compressed))
         return
+    check_parallel_h5py(comm.size)
     if durable:
         about = {**about, "checksums": {name: _checksum(slab) for name, slab in arrays.items()}}
     hidden = hidden_beside(path)
@@ -47,6 +55,8 @@ def write_slabs(
         on_root(comm, lambda: _begin(hidden, about, _bytes_in(arrays)))
         _fill(comm, hidden, arrays, durable, compressed)
         together(comm, lambda: _read_back(hidden, arrays))
+        if durable:
+            append_seal(comm, hidden)
         on_root(comm, lambda: os.replace(hidden, path))
     except OutputError as error:
         on_root(comm, lambda: hidden.unlink(missing_ok=True))
@@ -55,12 +65,33 @@ def write_slabs(
 
 def check_whole(comm: Comm, path: Path) -> None:
     """Raise InputError on every rank if a durable file has been damaged. Each reads its share."""
+    if check_seal(path, comm):
+        return
+    on_root(comm, lambda: _check_unsealed(path))
     arrays, about = on_root(comm, lambda: list_arrays(path))
     for name, stored in arrays.items():
         # HDF5 itself tests the checksums of a file that one rank wrote.
         slab = Slab.out_of(comm, stored, axis=int(np.argmax(stored.shape)))
         if name in about.get("checksums", {}) and _checksum(slab) != about["checksums"][name]:
             raise InputError(f"{path}: cannot be read: {name} is damaged.")
+
+
+def _check_unsealed(path: Path) -> None:
+    """An earlier release's file is first opened in a copy of this process, which a time limit can end."""
+
+    def claims_a_seal() -> bool:
+        signal.setitimer(signal.ITIMER_PROF, _MOST_SECONDS_TO_OPEN)
+        with suppress(InputError), opened(path) as file:
+            list_arrays(path)
+            return "sealed" in file.attrs
+        return False
+
+    try:
+        is_damaged = isolated(claims_a_seal)
+    except Crash:
+        is_damaged = True
+    if is_damaged:
+        raise InputError(f"{path}: cannot be read: it is damaged, or has been cut short.")
 
 
 def _checksum(slab: Slab) -> list[int]:
@@ -96,6 +127,7 @@ def _fill(comm: Comm, path: Path, arrays: Mapping[str, Slab], durable: bool, com
         for name, slab in arrays.items():
             _by_all(comm, lambda: _add(file, name, slab, compressed))  # noqa: B023
         if durable:
+            _by_all(comm, lambda: file.attrs.create("sealed", 1))
             _by_all(comm, file.flush)
     finally:
         _by_all(comm, file.close)

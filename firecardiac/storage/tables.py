@@ -4,6 +4,7 @@ import csv
 import io
 import os
 import re
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
@@ -33,6 +34,8 @@ class GrowingTable:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._rows: list[Mapping[str, float]] = []
+        self._summed = 0
+        self._sum = 0
 
     def add(self, row: Mapping[str, float]) -> None:
         """Queue a row. Every row must have the same keys in the same order."""
@@ -60,6 +63,16 @@ class GrowingTable:
         with self.path.open("rb") as file:
             os.fsync(file.fileno())
             return os.fstat(file.fileno()).st_size
+
+    def checksum(self, size: int) -> int:
+        """The CRC-32 of the first `size` bytes. Each call reads only what has been added since the last."""
+        if size < self._summed:
+            self._summed = self._sum = 0
+        with self.path.open("rb") as file:
+            file.seek(self._summed)
+            self._sum = zlib.crc32(file.read(size - self._summed), self._sum)
+        self._summed = size
+        return self._sum
 
     def cut_to(self, size: int) -> None:
         """Drop what came after a checkpoint. A table that has been deleted starts again."""

@@ -16,6 +16,7 @@ import numpy as np
 from firecardiac import api
 from firecardiac.building.fibres import build_fibres
 from firecardiac.building.mesh import build_mesh
+from firecardiac.case.identity import fingerprint
 from firecardiac.case.loading import load_case
 from firecardiac.case.schema import Case
 from firecardiac.errors import FirecardiacError, Stopped
@@ -25,9 +26,7 @@ from firecardiac.geometry.fibres import RuleFibres
 from firecardiac.geometry.halving import InheritedFibres
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.subdivision import refined
-from firecardiac.laws.plugins import source_checksum
 from firecardiac.parallel import on_root, world
-from firecardiac.recording.identity import model_keys
 from firecardiac.storage.results import Results
 from firecardiac.studies.quantities import Quantity, quantities
 from firecardiac.studies.refinements import Refinement, refinements
@@ -49,27 +48,22 @@ def _frames_bound_the_steps(case: Case) -> bool:
 
 
 def _checksum(case: Case, mesh: MeshData) -> str:
-    """Of the case, and of all that its files hold."""
-    laws = [source_checksum(law) for law in case.named_laws()]
-    names = (mesh.boundaries, mesh.regions, list(mesh.point_data), list(mesh.cell_data))
-    checksum = hashlib.sha256(repr((case.to_dict(), model_keys(case), laws, names)).encode())
-    for array in (mesh.points, mesh.cells, mesh.facets, mesh.facet_tags, mesh.cell_tags):
+    """Of the case and its files, and of its mesh, which another Gmsh may make differently."""
+    checksum = hashlib.sha256(fingerprint(case).encode())
+    for array in (mesh.points, mesh.cells):
         checksum.update(array.tobytes())
-    for array in (*mesh.point_data.values(), *mesh.cell_data.values()):
-        checksum.update(array.tobytes())
-    for path in filter(None, (case.fibres.file, case.fibres.sheet_file)):
-        checksum.update(Path(path).read_bytes())
     return checksum.hexdigest()[:8]
 
 
-def _run(case: Case, refinement: Refinement | None, folder: Path) -> Results:
+def _run(case: Case, refinement: Refinement | None, folder: Path, say: Callable[[str], None]) -> Results:
     """Into a folder that is named by the case, so that a finished run is kept and a stopped one goes on."""
     comm = world()
     case = load_case(case, _NO_PICTURES | (refinement.changes if refinement else {}))
     if not _frames_bound_the_steps(case):
         case = load_case(case, {"output.every": 0})
     mesh = on_root(comm, lambda: build_mesh(case.mesh))
-    name = f"{refinement.name if refinement else 'as_given'}_{_checksum(case, mesh)}"
+    checksum = on_root(comm, lambda: _checksum(case, mesh))
+    name = f"{refinement.name if refinement else 'as_given'}_{checksum}"
     fibres = None
     if refinement and refinement.halves_the_mesh:
         coarse = build_fibres(case, Domain(mesh, comm), [])
@@ -80,7 +74,12 @@ def _run(case: Case, refinement: Refinement | None, folder: Path) -> Results:
         comm, lambda: (path / "summary.json").exists() and Results(path).summary["status"] == "completed"
     ):
         return Results(path)
-    return api.run(case, path, resume=True, quiet=True, mesh=mesh, fibres=fibres)
+    try:
+        return api.run(
+            case, path, resume=True, quiet=True, mesh=mesh, fibres=fibres, progress=lambda line: say(f"  {line}")
+        )
+    except Stopped as stop:
+        raise Stopped(str(stop).replace("Add --resume to the command", "Repeat the command")) from None
 
 
 def _ratio(base: Results, finer: Results, physics: str) -> float:
@@ -152,15 +151,15 @@ def converge(
     """Each output's `value`, estimated absolute `error`, what it is `limited_by`, and how to `mend` that.
 
     The last, and its `cost` as a multiple of the run's time, are given where the error is over `tolerance`
-    of the value. `say` is told of each run before it begins. Call it on every rank.
+    of the value. `say` is told of each run and of its progress. Call it on every rank.
     """
     say("Running the case as it is")
-    base = _run(case, None, folder)
+    base = _run(case, None, folder, say)
     runs = []
     for refinement in refinements(case):
         say(f"Running it with a finer {refinement.setting}")
         try:
-            results = _run(case, refinement, folder)
+            results = _run(case, refinement, folder, say)
         except Stopped:
             raise
         except FirecardiacError as error:

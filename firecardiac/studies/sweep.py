@@ -5,26 +5,24 @@ import hashlib
 import io
 import json
 import math
-import os
 import re
-import subprocess
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import product
+from itertools import product, takewhile
 from pathlib import Path
 from typing import Any
 
 from firecardiac.api import prepared
+from firecardiac.case.identity import file_checksums
 from firecardiac.case.loading import CaseLike, load_case, parse_value
 from firecardiac.case.schema import Case
 from firecardiac.case.writing import to_toml, toml_value
-from firecardiac.cluster.scripts import own_command, plugin_arguments
 from firecardiac.errors import InputError, located
 from firecardiac.files import write_atomically
 from firecardiac.laws.plugins import source_checksum
 from firecardiac.storage.results import Results
+from firecardiac.studies.earlier_members import still_current
 from firecardiac.text import read_text
 
 MAX_MEMBERS = 10_000
@@ -49,6 +47,8 @@ class Member:
     settings: dict[str, Any]
     text: str
     root: Path
+    # The `file_checksums` of its case.
+    files: Mapping[str, str] | None = None
 
     @property
     def name(self) -> str:
@@ -71,7 +71,15 @@ class Member:
         """Its summary.json, or only a status if it has none yet."""
         if not (self.folder / "summary.json").exists():
             return {"status": "not started"}
-        return Results(self.folder).summary
+        summary = Results(self.folder).summary
+        used = summary.get("files", self.files)
+        if self.files is not None and used != self.files:
+            keys = ", ".join(key for key in {**used, **self.files} if used.get(key) != self.files.get(key))
+            raise InputError(
+                f"{self.folder}: was run while {keys} had other contents, as if edited while the job waited. "
+                "Move that folder away, and repeat the sweep."
+            )
+        return summary
 
     def write_case(self) -> None:
         """Write `text` to `case_file`."""
@@ -79,14 +87,17 @@ class Member:
         write_atomically(self.case_file, self.text)
 
 
-def _text(case: Case) -> str:
-    """The case as TOML, after a comment for each law of the user's, so that its code counts as part of it."""
-    comments = [
+def _law_comments(case: Case) -> str:
+    return "".join(
         f"# The law '{law.case_name()}' is from a file with checksum {source_checksum(law)}.\n"
         for law in case.named_laws()
         if not law.__module__.startswith("firecardiac.")
-    ]
-    return "".join(comments) + to_toml(case.to_dict())
+    )
+
+
+def _file_comments(files: Mapping[str, str]) -> str:
+    named = {key: checksum for key, checksum in files.items() if not key.startswith("the law ")}
+    return "".join(f"# The checksum of {key!r} is {checksum}.\n" for key, checksum in named.items())
 
 
 def _written_texts(root: Path) -> dict[str, str]:
@@ -98,10 +109,33 @@ def _written_texts(root: Path) -> dict[str, str]:
     for path in (root / "cases").glob("*.toml"):
         with suppress(InputError):
             text = read_text(path)
-            # A law's checksum is part of the text, so a case that has one is only ever matched as it stands.
-            if not text.startswith("#"):
-                texts[_text(load_case(path))] = text
+            comments = takewhile(lambda line: line.startswith("#"), text.splitlines(keepends=True))
+            texts["".join(comments) + to_toml(load_case(path).to_dict())] = text
     return texts
+
+
+def _named_members(cases: Sequence[tuple[dict[str, Any], Case]], root: Path) -> list[Member]:
+    """From the settings and the case of each. Comments hold its checksums, so they count in its name."""
+    written = _written_texts(root)
+    members = []
+    earlier = {}
+    for settings, case in cases:
+        with located(_in_words(settings)):
+            files = file_checksums(case)
+        laws, keys = _law_comments(case), to_toml(case.to_dict())
+        text = laws + _file_comments(files) + keys
+        members.append(Member(settings, written.get(text, text), root, files))
+        if text not in written and laws + keys in written:
+            earlier[len(members) - 1] = Member(settings, written[laws + keys], root, files)
+    current = still_current({member.folder: cases[index][1] for index, member in earlier.items()})
+    for index, member in earlier.items():
+        if member.folder in current:
+            members[index] = member
+    return list({member.name: member for member in members}.values())
+
+
+def _in_words(settings: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key}={value}" for key, value in settings.items())
 
 
 def members_of(
@@ -113,56 +147,28 @@ def members_of(
         raise InputError(
             f"--vary: name each key once, and keep the grid between 1 and {MAX_MEMBERS:,} members."
         )
-    written = _written_texts(root)
-
-    def member_for(settings: dict[str, Any], own: Case) -> Member:
-        text = _text(own)
-        return Member(settings, written.get(text, text), root)
-
-    members = {}
-    stored = {}
+    cases = []
     for values in product(*(values for _, values in axes)):
         settings = dict(zip(keys, values))
         changes = {key: value for key, value in settings.items() if key != "solver"}
-        with located(", ".join(f"{key}={value}" for key, value in settings.items())):
-            own = prepared(case, {**overrides, **changes}, settings.get("solver"))
-        member = member_for(settings, own)
-        members[member.name] = member
-        if own.mechanics and own.mechanics.zeta == "auto":
-            member = member_for(settings, load_case(own, {"mechanics.zeta": 0.025}))
-        stored[member.name] = member
+        with located(_in_words(settings)):
+            cases.append((settings, prepared(case, {**overrides, **changes}, settings.get("solver"))))
     # A sweep that release 0.1.0 began keeps that release's default ζ, and with it its members' names.
-    return list((stored if any(map(_began_with_first_release, stored.values())) else members).values())
+    if (root / "runs").is_dir():
+        stored = _named_members([(settings, _with_first_zeta(own)) for settings, own in cases], root)
+        if any(map(_began_with_first_release, stored)):
+            return stored
+    return _named_members(cases, root)
+
+
+def _with_first_zeta(case: Case) -> Case:
+    is_automatic = case.mechanics and case.mechanics.zeta == "auto"
+    return load_case(case, {"mechanics.zeta": 0.025}) if is_automatic else case
 
 
 def _began_with_first_release(member: Member) -> bool:
     summary = member.summary()
     return "versions" in summary and summary.get("began_with", "0.1.0") == "0.1.0"
-
-
-def run_locally(
-    members: Sequence[Member], jobs: int, ranks: int, plugins: Sequence[str] = ()
-) -> Iterator[tuple[Member, int]]:
-    """Each member in a process of its own. Yields them with their exit statuses."""
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    stopped = False
-
-    def run(member: Member) -> int:
-        nonlocal stopped
-        if stopped:
-            return 75
-        command = [*launcher, *own_command(), "run", str(member.case_file.absolute())]
-        command += ["-o", str(member.folder.absolute()), "--resume", *plugin_arguments(plugins)]
-        with member.case_file.with_suffix(".log").open("a") as log:
-            status = subprocess.run(command, stdout=log, stderr=log, env=os.environ).returncode
-        stopped |= status == 75
-        return status
-
-    pool = ThreadPoolExecutor(jobs)
-    try:
-        yield from zip(members, pool.map(run, members))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def _numbers(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
@@ -180,7 +186,7 @@ def collect(members: Sequence[Member]) -> list[Row]:
     rows = []
     for member in members:
         summary = member.summary()
-        figures = _numbers({key: value for key, value in summary.items() if key not in ("format", "mesh")})
+        figures = _numbers({key: value for key, value in summary.items() if key not in ("format", "mesh", "files")})
         rows.append({"member": member.name, **member.settings, "status": summary["status"], **dict(figures)})
     return rows
 

@@ -3,10 +3,12 @@
 import tempfile
 from pathlib import Path
 
-import gmsh
 
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.readers import read_mesh
+from firecardiac.installation import import_gmsh
+
+gmsh = import_gmsh()
 
 
 def _spheroid(short: float, long: float) -> list[tuple[int, int]]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from firecardiac.installation import import_gmsh
 from firecardiac.cells.cellml.model import CellMLModel
 from firecardiac.cells.minimal import MinimalModel
 from firecardiac.cells.model import CellModel
@@ -33,8 +34,7 @@ NIEDERER_CONVERGED = np.array([1.2, 27.4, 32.3, 41.2, 8.2, 28.7, 33.5, 42.2, 19.
 
 def unstructured_box(size: Sequence[float], spacing: float) -> MeshData:
     """A box from the origin in 3D, as Gmsh meshes it when it is given nothing but the spacing."""
-    import gmsh
-
+    gmsh = import_gmsh()
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         for option, value in (

@@ -1,7 +1,6 @@
 """Lead fields, against a dipole in a sphere and against solving the torso for each instant."""
 
 import firedrake as fd
-import gmsh
 import numpy as np
 
 from firecardiac.cells.model import SPAN_MV
@@ -22,6 +21,9 @@ from firecardiac.geometry.simplices import unit
 from firecardiac.leads import lead_matrix
 from firecardiac.parallel import on_root, world
 from firecardiac.verification.checks import Check
+from firecardiac.installation import import_gmsh
+
+gmsh = import_gmsh()
 
 # In mm and S/m.
 _RADIUS = 100.0

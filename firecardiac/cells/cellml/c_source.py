@@ -66,7 +66,20 @@ static __attribute__((noinline)) void {name}(long n, long stride, double shortes
     {closing}
 }}
 """
-_VECTORISED = "#pragma omp simd"
+_VECTORISED = "VECTORISED"
+# Clang sizes its vectors for the loop's doubles, and would leave half of each empty for the floats.
+_SIZES = """\
+#include <math.h>
+#define GATES {gates}
+#define CHUNK 64
+#if defined(__clang__) && defined(__AVX512F__)
+#define LANES 16
+#define VECTORISED _Pragma("omp simd simdlen(16)")
+#else
+#define LANES 8
+#define VECTORISED _Pragma("omp simd")
+#endif
+"""
 
 # A Hill term overflows in single precision as its concentration passes through zero.
 _RESCUE = """\
@@ -193,6 +206,7 @@ class _Step:
         opening = [
             "float potentials[CHUNK], found[COLUMNS][CHUNK];",
             "int overflowed[CHUNK];",
+            "const int mask = exponent_bits;",
             "for (long i = 0; i < n; i++) {",
             *_potential_lines(self._equations, "v[i]", _tabled(graph, self._equations.rates)),
             "potentials[i] = potential; }",
@@ -200,9 +214,11 @@ class _Step:
             _VECTORISED,
         ]
         known = {node: f"found[{index}][i]" for index, node in enumerate(columns)}
-        lines = _lines(graph, self._results, self._inputs | {POTENTIAL: "potentials[i]"}, True, known)
+        # No limit on the change is given as a number that a float cannot hold.
+        inputs = {POTENTIAL: "potentials[i]", CHANGE: "fmin(change, 1e6)"}
+        lines = _lines(graph, self._results, self._inputs | inputs, True, known)
         total = " + ".join(f"x{node}" for node in self._results)
-        lines.append(f"const int failed = overflowed[i] = !is_finite({total});")
+        lines.append(f"const int failed = overflowed[i] = !is_finite({total}, mask);")
         # Rounding would let a chain's sum drift.
         for index, (place, value) in enumerate(self._updates(chains(self._equations)).items()):
             lines.append(f"const double old{index} = {place}, new{index} = {value};")
@@ -222,6 +238,6 @@ def react_source(
     states that the changes are added to stay in double. A cell that overflows takes that step in double.
     """
     step = _Step(equations, stiff, sizes)
-    sizing = f"#include <math.h>\n#define GATES {len(equations.gates)}\n#define CHUNK 64\n#define LANES 8\n"
+    sizing = _SIZES.format(gates=len(equations.gates))
     advance = step.in_single() if single else step.in_double("advance", _VECTORISED)
     return sizing + advance + _beside("stepping.c")

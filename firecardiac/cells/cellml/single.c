@@ -5,8 +5,9 @@
 
 typedef union { float number; int bits; } Word;
 
-/* By the bits, since -ffast-math takes every number for finite. */
-INLINE int is_finite(float x) { return ((Word){.number = x}.bits & 0x7f800000) != 0x7f800000; }
+/* By the bits, since -ffast-math takes every number for finite. Clang would see through a constant mask. */
+static volatile int exponent_bits = 0x7f800000;
+INLINE int is_finite(float x, int mask) { return ((Word){.number = x}.bits & mask) != mask; }
 
 /* How many steps of one cell have had to be taken in double. */
 static long rescues;

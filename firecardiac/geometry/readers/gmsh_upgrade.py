@@ -7,6 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from firecardiac.errors import InputError
+from firecardiac.installation import import_gmsh
 
 # Gmsh runs as a script any file that it does not know by its first bytes, so it gets no others.
 _OUTDATED = re.compile(rb"\$NOD\r?\n|\$MeshFormat\r?\n(3|3\.0|4|4\.0) ")
@@ -31,6 +32,7 @@ def upgraded(raw: bytes) -> bytes:
     Gmsh runs in a process of its own, since a damaged file can crash it. It works on a copy, since it would
     also run any .opt file beside the original.
     """
+    import_gmsh()  # only for its message, if it cannot be loaded
     with TemporaryDirectory() as folder:
         old = Path(folder, "old.msh")
         new = Path(folder, "new.msh")

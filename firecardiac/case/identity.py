@@ -1,0 +1,217 @@
+"""The identity of a case: its keys, and the contents of every file that it reads.
+
+`run`, `sweep`, `converge` and `calibrate` all decide by it whether saved work belongs to a case. Files count by
+their contents, so they may be moved or copied. Neither MPI nor Firedrake is started.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
+from importlib.machinery import PathFinder
+from pathlib import Path
+from time import time
+from typing import NamedTuple
+
+from firecardiac.case.geometry import is_surface_file
+from firecardiac.case.schema import Case
+from firecardiac.cells.cellml.imports import imported_files
+from firecardiac.errors import InputError, located
+from firecardiac.geometry.readers.companions import files_of_mesh
+from firecardiac.laws.plugins import source_checksum
+from firecardiac.solvers.presets import load_preset
+
+# Keys that a resumed run may change.
+_FREE = (
+    "time.end",
+    "output.every",
+    "output.checkpoint_every",
+    "output.plots",
+    "output.animation",
+    "output.compress",
+    "output.digits",
+    "coupling.max_iterations",
+    "measured",
+    "electrophysiology.solver",
+    "electrophysiology.options",
+    "electrophysiology.indefinite",
+    "mechanics.solver",
+    "mechanics.options",
+    "mechanics.tolerance",
+    "mechanics.max_halvings",
+    # A checkpoint holds the mesh and the fibres themselves, and they are compared in place of their files.
+    "mesh.file",
+    "mesh.boundary_file",
+    "mesh.unit",
+    "mesh.tag_array",
+    "mesh.keep",
+    "mesh.drop_loose_cells",
+    "fibres.file",
+    "fibres.sheet_file",
+)
+_FILE_KEYS = ("file", "boundary_file", "sheet_file", "cellml", "torso")
+# In seconds: the coarsest dates that file systems keep.
+_CLOCK_STEP = 2.0
+# How the value of a model's key begins if it stands for a file's contents.
+A_FILE = "a file with checksum"
+
+
+def _leaves(value: object, skipped: Iterable[str] = (), key: str = "") -> Iterator[tuple[str, object]]:
+    """Each plain value in nested tables, with its dotted key."""
+    if key in skipped:
+        return
+    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
+        value = dict(enumerate(value))
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from _leaves(item, skipped, f"{key}.{name}" if key else name)
+    else:
+        yield key, value
+
+
+def _names_a_surface(key: str, value: object) -> bool:
+    return key.startswith("mesh.boundaries.") and is_surface_file(value)
+
+
+def _names_a_file(key: str, value: object) -> bool:
+    is_a_path = isinstance(value, str) and Path(value).is_absolute()
+    return _names_a_surface(key, value) or (is_a_path and key.rpartition(".")[2] in _FILE_KEYS)
+
+
+def _files_behind(key: str, path: Path) -> list[Path]:
+    if key.endswith("cellml") and path.is_file():
+        with located(f"{key}: {path}"):
+            return [path, *imported_files(path)]
+    # A run's activation map is on the nodes that its mesh file lists.
+    if path.name == "maps.h5":
+        return files_of_mesh(path) + files_of_mesh(path.with_name("mesh.h5"))
+    return files_of_mesh(path)
+
+
+def input_files(case: Case) -> dict[str, list[Path]]:
+    """For each key that names a file: that file, and those which it brings with it."""
+    named = {key: Path(str(value)) for key, value in _leaves(case.to_dict()) if _names_a_file(key, value)}
+    files = {key: _files_behind(key, path) for key, path in named.items()}
+    for key, found in files.items():
+        if not found:
+            raise InputError(f"{key}: {named[key]}: cannot be read: there is no such file. Check the path.")
+    return files
+
+
+def _checksum(files: list[Path]) -> str:
+    """Twelve hexadecimal digits. For one file, they begin its SHA-256."""
+    try:
+        digests = [_digest(path, _stamp(path)) for path in files]
+    except OSError as error:
+        raise InputError(f"{error.filename}: cannot be read: {error.strerror}. Check the path.") from None
+    return digests[0][:12] if len(digests) == 1 else _text_checksum(digests)
+
+
+def _stamp(path: Path) -> tuple[float, ...]:
+    """What changes whenever the file does. A file's clock is coarse, so a recent one always counts as new."""
+    status = path.stat()
+    is_recent = time() - status.st_ctime < _CLOCK_STEP
+    return status.st_ino, status.st_size, status.st_ctime_ns, time() if is_recent else 0.0
+
+
+@lru_cache(maxsize=1024)
+def _digest(path: Path, stamp: tuple[float, ...]) -> str:
+    """Remembered, since every member of a sweep may name one large mesh."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _text_checksum(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:12]
+
+
+def _solver_checksums(case: Case) -> dict[str, str]:
+    """Of a user's presets, with all that they extend, and of the modules of a user's preconditioners."""
+    checksums = {}
+    for physics in case.given("electrophysiology", "mechanics"):
+        section = getattr(case, physics)
+        preset = load_preset(section.solver, getattr(section, "physics", physics))
+        if Path(section.solver).is_absolute() or Path(f"{section.solver}.json").is_file():
+            checksums[f"{physics}.solver"] = _text_checksum([preset.settings, preset.petsc_options()])
+        for name in preset.with_options(section.options).python_classes():
+            module = name.partition(".")[0]
+            found = None if module in ("firedrake", "firecardiac") else PathFinder.find_spec(module)
+            if found and found.origin:
+                checksums[f"the module '{module}'"] = _checksum([Path(found.origin)])
+    return checksums
+
+
+def model_checksums(case: Case) -> dict[str, str]:
+    """Those of the files that the equations depend on, by key, and of the code of a user's laws."""
+    checksums = {key: _checksum(files) for key, files in input_files(case).items()}
+    own_laws = [law for law in case.named_laws() if not law.__module__.startswith("firecardiac.")]
+    return checksums | {f"the law '{law.case_name()}'": source_checksum(law) for law in own_laws}
+
+
+def file_checksums(case: Case) -> dict[str, str]:
+    """Those of everything that the case reads: the `model_checksums`, and those of a user's solvers."""
+    return model_checksums(case) | _solver_checksums(case)
+
+
+def fingerprint(case: Case) -> str:
+    """Twelve hexadecimal digits that change with any key, and with any byte of a file that the case reads."""
+    keys = dict(_leaves(case.to_dict())) | _orders(case)
+    return _text_checksum(keys | file_checksums(case))
+
+
+def _orders(case: Case) -> dict[str, object]:
+    if case.electrophysiology and case.electrophysiology.layers:
+        return {"the order of electrophysiology.layers": list(case.electrophysiology.layers)}
+    return {}
+
+
+def model_keys(case: Case) -> dict[str, object]:
+    """The dotted keys that a resumed run has to keep, with their values. A file stands as its checksum."""
+    keys = dict(_leaves(case.to_dict(), _FREE))
+    for key, value in list(keys.items()):
+        if _names_a_surface(key, value):
+            keys[key] = "a surface file"
+        elif _names_a_file(key, value):
+            first, *others = _files_behind(key, Path(str(value))) or [Path(str(value))]
+            with located(key):
+                keys[key] = f"{A_FILE} {_checksum([first])}"
+                if others:
+                    keys[f"what goes with {key}"] = f"{A_FILE} {_checksum(others)}"
+    eikonal = case.electrophysiology and case.electrophysiology.eikonal
+    if eikonal and eikonal.times and not eikonal.times.file and case.mesh.file:
+        keys["the mesh that holds the activation times"] = (
+            f"{A_FILE} {_checksum(input_files(case)['mesh.file'])}"
+        )
+    return keys | _orders(case)
+
+
+def changed_keys(stored: Mapping[str, object], case: Case) -> dict[str, tuple[object, object]]:
+    """Each key that differs from the stored `model_keys`, with its value then and now.
+
+    A key that they lack is from a later release, and counts as unchanged while it is at its default.
+    """
+    now = model_keys(case)
+    chosen = dict(_leaves(case.model_dump(by_alias=True, exclude_none=True, exclude_defaults=True), _FREE))
+    return {
+        key: (stored.get(key, "not set"), now.get(key, "not set"))
+        for key in {**stored, **chosen}
+        if key not in _FREE and stored.get(key) != now.get(key)
+    }
+
+
+def case_changes(stored: Mapping[str, object], case: Case) -> list[str]:
+    """A line for each of the `changed_keys`."""
+    return [f"{key} was {old}, and is now {new}" for key, (old, new) in changed_keys(stored, case).items()]
+
+
+class Inputs(NamedTuple):
+    """A case's `model_keys` and `file_checksums`, as they were when it was set up."""
+
+    model: dict[str, object]
+    files: dict[str, str]
+
+    @classmethod
+    def of(cls, case: Case) -> "Inputs":
+        """From the files as they are now."""
+        files = file_checksums(case)
+        return cls(model_keys(case), files)
