@@ -75,7 +75,9 @@ class Run:
             try:
                 check_whole(self.comm, self.folder.checkpoint)
             except InputError as error:
-                raise InputError(f"{error} Restore it from a copy, or start again with --overwrite.") from None
+                raise InputError(
+                    f"{error} Restore it from a copy, or start again with --overwrite."
+                ) from None
 
     def _find_checkpoint(self) -> Checkpoint | None:
         if self.folder.checkpoint.exists():

@@ -59,6 +59,7 @@ class Simulation(Stateful):
     leads: TwelveLeads | None = None
 
     part = "simulation"
+    _built_from = ("law", "prescribed")
 
     def __post_init__(self) -> None:
         self._excitation: Excitation | None = None

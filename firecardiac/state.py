@@ -143,7 +143,21 @@ def check_distinct(variables: Sequence[Variable]) -> None:
             raise InputError(f"the results already have a quantity '{quantity}'. Rename the law's state.")
 
 
-class Stateful(ABC):
+class BuiltFrom:
+    """An object that compiles forms from some of its attributes. Replacing one would change nothing, so it raises."""
+
+    _built_from: tuple[str, ...] = ()
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in self._built_from and vars(self).get(name, value) is not value:
+            raise InputError(
+                f"{type(self).__name__}.{name} cannot be replaced once the simulation is built. Build another with "
+                'the new constants, as in firecardiac.build(case, {"mechanics.active.Tref": 40}).'
+            )
+        super().__setattr__(name, value)
+
+
+class Stateful(BuiltFrom, ABC):
     """A part of a simulation. It declares its `variables`, and gets the rest."""
 
     part: str

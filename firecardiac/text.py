@@ -29,8 +29,8 @@ def encoding_of(raw: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: Path) -> str:
-    """The file's text with Unix line ends, whatever Unicode encoding it was saved in."""
+def read_text(path: Path, fallback: str | None = None) -> str:
+    """The file's text with Unix line ends, whatever Unicode encoding it was saved in; or else the `fallback`."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -42,7 +42,9 @@ def read_text(path: Path) -> str:
         text = raw.decode(encoding_of(raw))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}: line {line} is not UTF-8 or UTF-16. Save the file as UTF-8.") from None
+        if not fallback or b"\0" in raw:
+            raise InputError(f"{path}: line {line} is not UTF-8 or UTF-16. Save the file as UTF-8.") from None
+        text = raw.decode(fallback, errors="replace")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     # Editors may leave a second byte-order mark, or DOS's end-of-file character.
     return text.lstrip("\ufeff").rstrip("\x1a")

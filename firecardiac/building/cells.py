@@ -68,7 +68,7 @@ def build_cells(
     layer = _layers(wall.shares, domain) if len(wall.shares) > 1 else None
 
     def choose(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        kinds = table[regional.part[cells], layer(cells, points) if layer else 0]
+        kinds = table[regional.parts_at(cells, points), layer(cells, points) if layer else 0]
         return gradient.kinds(kinds, points)
 
     return CellMap(models, choose, starts, layer)

@@ -1,15 +1,14 @@
 """The Purkinje tree and the eikonal front of a case."""
 
-from pathlib import Path
-
 import numpy as np
 
+from firecardiac.building.activation_times import build_given_times
+from firecardiac.building.cell_checks import Remarks
 from firecardiac.building.mesh import indicator
-from firecardiac.case.conduction import BlockSection, PurkinjeSection, TimesSection
+from firecardiac.case.conduction import BlockSection, PurkinjeSection
 from firecardiac.case.electrophysiology import ElectrophysiologySection
+from firecardiac.case.geometry import MeshSection
 from firecardiac.case.schema import Case
-from firecardiac.case.table_units import last_time_unit, unit_of_x
-from firecardiac.case.tables import read_numbers
 from firecardiac.cells.pulses import Pulses
 from firecardiac.conduction.growth import Root, grown_tree
 from firecardiac.conduction.network import Purkinje
@@ -17,23 +16,17 @@ from firecardiac.conduction.tree import Tree
 from firecardiac.conduction.tree_files import read_tree
 from firecardiac.electrophysiology.arrivals import FrontLaw
 from firecardiac.electrophysiology.conductivity import Conductivity
-from firecardiac.electrophysiology.given_times import GivenTimes
 from firecardiac.electrophysiology.junctions import Junctions
-from firecardiac.errors import InputError, located, suggestion
+from firecardiac.errors import InputError, located
 from firecardiac.geometry.landmarks import as_point
 from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.readers.formats import read_raw
-from firecardiac.geometry.units import millimetres_in, unit_of
-from firecardiac.storage.results import Results
-
-_TEXT_SUFFIXES = (".csv", ".txt", ".dat", ".tsv")
 
 
 def _tree(section: PurkinjeSection, mesh: MeshData) -> Tree:
     if section.file:
         with located("his"):
-            his = section.his and as_point(mesh, section.his).tolist()
-        return read_tree(section.file, section.unit, his, mesh.dimension)
+            his = [as_point(mesh, point).tolist() for point in section.his_points]
+        return read_tree(section.file, section.unit, his or None, mesh.dimension, section.join)
     roots = [Root(**root.model_dump()) for root in section.roots or ()]
     return grown_tree(mesh, roots or None, section.spacing, section.reach, section.seed)
 
@@ -76,6 +69,8 @@ def check_junctions(
         f"Purkinje tree: {tree.lengths.sum():,.0f} mm of cable and {len(junctions.nodes)} junctions, "
         f"of which the His bundle reaches {reached}"
     )
+    notes += [f"Purkinje tree: {note}" for note in tree.notes]
+    warnings += [f"purkinje.file: {warning}" for warning in tree.warnings]
     if loose := len(tree.junctions) - len(junctions.nodes):
         warnings.append(
             f"purkinje: {loose} of the tree's {len(tree.junctions)} junctions touch no muscle, "
@@ -85,51 +80,18 @@ def check_junctions(
         warnings.append("purkinje.period: is shorter than purkinje.refractory, so beats will be dropped.")
 
 
-def _array(arrays: dict[str, np.ndarray], name: str | None) -> np.ndarray:
-    scalars = {key: values.ravel() for key, values in arrays.items() if values.size == len(values)}
-    name = name or "activation_time"
-    if name not in scalars:
-        raise InputError(f"field: there is no point array '{name}'. {suggestion(name, scalars)}")
-    return scalars[name].astype(float)
-
-
-def _times_and_points(section: TimesSection, mesh: MeshData) -> tuple[np.ndarray, np.ndarray | None]:
-    if not section.file:
-        return _array(mesh.point_data, section.field), None
-    path = Path(section.file)
-    if path.name == "maps.h5":
-        results = Results(path.parents[1])
-        return _array(results.maps, section.field), results.fine_points
-    if path.suffix.lower() not in _TEXT_SUFFIXES:
-        raw = read_raw(path)
-        points = millimetres_in(unit_of(path, section.unit)) * raw.points[:, : mesh.dimension]
-        with located(path):
-            return _array(raw.point_data, section.field), points
-    rows, header = read_numbers(path)
-    rows[:, -1] *= last_time_unit(header)
-    if rows.shape[1] == mesh.dimension + 1:
-        return rows[:, -1], millimetres_in(section.unit or unit_of_x(header) or "mm") * rows[:, :-1]
-    if rows.shape != (mesh.vertex_count, 1):
-        raise InputError(
-            f"{path}: has {len(rows):,} rows of {rows.shape[1]}. Give one time for each of the mesh's "
-            f"{mesh.vertex_count:,} vertices, or rows of {mesh.dimension} coordinates and a time."
-        )
-    return rows[mesh.vertex_numbers, 0], None
-
-
 def build_front_law(
-    section: ElectrophysiologySection, conductivity: Conductivity, mesh: MeshData
+    section: ElectrophysiologySection,
+    conductivity: Conductivity,
+    mesh: MeshData,
+    origin: MeshSection | None = None,
+    remarks: Remarks | None = None,
 ) -> FrontLaw:
     """That of [electrophysiology.eikonal]. A region scales its speeds by the root of its conductivity."""
     eikonal = section.eikonal
     if not eikonal:
         return FrontLaw()
-    given = None
-    if eikonal.times:
-        with located("electrophysiology.eikonal.times"):
-            given = GivenTimes(
-                *_times_and_points(eikonal.times, mesh), eikonal.times.start, eikonal.times.period
-            )
+    given = build_given_times(eikonal.times, mesh, origin, remarks or Remarks()) if eikonal.times else None
     speeds = None
     if eikonal.speeds:
         across = np.broadcast_to(conductivity.D0, len(mesh.cells)) / section.D0

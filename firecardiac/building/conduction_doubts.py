@@ -6,10 +6,12 @@ import numpy as np
 
 from firecardiac.case.electrophysiology import ElectrophysiologySection
 from firecardiac.case.schema import Case
+from firecardiac.cells.minimal import MinimalModel
 from firecardiac.electrophysiology.eikonal import Eikonal
 from firecardiac.electrophysiology.given_times import GivenTimes
 from firecardiac.electrophysiology.myocardium import Myocardium
 from firecardiac.electrophysiology.reaction_eikonal import ReactionEikonal
+from firecardiac.geometry.meshdata import MeshData
 
 # In mm/ms: from a scar's border to twice the speed of a Purkinje fibre.
 _SPEEDS = (0.01, 8.0)
@@ -19,6 +21,14 @@ _INTRACELLULAR = 1.0
 _SHRUNK = 0.15
 # No map of a heart is over in this many ms, while every map in seconds is.
 _BRIEF = 1.0
+# marching.c takes two passages of an edge for one wave unless they are this many crossing times apart.
+_CROSSINGS_IN_A_BEAT = 2.5
+# D1 / D0, above which D0 hardly matters to the conduction velocity.
+_MOSTLY_D1 = 4.0
+# A rise in v, and the parts of the tissue that make a first or a later stimulus a wide one.
+_OVERDRIVING = 4.0
+_WIDE = 0.5
+_WIDE_IF_LATER = 0.05
 
 
 def _speed(key: str, speeds: list[float]) -> Iterator[str]:
@@ -32,12 +42,14 @@ def _size(key: str, points: np.ndarray, extent: float) -> Iterator[str]:
         yield f"{key}: its points span {size:.3g} mm, and the mesh {extent:.3g}. Set the unit beside it."
 
 
-def _times(given: GivenTimes, has_a_unit: bool, extent: float) -> Iterator[str]:
+def _times(given: GivenTimes, has_a_unit: bool, mesh: MeshData, dropped: dict[str, int]) -> Iterator[str]:
     key = "electrophysiology.eikonal.times"
+    if dropped.get("outside"):
+        yield f"{key}: left out {dropped['outside']} of its {len(given.times)} points, which miss the tissue."
     if given.points is not None and not has_a_unit:
-        yield from _size(f"{key}.file", given.points, extent)
-    times = given.times[given.times >= 0]
-    duration = np.ptp(times) if len(times) else 0
+        yield from _size(f"{key}.file", given.points, mesh.extent)
+    times = given.times[np.isfinite(given.times)]
+    duration = np.ptp(np.concatenate(mesh.from_all(np.sort(times)[[0, -1]] if len(times) else times)))
     if 0 < duration < _BRIEF:
         yield f"{key}: they span only {duration:.3g} ms. Give them in ms, or head their column 't (s)'."
 
@@ -52,6 +64,55 @@ def _conductivity(section: ElectrophysiologySection) -> Iterator[str]:
         )
 
 
+def _periods(case: Case, tissue: Eikonal | ReactionEikonal) -> Iterator[str]:
+    law = tissue.arrivals.law
+    periods = {
+        f"stimulus.{index}": pulse.period for index, pulse in enumerate(case.stimulus) if pulse.count != 1
+    }
+    periods["electrophysiology.eikonal.times"] = law.given and law.given.period
+    for key, period in periods.items():
+        if period and period < law.refractory:
+            yield (
+                f"{key}.period: is shorter than electrophysiology.eikonal.refractory, {law.refractory:g} ms, "
+                "so beats will be dropped. Lower that for a fast rhythm."
+            )
+    shortest = min(filter(None, [*periods.values(), case.purkinje and case.purkinje.period]), default=np.inf)
+    if (crossing := tissue.arrivals.front.longest_crossing) > shortest / _CROSSINGS_IN_A_BEAT:
+        yield (
+            f"the slowest edge of the mesh takes {crossing:.0f} ms to cross, so beats {shortest:g} ms apart may "
+            "be dropped there. Raise electrophysiology.divisions."
+        )
+
+
+def _slow_regions(case: Case) -> Iterator[str]:
+    section = case.electrophysiology
+    assert section
+    if section.has_a_front and section.eikonal and section.eikonal.speeds:
+        return
+    for index, region in enumerate(case.region):
+        D0 = region.electrophysiology.get("D0", section.D0)
+        if "D1" not in region.electrophysiology and 0 < D0 < min(section.D0, section.D1 / _MOSTLY_D1):
+            yield (
+                f"region.{index}: lowers D0 but not D1, which then carries the wave at much of its usual speed. "
+                f"For slow tissue, set D1 = {section.D1 * D0 / section.D0:.2g} there too."
+            )
+
+
+def _overdriving(case: Case, tissue: Myocardium) -> Iterator[str]:
+    """The paper's stimulus lifts the minimal model far beyond any cell's peak, unless diffusion drains it."""
+    is_minimal = all(isinstance(model, MinimalModel) for model in tissue.membrane.population.models)
+    first = min((pulse.start for pulse in case.stimulus), default=0)
+    grid = tissue.grid
+    for index, (stimulus, nodes) in enumerate(tissue.stimuli if is_minimal else ()):
+        share = grid.comm.allreduce(grid.mass[nodes].sum()) / grid.comm.allreduce(grid.mass.sum())
+        is_wide = share > (_WIDE_IF_LATER if stimulus.start > first else _WIDE)
+        if is_wide and stimulus.ceiling is None and stimulus.amplitude * stimulus.duration > _OVERDRIVING:
+            yield (
+                f"stimulus.{index}: covers {share:.0%} of the tissue, and can drive it to hundreds of mV, which "
+                "prolongs its action potential and widens the stimulus. Set ceiling = 1.5 in it."
+            )
+
+
 def conduction_warnings(case: Case, tissue: Myocardium) -> Iterator[str]:
     """For a tissue that was built from a case. Every rank must call it."""
     section = case.electrophysiology
@@ -63,12 +124,17 @@ def conduction_warnings(case: Case, tissue: Myocardium) -> Iterator[str]:
             yield from _size(
                 "purkinje.file", tissue.junctions.purkinje.tree.points, tissue.domain.given.extent
             )
+    yield from _slow_regions(case)
     if not isinstance(tissue, Eikonal | ReactionEikonal):
+        yield from _overdriving(case, tissue)
         return
+    yield from _periods(case, tissue)
     for index, (stimulus, _) in enumerate(tissue.stimuli):
         if stimulus.amplitude <= 0:
             yield f"stimulus.{index}: starts no front, since it does not depolarise. Make it positive."
     if eikonal := section.eikonal:
         yield from _speed("electrophysiology.eikonal.speeds", eikonal.speeds or [])
         if eikonal.times and (given := tissue.arrivals.law.given):
-            yield from _times(given, bool(eikonal.times.unit), tissue.domain.given.extent)
+            yield from _times(
+                given, bool(eikonal.times.unit), tissue.domain.given, tissue.arrivals.dropped_points
+            )

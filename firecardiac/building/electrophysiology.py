@@ -1,7 +1,6 @@
 """The electrophysiology of a case."""
 
 import math
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,13 @@ from firecardiac.building.cells import build_cells, check_layers
 from firecardiac.building.conduction import build_front_law, build_purkinje, check_junctions
 from firecardiac.building.conduction_doubts import conduction_warnings
 from firecardiac.building.extracellular import build_bath, build_extracellular_stimuli
+from firecardiac.building.fine_regions import FineRegional
 from firecardiac.building.mesh import indicator
-from firecardiac.building.regions import Regional
 from firecardiac.case.electrophysiology import StimulusSection
 from firecardiac.case.schema import Case
 from firecardiac.cells.model import SPAN_MV
 from firecardiac.contraction.transient import GivenCalcium
 from firecardiac.electrophysiology.bidomain import BathElectrodes, Bidomain
-from firecardiac.electrophysiology.conductivity import Conductivity
 from firecardiac.electrophysiology.ecg import PseudoECG
 from firecardiac.electrophysiology.eikonal import Eikonal
 from firecardiac.electrophysiology.extras import FastLayer, StretchCurrent
@@ -89,9 +87,8 @@ def build_electrophysiology(
         domain.data.tags(layer.on if layer else "all")
     contraction = case.mechanics.contraction if case.mechanics else None
     contracts = contraction is not None and contraction.needs_calcium and not calcium
-    regional = Regional(case, domain.given, "electrophysiology")
-    constants: dict[str, Any] = {key: regional(attrgetter(key)) for key in ("D0", "D1", "D2", "fibre_gain")}
-    conductivity = Conductivity(**constants, floor=section.indefinite == "floor")
+    regional = FineRegional(case, domain)
+    conductivity = regional.conductivity()
 
     too_coarse = None
     has_times = section.has_a_front and section.eikonal and section.eikonal.times
@@ -122,7 +119,7 @@ def build_electrophysiology(
         "fast_layer": FastLayer(**layer.model_dump()) if layer else None,
         "purkinje": purkinje,
     }
-    tissue = _of_its_model(case, domain, settings, calcium)
+    tissue = _of_its_model(case, domain, settings, calcium, remarks)
     warnings.extend(conduction_warnings(case, tissue))
     if tissue.junctions:
         check_junctions(tissue.junctions, is_paced, remarks.notes, warnings)
@@ -136,6 +133,10 @@ def build_electrophysiology(
             remarks.warn(doubt)
     if isinstance(tissue, Eikonal | ReactionEikonal):
         remarks.note(tissue.arrivals.note())
+        if crowded := tissue.arrivals.dropped_points.get("crowded"):
+            remarks.note(
+                f"activation times: left out {crowded:,} points, each for one nearer to the same node"
+            )
     return tissue
 
 
@@ -145,12 +146,14 @@ def _conducts_outside(case: Case) -> bool:
 
 
 def _of_its_model(
-    case: Case, domain: Domain, settings: dict[str, Any], calcium: GivenCalcium | None
+    case: Case, domain: Domain, settings: dict[str, Any], calcium: GivenCalcium | None, remarks: Remarks
 ) -> Myocardium:
     """`settings` are the arguments that all four models take."""
     section = case.electrophysiology
     assert section
-    law = build_front_law(section, settings["conductivity"], domain.given) if section.has_a_front else None
+    law = None
+    if section.has_a_front:
+        law = build_front_law(section, settings["conductivity"], domain.given, case.mesh, remarks)
     if section.model == "eikonal":
         return Eikonal(domain, law=law, calcium=calcium, **settings)
     stretch = section.stretch_current

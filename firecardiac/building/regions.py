@@ -19,8 +19,9 @@ from firecardiac.geometry.ventricles import Ventricles
 from firecardiac.laws.declaring import AnyLaw, Values, with_fields
 
 
-def _cells_in(region: RegionSection, mesh: MeshData) -> np.ndarray:
-    inside = indicator(region, mesh)(mesh.centroids)
+def labelled_cells(region: RegionSection, mesh: MeshData) -> np.ndarray:
+    """Which cells have the region's tag and its part of the ventricles, whatever its place."""
+    inside = np.ones(len(mesh.cells), dtype=bool)
     if region.tag is not None:
         inside = inside & mesh.in_region(region.tag)
     if region.given("ventricle", "segments"):
@@ -31,8 +32,6 @@ def _cells_in(region: RegionSection, mesh: MeshData) -> np.ndarray:
             inside = inside & np.isin(coordinates.segments, region.segments)
     if region.near_valves:
         inside = inside & (distance_to_valves(mesh, mesh.centroids) <= region.near_valves)
-    if not anywhere(mesh, inside):
-        raise InputError("holds no cell's centre. Move or enlarge it, or use a finer mesh.")
     return inside
 
 
@@ -56,17 +55,30 @@ class Regional:
     `sections[part[cell]]` holds in a cell, and `changes` is what the regions set there.
     """
 
-    def __init__(self, case: Case, mesh: MeshData, physics: str) -> None:
+    def __init__(self, case: Case, mesh: MeshData, physics: str, samples: int | None = None) -> None:
         self.mesh = mesh
         self.sections: list[Any] = [getattr(case, physics)]
         self.changes: list[dict[str, Any]] = [{}]
-        self.part = np.zeros(len(mesh.cells), dtype=int)
+        self.part = np.zeros(samples or len(mesh.cells), dtype=int)
         for index, region in enumerate(case.region):
             with located(f"region.{index}"):
-                inside = _cells_in(region, mesh)
+                inside = self._inside(region)
+                if not anywhere(mesh, inside) and self._needs_a_cell(case, region):
+                    raise InputError("holds no cell's centre. Move or enlarge it, or use a finer mesh.")
                 if own := getattr(region, physics):
                     with located(physics):
                         self._overlay(mesh, inside, own)
+
+    def _inside(self, region: RegionSection) -> np.ndarray:
+        return labelled_cells(region, self.mesh) & indicator(region, self.mesh)(self.mesh.centroids)
+
+    def _needs_a_cell(self, case: Case, region: RegionSection) -> bool:
+        """One that changes only the electrophysiology may hold only fine cells."""
+        return not (case.electrophysiology and region.electrophysiology) or bool(region.mechanics)
+
+    def parts_at(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The part at each of some points, given the cells that they lie in."""
+        return self.part[cells]
 
     def _overlay(self, mesh: MeshData, inside: np.ndarray, own: dict[str, Any]) -> None:
         """Make a new part of each earlier one that the region meets."""
@@ -79,10 +91,12 @@ class Regional:
             self.changes.append(changes)
             self.sections.append(validated(type(base), values, Path.cwd()))
 
-    def __call__(self, constant: Callable[[Any], float]) -> Values:
+    def __call__(self, constant: Callable[[Any], float], parts: np.ndarray | None = None) -> Values:
         """A number if it is the same everywhere, and otherwise an array with one value for each cell."""
         values = np.array([constant(section) for section in self.sections], dtype=float)
-        return float(values[0]) if (values == values[0]).all() else values[self.part]
+        return (
+            float(values[0]) if (values == values[0]).all() else values[self.part if parts is None else parts]
+        )
 
     def law(self, build: Callable[[Any], AnyLaw]) -> AnyLaw:
         """The law that `build` makes from a section, with each constant as it is in each cell."""

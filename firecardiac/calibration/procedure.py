@@ -93,7 +93,9 @@ class Calibration:
         checkpoint = on_root(self._comm, lambda: Checkpoint.listed(self._path))
         if edited := on_root(self._comm, lambda: self._edited_files(checkpoint)):
             aside = on_root(self._comm, self._set_aside)
-            self._say(f"{', '.join(edited)}: changed since the last fit. That is now in {aside}. Starting anew.")
+            self._say(
+                f"{', '.join(edited)}: changed since the last fit. That is now in {aside}. Starting anew."
+            )
             return False
         self.progress = checkpoint.about["records"]["progress"]
         self._say(f"Going on after {len(self.progress['beats'])} beat(s)")
@@ -111,10 +113,18 @@ class Calibration:
                 "Choose another --folder, or delete that one."
             )
         if "files" in records:
-            return [key for key in self._files | records["files"] if self._files.get(key) != records["files"].get(key)]
+            return [
+                key
+                for key in self._files | records["files"]
+                if self._files.get(key) != records["files"].get(key)
+            ]
         # Release 0.2.0 kept no checksum of the mesh, but it kept the mesh.
         case = self._case
-        if case.mesh.file and not case.mesh.refine and not holds_mesh(checkpoint.arrays, build_mesh(case.mesh)):
+        if (
+            case.mesh.file
+            and not case.mesh.refine
+            and not holds_mesh(checkpoint.arrays, build_mesh(case.mesh))
+        ):
             return ["mesh.file"]
         return list(changes)
 

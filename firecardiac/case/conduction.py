@@ -2,7 +2,7 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, cast
 
 from pydantic import Field, field_validator, model_validator
 
@@ -10,6 +10,8 @@ from firecardiac.case.geometry import Place, Unit
 from firecardiac.case.section import FilePath, Name, NonNegative, Point, Positive, Section
 from firecardiac.conduction import BUNDLES
 
+# In ms.
+SHORTEST_BEAT = 20.0
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -21,6 +23,14 @@ class TimesSection(Section):
     unit: Unit | None = None
     start: NonNegative = 0.0
     period: Positive | None = None
+    missing: list[float] | None = None
+
+    @field_validator("period")
+    @classmethod
+    def _is_in_milliseconds(cls, period: float | None) -> float | None:
+        if period is not None and period < SHORTEST_BEAT:
+            raise ValueError(f"{period:g} ms is shorter than any heart's cycle. Give it in ms, such as 800")
+        return period
 
     @field_validator("file")
     @classmethod
@@ -82,7 +92,10 @@ class PurkinjeSection(Section):
     roots: Annotated[list[RootSection], Field(min_length=1)] | None = None
     file: FilePath | None = None
     unit: Unit | None = None
-    his: Point | None = None
+    his: Annotated[
+        Point | Annotated[list[Point], Field(min_length=1)] | None, Field(union_mode="left_to_right")
+    ] = None
+    join: NonNegative | None = None
     speed: Positive = 2.0
     anterograde: NonNegative = 8.0
     retrograde: NonNegative = 3.0
@@ -92,6 +105,15 @@ class PurkinjeSection(Section):
     period: Annotated[float, Field(ge=20)] | None = None
     count: Annotated[int, Field(ge=0)] | None = None
     blocks: list[BlockSection] = []
+
+    @property
+    def his_points(self) -> list[list[float]]:
+        """`his`, whether it is one point, several or none."""
+        return (
+            [cast(list[float], self.his)]
+            if self.his and isinstance(self.his[0], float)
+            else cast(list, self.his or [])
+        )
 
     @field_validator("blocks", mode="before")
     @classmethod
@@ -106,8 +128,8 @@ class PurkinjeSection(Section):
     def _consistent(self) -> Self:
         if self.count and self.count > 1 and self.period is None:
             raise ValueError("count needs a period")
-        if not self.file and self.given("unit", "his"):
-            raise ValueError("unit and his go with file")
+        if not self.file and self.given("unit", "his", "join"):
+            raise ValueError("unit, his and join go with file")
         if self.anterograde + self.retrograde >= self.refractory:
             raise ValueError("anterograde and retrograde together must be shorter than refractory")
         for name, count in Counter([*BUNDLES, *(root.name.lower() for root in self.roots or ())]).items():

@@ -26,6 +26,9 @@ from firecardiac.laws.declaring import Law
 from firecardiac.laws.registry import law_named
 
 MAX_STEPS = 1e9
+# In ms. Setting up steps single cells through a whole beat, and the eikonal model stores that beat.
+_SHORTEST_STEP = 1e-5
+_SHORTEST_REPLAYED_STEP = 1e-3
 
 
 class TimeSection(Section):
@@ -148,6 +151,20 @@ class Case(Section):
             for name, count in Counter(item.name for item in getattr(self, key)).items():
                 if count > 1:
                     raise ValueError(f"{key}: two {key}s are named '{name}'; rename one")
+        return self
+
+    @model_validator(mode="after")
+    def _times_can_be_resolved(self) -> Self:
+        wave = self.electrophysiology
+        shortest = _SHORTEST_REPLAYED_STEP if wave and wave.model == "eikonal" else _SHORTEST_STEP
+        if wave and wave.dt < shortest:
+            raise ValueError(f"electrophysiology.dt: should be at least {shortest:g}. It is in ms; 0.05 is usual")
+        for key in ("stimulus", "extracellular_stimulus"):
+            for index, pulse in enumerate(getattr(self, key)):
+                if wave and pulse.period and pulse.count != 1 and pulse.period < wave.dt:
+                    raise ValueError(
+                        f"{key}.{index}.period: is shorter than electrophysiology.dt. Give it in ms, such as 800"
+                    )
         return self
 
     @model_validator(mode="after")

@@ -71,6 +71,10 @@ def factor(title: str, units: dict[str, float]) -> float:
         known = "a load kPa, Pa, MPa, mmHg, cmH2O, bar, N/m2 or dyn/cm2"
         if units is CALCIUM_UNITS:
             known = "calcium µM, nM or mM"
+        if units is TIME_UNITS:
+            raise InputError(
+                f"its header has the unit '{unknown[-1]}' in '{title}'. Use s or ms for the time."
+            )
         raise InputError(
             f"its header has the unit '{unknown[-1]}' in '{title}'. "
             f"Use s or ms for the time, and for {known}."
@@ -87,6 +91,14 @@ def last_time_unit(header: str) -> float:
 def unit_of_x(header: str) -> str | None:
     """The unit of length that a header gives its column x, as in 'x (cm)' or 'x_m'."""
     found = re.search(r"\bx[\s_(\[/]+(m|cm|mm|um|μm)\b", header.lower())
+    return found[1].replace("μ", "u") if found else None
+
+
+def unit_of_length(title: str) -> str | None:
+    """The unit at the end of a column's title, as in 'x (cm)' or 'pos_y_m'."""
+    found = re.search(r"[\s_(\[/](m|cm|mm|um|μm)\W*$", title.lower())
+    if not found and re.search(r"[(\[]\s*[^\W\d]", title):
+        raise InputError(f"the unit in '{title}' is not known. Use m, cm, mm or um.")
     return found[1].replace("μ", "u") if found else None
 
 

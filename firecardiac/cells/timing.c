@@ -1,5 +1,10 @@
 /* The rows of `marks` are those of ActivationTimes. A time that has not come yet is -1.
    timing.py defines REST(i), so that a tissue of one kind of cell reads no array for it. */
+
+/* About 60 mV. Only a stimulus goes higher, and that is no part of the action potential's amplitude. */
+#define HIGHEST_PEAK 1.7
+#define LOWER(a, b) ((a) < (b) ? (a) : (b))
+
 void mark(long n, double t, double dt, double threshold, const double *restrict rests,
           const double *restrict potential, double *restrict marks)
 {
@@ -13,16 +18,17 @@ void mark(long n, double t, double dt, double threshold, const double *restrict 
 #pragma omp simd reduction(+ : crossings)
         for (long i = start; i < end; i++) {
             const double rest = REST(i), rearm = (rest + threshold) / 2;
-            const double v = potential[i], before = previous[i], low = rest + 0.1 * (peak[i] - rest);
+            const double v = potential[i], before = previous[i], low = rest + 0.1 * (LOWER(peak[i], HIGHEST_PEAK) - rest);
             crossings += ((before < threshold) & (v >= threshold)) | ((before >= rearm) & (v < rearm))
                          | ((before >= low) & (v < low));
         }
         for (long i = start; crossings && i < end; i++) {
             const double rest = REST(i), rearm = (rest + threshold) / 2;
-            const double v = potential[i], before = previous[i], low = rest + 0.1 * (peak[i] - rest);
+            const double v = potential[i], before = previous[i], low = rest + 0.1 * (LOWER(peak[i], HIGHEST_PEAK) - rest);
             if (armed[i] && before < threshold && v >= threshold) {
                 last[i] = t + dt * (threshold - before) / (v - before);
                 if (count[i] == 0) first[i] = last[i];
+                if (count[i] == 1 && recovery[i] < 0) recovery[i] = last[i];
                 count[i] += 1;
                 armed[i] = 0;
             }

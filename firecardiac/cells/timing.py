@@ -42,7 +42,9 @@ class ActivationTimes:
     def recover(self, durations: float | np.ndarray, now: float) -> None:
         """Likewise, end each first beat that has lasted its known APD90 by now. Both are in ms."""
         ends = self.marks[_FIRST] + durations
-        np.copyto(self.marks[_RECOVERY], ends, where=(self.count == 1) & (ends <= now))
+        ends = np.where(self.count > 1, np.minimum(ends, self.marks[_LAST]), ends)
+        is_new = (self.count > 0) & (self.marks[_RECOVERY] < 0)
+        np.copyto(self.marks[_RECOVERY], ends, where=is_new & (ends <= now))
 
     @property
     def previous(self) -> np.ndarray:
@@ -77,7 +79,7 @@ class ActivationTimes:
 
     @property
     def apd90(self) -> np.ndarray:
-        """From the first activation until v is 90% of the way from its peak to rest."""
+        """From the first activation until v is 90% of the way from its peak to rest, or until the second."""
         return self._time(_RECOVERY) - self.first
 
     def maps(self) -> dict[str, np.ndarray]:

@@ -61,7 +61,7 @@ class ClosedLoop(CirculationLaw):
     )
     blood_volume: float = constant(2663e3, "mm³", "ΣV + ΣCp, which leaves out unstressed volume", above=0)
 
-    period: float = constant(800.0, "ms", "Time between beats", above=0)
+    period: float = constant(800.0, "ms", "Time between beats", at_least=1, at_most=60_000)
     atrial_onset: float = constant(0.0, "ms", "When the atria begin to contract")
     atrial_contraction: float = constant(136.0, "ms", "For how long", above=0)
     atrial_relaxation: float = constant(136.0, "ms", "How long they take to relax", above=0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from firecardiac.circulation.beats import CONTRACTING, EJECTING, FILLING
+from firecardiac.circulation.beats import CONTRACTING, EJECTING, FILLING, extremes_with
 from firecardiac.files import Json
 from firecardiac.geometry.ventricles import SEGMENTS
 
@@ -44,6 +44,9 @@ def _pumping(history: Columns, cavity: str, systole: Systole) -> dict[str, Json]
     time = history["time"]
     volume = history[f"volume:{cavity}"][systole.rows]
     pressure = history[f"pressure:{cavity}"][systole.rows]
+    greatest = least = volume[0]
+    for own, phase in zip(volume[:-1], history[f"phase:{cavity}"][systole.rows]):
+        greatest, least = extremes_with((greatest, least), own, phase)
     slopes = np.diff(pressure) / np.diff(time[systole.rows])
     # A valve has turned within the step that first shows it, so that step's middle is the best guess.
     turns = np.array([systole.filled + 1, systole.opened, systole.emptied + 1, systole.refilling])
@@ -51,10 +54,10 @@ def _pumping(history: Columns, cavity: str, systole: Systole) -> dict[str, Json]
     return {
         "cavity": cavity,
         "end_diastole": time[systole.filled],
-        "end_diastolic_volume": volume[0],
-        "end_systolic_volume": volume.min(),
-        "stroke_volume": volume[0] - volume.min(),
-        "ejection_fraction": 1 - volume.min() / volume[0],
+        "end_diastolic_volume": greatest,
+        "end_systolic_volume": least,
+        "stroke_volume": greatest - least,
+        "ejection_fraction": 1 - least / greatest,
         "end_diastolic_pressure": pressure[0],
         "peak_pressure": pressure.max(),
         "contraction_time": contraction,

@@ -204,7 +204,11 @@ def _submit_array(job: Job, site: Site) -> str:
     program = "sbatch" if site.scheduler == "slurm" else "qsub"
     try:
         done = subprocess.run(
-            [program, str(job.script)], cwd=job.folder, env=launch_environment(), capture_output=True, text=True
+            [program, str(job.script)],
+            cwd=job.folder,
+            env=launch_environment(),
+            capture_output=True,
+            text=True,
         )
     except FileNotFoundError:
         raise InputError(

@@ -14,7 +14,7 @@ class Purkinje:
     """A `tree` in which an impulse runs either way at one `speed`, in mm/ms. Times are in ms.
 
     It takes `anterograde` to pass from a junction to the muscle within `radius` mm, and `retrograde` to pass
-    back. No node fires twice within `refractory`. The root is paced by `pacing`, unless that is None.
+    back. No node fires twice within `refractory`. The roots are paced by `pacing`, unless that is None.
     """
 
     tree: Tree
@@ -50,11 +50,12 @@ class Impulses:
         self.pending[nodes[is_taken]] = times[is_taken]
 
     def advance(self, start: float, end: float) -> None:
-        """Pace the root between two times, and fire every node that is due by the second."""
+        """Pace the roots between two times, and fire every node that is due by the second."""
         pacing = self._purkinje.pacing
         for onset in pacing.onsets(start, end) if pacing else ():
             self._fire(onset)
-            self.offer(np.array([self._purkinje.tree.root]), np.array([onset]))
+            roots = self._purkinje.tree.roots
+            self.offer(roots, np.full(len(roots), onset))
         self._fire(end)
 
     def _fire(self, end: float) -> None:
@@ -70,7 +71,12 @@ class Impulses:
                 self.first[node] = time
             for other, crossing in self._neighbours[node]:
                 arrival = time + crossing
-                if self.last[other] + self._purkinje.refractory <= arrival < pending[other]:
+                # An impulse does not go back along the cable that brought it, however slow that is.
+                is_an_echo = time <= self.last[other] + crossing + 1e-9
+                if (
+                    not is_an_echo
+                    and self.last[other] + self._purkinje.refractory <= arrival < pending[other]
+                ):
                     pending[other] = arrival
                     if arrival <= end:
                         heapq.heappush(queue, (arrival, other))

@@ -23,6 +23,8 @@ class Tree:
         delays: (edges,) the ms that each takes beyond its length over the speed. Infinity is a block.
         root: the node at which the His bundle is paced.
         names: the number of each branch that has a name.
+        other_roots: one node in each further tree, which is paced at the same time.
+        notes, warnings: what its reader has to say.
     """
 
     points: np.ndarray
@@ -32,12 +34,20 @@ class Tree:
     delays: np.ndarray
     root: int = 0
     names: dict[str, int] = field(default_factory=BUNDLES.copy)
+    other_roots: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, points: np.ndarray, edges: np.ndarray, root: int = 0) -> "Tree":
         """Bare cables, with a junction at every free end but the root."""
         ends = np.flatnonzero(np.bincount(edges.ravel()) == 1)
         return cls(points, edges, ends[ends != root], np.zeros(len(edges), int), np.zeros(len(edges)), root)
+
+    @property
+    def roots(self) -> np.ndarray:
+        """All the nodes that are paced."""
+        return np.array([self.root, *self.other_roots])
 
     @property
     def lengths(self) -> np.ndarray:
@@ -76,7 +86,7 @@ class Tree:
         """Those of some edges to which the shortest path from the root does not come along another."""
         parts = self._parts(np.ones(len(self.edges), dtype=bool))
         sources = np.unique(parts, return_index=True)[1]
-        sources[parts[self.root]] = self.root
+        sources[parts[self.roots]] = self.roots
         links = sparse.csr_array((self.lengths + 1e-12, tuple(self.edges.T)), shape=(len(self.points),) * 2)
         distances, previous, _ = dijkstra(links, False, sources, return_predecessors=True, min_only=True)
         near, far = np.take_along_axis(self.edges, distances[self.edges].argsort(axis=1), axis=1).T
@@ -92,4 +102,4 @@ class Tree:
     def reached(self) -> np.ndarray:
         """Which nodes an impulse from the root gets to without passing through muscle."""
         parts = self._parts(np.isfinite(self.delays))
-        return parts == parts[self.root]
+        return np.isin(parts, parts[self.roots])

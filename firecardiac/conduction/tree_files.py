@@ -1,40 +1,112 @@
 """Trees in files: any mesh format's line cells are read, and VTK's are written."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from firecardiac.conduction.joining import joined, nearest_cables, pieces_of
 from firecardiac.conduction.tree import Tree
 from firecardiac.errors import InputError
 from firecardiac.files import FORMAT, write_atomically
 from firecardiac.geometry.readers.formats import read_raw, reading
+from firecardiac.geometry.readers.raw import Block, RawMesh
 from firecardiac.geometry.units import millimetres_in, unit_of
 
 # Stands for a block among the delays, and for never among the times.
 _NONE = -1.0
 # In mm: how far the point that names the root may be from it.
 _FARTHEST_HIS = 20.0
+# In mm: a gap between two trees that is worth a word.
+_LOOKS_BROKEN = 2.0
+# What each array may be called, in lower case and without spaces.
+_ARRAYS = {
+    "junction": ("junction", "junctions", "pmj", "pmjs", "pvj", "pvjs"),
+    "root": ("root", "roots"),
+    "branch": ("branch", "branches"),
+    "delay": ("delay", "delays"),
+    "written": ("activationtime",),
+}
+_POINT_ROLES = ("junction", "root")
+_CELL_ROLES = ("branch", "delay")
 
 
-def _root(points: np.ndarray, his: Sequence[float]) -> int:
-    distances = np.linalg.norm(points - his, axis=1)
-    if distances.min() > _FARTHEST_HIS:
-        raise InputError(
-            f"his: is {distances.min():.3g} mm from the tree, whose nearest point is "
-            f"{points[distances.argmin()].round(1).tolist()}. Give it in mm, and check the tree's unit."
+def _roots(points: np.ndarray, pieces: np.ndarray, his: np.ndarray | None, marked: np.ndarray) -> list[int]:
+    """One node of each piece: that nearest to a point of `his`, or else one that is marked, or else its first."""
+    if his is None:
+        order = np.argsort(~marked, kind="stable")
+    else:
+        distances = np.linalg.norm(points[:, None] - his, axis=2)
+        for own in distances.T:
+            if own.min() > _FARTHEST_HIS:
+                raise InputError(
+                    f"his: is {own.min():.3g} mm from the tree, whose nearest point is "
+                    f"{points[own.argmin()].round(1).tolist()}. Give it in mm, and check the tree's unit."
+                )
+        order = np.argsort(distances.min(axis=1), kind="stable")
+    return order[np.sort(np.unique(pieces[order], return_index=True)[1])].tolist()
+
+
+def _role(name: str) -> str | None:
+    plain = re.sub(r"[\W_]|^is", "", name.casefold())
+    return next((role for role, names in _ARRAYS.items() if plain in names), None)
+
+
+def _by_role(arrays: Mapping[str, np.ndarray], roles: Sequence[str]) -> dict[str, np.ndarray]:
+    found: dict[str, np.ndarray] = {}
+    for name, values in arrays.items():
+        if (role := _role(name)) in roles and role:
+            if role in found or values.size != len(values):
+                raise InputError(f"needs a single array for {role}, with one number each. Remove '{name}'.")
+            found[role] = values.ravel()
+    return found
+
+
+def _of_lines(blocks: Sequence[Block], warnings: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The branch of each line, and its delay in ms."""
+    arrays = [_by_role(block.data, _CELL_ROLES) for block in blocks]
+    branches, delays = (
+        np.concatenate([own.get(role, np.zeros(len(block.nodes))) for own, block in zip(arrays, blocks)])
+        for role in _CELL_ROLES
+    )
+    if absent := np.count_nonzero(np.isnan(delays)):
+        warnings.append(f"{absent} of its delays are NaN, and count as 0. A negative one is a block.")
+    shares = np.concatenate([np.full(len(block.nodes), block.pieces) for block in blocks])
+    return np.nan_to_num(branches).astype(int), np.where(
+        delays < 0, np.inf, np.nan_to_num(delays, posinf=np.inf) / shares
+    )
+
+
+def _unused_arrays(raw: RawMesh, blocks: Sequence[Block]) -> list[str]:
+    names = [name for name in raw.point_data if _role(name) not in (*_POINT_ROLES, "written")]
+    names += [name for block in blocks for name in block.data if _role(name) not in _CELL_ROLES]
+    return [name for name in dict.fromkeys(names) if not name.startswith(("gmsh:", "medit:", "vtk"))]
+
+
+def _several_trees(tree: Tree) -> str:
+    roots = ", ".join(str(point) for point in tree.points[tree.roots[:3]].round(1).tolist())
+    text = f"holds {len(tree.roots)} separate trees. Each is paced at its own root, such as {roots}."
+    if gaps := nearest_cables(tree.points, tree.edges, _LOOKS_BROKEN):
+        return (
+            f"{text} One ends {gaps[0][0]:.2g} mm from another: to join them, set purkinje.join above that."
         )
-    return int(distances.argmin())
+    return f"{text} To choose the roots, give a point for each in purkinje.his."
 
 
 def read_tree(
-    path: str | Path, unit: str | None = None, his: Sequence[float] | None = None, dimension: int = 3
+    path: str | Path,
+    unit: str | None = None,
+    his: Sequence[float] | Sequence[Sequence[float]] | None = None,
+    dimension: int = 3,
+    join: float | None = None,
 ) -> Tree:
-    """The line cells of a mesh file. If they lie in pieces, points that coincide are joined.
+    """The line cells of a mesh file. Pieces that come within `join` mm are joined, by default 0.05.
 
-    The root is the node nearest to `his`, in mm, or else the first. The cell arrays `branch` and `delay`, and
-    the point array `junction`, are used if they are there. A negative delay is a block.
+    Each piece that remains has a root: the node nearest to a point of `his`, in mm, or else its first. The cell
+    arrays `branch` and `delay`, and the point arrays `junction` and `root`, are used if they are there, in any
+    letter case. A negative delay is a block.
     """
     raw = read_raw(path)
     with reading(path):
@@ -43,27 +115,55 @@ def read_tree(
             raise InputError("holds no line cells. Save the tree as lines, such as in a .vtu or .vtk file.")
         if not np.isfinite(raw.points).all():
             raise InputError("has coordinates that are not numbers.")
-        edges = np.concatenate([block.nodes[:, :2] for block in blocks])
         points = millimetres_in(unit_of(path, unit)) * raw.points[:, :dimension]
-        same = np.arange(len(points))
-        if not Tree.of(points, edges, edges[0, 0]).reached()[edges].all():
-            _, firsts, places = np.unique(points, axis=0, return_index=True, return_inverse=True)
-            same = firsts[places.ravel()]
-        used, edges = np.unique(same[edges], return_inverse=True)
-        points = points[used]
-        tree = Tree.of(points, edges.reshape(-1, 2), 0 if his is None else _root(points, his))
+        lines = np.concatenate([block.nodes[:, :2] for block in blocks])
+        warnings: list[str] = []
+        branches, delays = _of_lines(blocks, warnings)
+        # Of lines that are the same, the slowest counts, wherever it stands in the file.
+        order = np.lexsort((-branches, -delays))
+        cables = joined(points, lines[order], join)
+        if not len(cables.edges):
+            raise InputError("has only lines of no length. Check the file, and purkinje.join.")
+        in_file_order = np.argsort(order[cables.sources], kind="stable")
+        sources = order[cables.sources][in_file_order]
+        used, edges = np.unique(cables.edges[in_file_order], return_inverse=True)
+        edges = edges.reshape(-1, 2)
+        marks = {
+            role: np.isin(used, cables.same[values > 0])
+            for role, values in _by_role(raw.point_data, _POINT_ROLES).items()
+        }
+        targets = None if his is None else np.array(his, dtype=float, ndmin=2)
+        pieces = pieces_of(edges, len(used))
+        roots = _roots(points[used], pieces, targets, marks.get("root", np.zeros(len(used), dtype=bool)))
 
-        def in_cells(name: str) -> np.ndarray:
-            arrays = [block.data.get(name, np.zeros(len(block.nodes))) for block in blocks]
-            return np.concatenate([array.ravel() for array in arrays])
-
-        pieces = np.concatenate([np.full(len(block.nodes), block.pieces) for block in blocks])
-        delays = np.where(in_cells("delay") >= 0, in_cells("delay") / pieces, np.inf)
-        tree = replace(tree, branches=in_cells("branch").astype(int), delays=delays)
-        if "junction" in raw.point_data:
-            marked = same[raw.point_data["junction"].ravel() > 0]
-            tree = replace(tree, junctions=np.flatnonzero(np.isin(used, marked)))
-        return tree
+    tree = Tree.of(points[used], edges, roots[0])
+    # A line that was cut in parts shares its delay among them.
+    shares = tree.lengths.clip(1e-300) / np.bincount(sources, tree.lengths.clip(1e-300))[sources]
+    junctions = (
+        np.flatnonzero(marks["junction"]) if "junction" in marks else np.setdiff1d(tree.junctions, roots)
+    )
+    tree = replace(
+        tree,
+        junctions=junctions,
+        branches=branches[sources],
+        delays=delays[sources] * shares,
+        other_roots=tuple(roots[1:]),
+    )
+    notes = []
+    if dropped := len(lines) - len(np.unique(sources)):
+        notes.append(
+            f"left out {dropped} of the file's {len(lines)} lines, which are repeats or have no length"
+        )
+    if (before := len(np.unique(pieces_of(lines, len(points))[lines]))) > len(roots):
+        notes.append(f"joined the file's {before} pieces into {len(roots)}")
+    if len(roots) > 1 and "root" not in marks and (targets is None or len(targets) < len(roots)):
+        warnings.append(_several_trees(tree))
+    if unused := _unused_arrays(raw, blocks):
+        warnings.append(
+            f"its arrays {', '.join(unused)} are not used. Those that count are junction and root "
+            "at the points, and branch and delay on the lines."
+        )
+    return replace(tree, notes=tuple(notes), warnings=tuple(warnings))
 
 
 def _lines(rows: np.ndarray) -> list[str]:
@@ -91,6 +191,8 @@ def write_tree(tree: Tree, path: str | Path, times: np.ndarray | None = None) ->
     ]
     lines += [f"CELL_DATA {len(cells)}", *_array("branch", tree.branches), *_array("delay", tree.delays)]
     lines += [f"POINT_DATA {count}", *_array("junction", np.isin(order, tree.junctions))]
+    if tree.other_roots:
+        lines += _array("root", np.isin(order, tree.roots))
     if times is not None:
         lines += _array("activation_time", times[order])
     write_atomically(Path(path), "\n".join(lines) + "\n")

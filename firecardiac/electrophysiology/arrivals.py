@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from firecardiac.cells.model import CellModel
 from firecardiac.cells.pulses import Pulses
 from firecardiac.electrophysiology.cable import Chain
+from firecardiac.electrophysiology.cut_cells import CutCells
 from firecardiac.electrophysiology.extras import FastLayer
 from firecardiac.electrophysiology.given_times import GivenTimes
 from firecardiac.electrophysiology.junctions import SHORTEST_FORESIGHT
@@ -61,15 +62,16 @@ class Arrivals:
         self.law = law
         self._cells = cells
         self._chi = chi
+        self.dropped_points: dict[str, int] = {}
         with located("electrophysiology.eikonal.times"):
-            given = law.given.at_nodes(grid) if law.given else np.full(grid.size, np.nan)
+            given = law.given.at_nodes(grid, self.dropped_points) if law.given else np.full(grid.size, np.nan)
         self._given_nodes = np.flatnonzero(np.isfinite(given))
         self._given_times = given[self._given_nodes]
-        self.front = Front(grid, law.refractory, layer, np.isfinite(given))
 
         frames = cell_frames(domain.data, fibres, domain.owned_cells)
         at_rest, per_potential = tissue.conductivity.on_axes(domain)
         self._on_axes = (at_rest, per_potential)
+        self.front = Front(grid, law.refractory, layer, np.isfinite(given), self._in_cut_cells())
         if law.speeds is None:
             self.speeds = self.resolved_speeds()
         else:
@@ -78,6 +80,15 @@ class Arrivals:
         effective = (at_rest + _FRONT_POTENTIAL * per_potential).clip(1e-300)
         self._A = along_axes(frames, self.speeds / np.sqrt(effective))
         self.front.set_metric(along_axes(frames, self.speeds**2))
+
+    def _in_cut_cells(self) -> CutCells | None:
+        """With the factor on each child's squared speeds as `at_rest`."""
+        cut = self._tissue.cut_cells
+        if not cut or self.law.speeds is not None:
+            return cut
+        D0, D1 = (values[cut.cells, -1:] for values in self._on_axes)
+        effective = D0 * cut.at_rest + _FRONT_POTENTIAL * D1 * cut.per_potential
+        return replace(cut, at_rest=effective / (D0 + _FRONT_POTENTIAL * D1))
 
     def resolved_speeds(self) -> np.ndarray:
         """Like `speeds`: those of the monodomain's plane waves, if they were resolved."""
@@ -129,7 +140,7 @@ class Arrivals:
                 front.offer(junctions.muscle[index], firings[index])
         if (given := self.law.given) and len(self._given_nodes):
             beats = Pulses(given.start, period=given.period)
-            for onset in beats.onsets(start - self._given_times.max(), end):
+            for onset in beats.onsets(start - self._given_times.max(), end - self._given_times.min()):
                 times = onset + self._given_times
                 is_to_come = times >= start
                 front.offer(self._given_nodes[is_to_come], times[is_to_come])

@@ -108,7 +108,7 @@ class Bidomain(Monodomain):
             S = self._correction.stretch(*(D / self.chi for D in self._physical))
             inside = S @ inside @ S
             outside = S @ outside @ S
-        self.system.fill(inside, outside, dt)
+        self.system.fill(inside, outside, dt, self.cut_cells)
         self._filled_for = dt
 
     def _diffuse(self, t: float, dt: float) -> None:

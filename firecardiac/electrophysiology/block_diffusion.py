@@ -15,6 +15,7 @@ from firedrake.petsc import PETSc
 
 from firecardiac.cells.model import SPAN_MV
 from firecardiac.electrophysiology.conductor import element_matrices, element_pattern
+from firecardiac.electrophysiology.cut_cells import CutCells
 from firecardiac.electrophysiology.extracellular import ExtracellularSpace, ExtracellularStimulus
 from firecardiac.electrophysiology.extras import FastLayer
 from firecardiac.errors import InputError, SolverError, located
@@ -121,11 +122,11 @@ class BlockSystem:
         pattern = (np.concatenate(part, dtype=PETSc.IntType) for part in (rows, columns))
         self._whole.setPreallocationCOO(*pattern)
 
-    def fill(self, inside: np.ndarray, outside: np.ndarray, dt: float) -> None:
+    def fill(self, inside: np.ndarray, outside: np.ndarray, dt: float, cut: CutCells | None = None) -> None:
         """For the conductivities D_i and D_e in each owned coarse cell, in mm²/ms, and a step in ms."""
         grid = self.space.grid
-        intracellular = grid.stiffness_entries(inside)
-        bulk = grid.stiffness_entries(inside + outside)
+        intracellular = grid.stiffness_entries(inside, cut)
+        bulk = intracellular + grid.stiffness_entries(outside, cut and cut.conducting())
         typical = grid.comm.allreduce(bulk.clip(0).sum()) / grid.node_count
         leak = np.full(len(self._leak), typical)
         entries = [intracellular, intracellular, intracellular, bulk, self.capacity / dt, leak]

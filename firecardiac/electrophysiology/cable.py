@@ -22,6 +22,15 @@ COUPLINGS = np.geomspace(0.025, 25.6, 21)
 _RESOLVED_COUPLING = 100.0
 # A wave that reaches no new node for this long has blocked, in ms.
 _PATIENCE = 12.0
+# In ms. Shorter steps change no speed.
+_SHORTEST_STEP = 5e-4
+# The ρ up to which D(0) sets the width of a wavefront.
+MODERATE_GROWTH = 2.0
+
+
+def _share_at_rest(growth: float) -> float:
+    """A factor on the couplings. Where dD/dv outweighs D(0), that sets the width of a wavefront, and the cost."""
+    return min(1.0, (1 + 1.6 * MODERATE_GROWTH) / (1 + 1.6 * growth))
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,7 @@ class Chain:
     def speeds(self, couplings: np.ndarray, growth: float, dt: float, explicit: bool) -> np.ndarray:
         """In nodes per ms for each coupling, with steps of dt in ms. It is 0 where the wave blocks."""
         identity = _identity(self.model)
+        dt = max(dt, _SHORTEST_STEP)
 
         def work() -> list[float]:
             return self._measured(couplings, growth, dt, explicit).tolist()
@@ -47,9 +57,10 @@ class Chain:
 
     def resolved_speed(self, growth: float) -> float:
         """κ in c = κ √D(0), in 1/√ms. It is 0 if the cells carry no wave."""
-        dt = 0.4 / (_RESOLVED_COUPLING * (1 + 1.6 * growth))
-        (speed,) = self.speeds(np.array([_RESOLVED_COUPLING]), growth, min(dt, 0.002), explicit=True)
-        return speed / math.sqrt(_RESOLVED_COUPLING)
+        coupling = _RESOLVED_COUPLING * _share_at_rest(growth)
+        dt = 0.4 / (coupling * (1 + 1.6 * growth))
+        (speed,) = self.speeds(np.array([coupling]), growth, min(dt, 0.002), explicit=True)
+        return speed / math.sqrt(coupling)
 
     def _measured(self, couplings: np.ndarray, growth: float, dt: float, explicit: bool) -> np.ndarray:
         """All the chains stand in one array, with no link from the end of one to the start of the next."""
@@ -126,10 +137,11 @@ class Response:
         # For each growth, the logarithms of the couplings that conduct, and of their speeds.
         self._curves = []
         for growth in growths:
-            speeds = chain.speeds(COUPLINGS, float(growth), dt, explicit)
+            tried = COUPLINGS * _share_at_rest(growth)
+            speeds = chain.speeds(tried, float(growth), dt, explicit)
             is_rising = np.append(np.diff(speeds) > 0, True) & (speeds > 0)
             kept = np.flip(np.logical_and.accumulate(np.flip(is_rising)))
-            couplings = np.append(COUPLINGS[kept], 1e8 * COUPLINGS[-1])
+            couplings = np.append(tried[kept], 1e8 * tried[-1])
             self._curves.append(np.log([couplings, np.append(speeds[kept], 1e4 * speeds[-1]).clip(1e-300)]))
         self.conducts = bool(self._kappas.all()) and all(curve.shape[1] > 3 for curve in self._curves)
 

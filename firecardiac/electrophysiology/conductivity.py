@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import ufl
 
+from firecardiac.electrophysiology.cut_cells import CutCells
 from firecardiac.errors import SolverError
 from firecardiac.geometry.domain import Domain
 from firecardiac.parallel import largest
@@ -21,7 +22,7 @@ class Conductivity:
 
     v is the dimensionless potential, f0 the fibre at rest, and Π the Kirchhoff stress in kPa. D0 and D1 are
     in mm²/ms, and D2 in mm²/(ms kPa). Each constant is a number, or an array with one value for each cell of
-    the MeshData. D0 = 0 insulates.
+    the MeshData. D0 = 0 insulates. In `cut_cells`, each fine cell has a factor of its own.
 
     Stress can make D indefinite. That is a SolverError, unless `floor` allows its eigenvalues to be raised.
     """
@@ -31,6 +32,7 @@ class Conductivity:
     D2: float | np.ndarray = 1e-4
     fibre_gain: float | np.ndarray = 0.5
     floor: bool = False
+    cut_cells: CutCells | None = None
 
     def form(self, v: Expr, F: Expr, stress: Expr, fibre: Expr) -> Expr:
         """D in UFL, for constants that are the same in every cell. No floor is applied."""

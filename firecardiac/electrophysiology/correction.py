@@ -11,6 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from firecardiac.electrophysiology.cable import Response
+from firecardiac.electrophysiology.cut_cells import CutCells
 from firecardiac.electrophysiology.spacing import Edges
 from firecardiac.geometry.fibres import along_axes
 from firecardiac.geometry.simplices import unit
@@ -80,6 +81,17 @@ class SpeedCorrection:
         """S D S for both tensors, where S stretches each axis by the root of its gain."""
         S = self.stretch(at_rest, per_potential)
         return S @ at_rest @ S, S @ per_potential @ S
+
+    def in_cut_cells(self, cut: CutCells, at_rest: np.ndarray, per_potential: np.ndarray) -> CutCells:
+        """The factors on the corrected tensors. Slower children need a greater gain than their coarse cell has."""
+        cells, on_rest, on_growth, which = cut.kinds()
+        own = self.part(cells)
+        whole = own.gains(at_rest[cells], per_potential[cells])
+        parts = own.gains(
+            on_rest[:, None, None] * at_rest[cells], on_growth[:, None, None] * per_potential[cells]
+        )
+        extra = np.exp(np.log(parts / whole).mean(axis=1))[which]
+        return CutCells(cut.cells, extra * cut.at_rest, extra * cut.per_potential)
 
     def stretch(self, at_rest: np.ndarray, per_potential: np.ndarray) -> np.ndarray:
         """That S, in shape (cells, d, d)."""

@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy import sparse
 
+from firecardiac.electrophysiology.cut_cells import CutCells
 from firecardiac.errors import InputError
 from firecardiac.geometry.domain import Domain
 from firecardiac.geometry.point_tree import point_tree
@@ -175,9 +176,13 @@ class Grid:
         rows, columns = self.lattice.stiffness[0].T
         return self.nodes[:, rows].ravel(), self.nodes[:, columns].ravel()
 
-    def stiffness_entries(self, tensors: np.ndarray) -> np.ndarray:
-        """Each owned cell's parts of ∫ ∇φ_i · D ∇φ_j dx, for a tensor D in each."""
-        return (self.pulled_back(tensors).reshape(len(tensors), -1) @ self.lattice.stiffness[1]).ravel()
+    def stiffness_entries(self, tensors: np.ndarray, cut: CutCells | None = None) -> np.ndarray:
+        """Each owned cell's parts of ∫ ∇φ_i · D ∇φ_j dx, for a tensor D in each, and the factors `at_rest`."""
+        pulled_back = self.pulled_back(tensors)
+        entries = pulled_back.reshape(len(tensors), -1) @ self.lattice.stiffness[1]
+        if cut:
+            entries[cut.cells] = self.lattice.weighted_stiffness(pulled_back[cut.cells], cut.at_rest)
+        return entries.ravel()
 
     def cellwise(self, template: np.ndarray | sparse.sparray) -> PETSc.Mat:
         """The matrix that applies a template, with a column for each lattice node, in every owned cell.

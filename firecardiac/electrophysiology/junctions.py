@@ -3,6 +3,8 @@
 import numpy as np
 
 from firecardiac.conduction.network import Impulses, Purkinje
+from firecardiac.electrophysiology.barriers import Barriers
+from firecardiac.electrophysiology.conductivity import Conductivity
 from firecardiac.electrophysiology.grid import Grid
 from firecardiac.electrophysiology.stimulus import Currents, Stimulus
 from firecardiac.errors import InputError
@@ -22,6 +24,8 @@ SHORTEST_FORESIGHT = 0.1
 class Junctions:
     """Each fires the nodes within its radius, and at least the nearest. It listens to that nearest one.
 
+    It does not fire those that scar hides from that node.
+
     An impulse cannot go into the tree and come out again in less than `foresight` ms. So the two can take
     turns over such intervals, with no error.
 
@@ -30,7 +34,7 @@ class Junctions:
         muscle: for each of them, this rank's nodes that it fires.
     """
 
-    def __init__(self, grid: Grid, purkinje: Purkinje) -> None:
+    def __init__(self, grid: Grid, purkinje: Purkinje, conductivity: Conductivity | None = None) -> None:
         tree = purkinje.tree
         self.purkinje = purkinje
         self.impulses = Impulses(purkinje)
@@ -49,9 +53,21 @@ class Junctions:
         self.nodes = tree.junctions[touches]
         self._nearest = nearest[touches]
         balls = point_tree(grid.given_points).query_ball_point(points[touches], purkinje.radius)
+        if conductivity and np.ndim(conductivity.D0):
+            reach = purkinje.radius + 2 * distances[touches].max()
+            balls = self._in_sight(grid, Barriers(grid, conductivity, points[touches], reach), balls)
         self.muscle = [
             np.unique([*ball, node] if node >= 0 else ball).astype(int)
             for ball, node in zip(balls, self._nearest)
+        ]
+
+    def _in_sight(self, grid: Grid, barriers: Barriers, balls: np.ndarray) -> list[np.ndarray]:
+        points = grid.given_points
+        origins = np.column_stack([self._heard(coordinates) for coordinates in points.T])
+        nodes = [np.array(ball, dtype=int) for ball in balls]
+        return [
+            own[~barriers.hide(origin, D0, points[own])]
+            for own, origin, D0 in zip(nodes, origins, self._heard(barriers.at_nodes))
         ]
 
     def _heard(self, activations: np.ndarray) -> np.ndarray:

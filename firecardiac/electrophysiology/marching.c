@@ -103,7 +103,8 @@ static inline long gather_updates(Batch *restrict b, long count, const int *corn
         const int corner = corners[p ^ turn];
         nodes[turn] = corner < 0 ? corners[p] : corner;
         const double after = known[nodes[turn]] - time;
-        t[turn] = (corner >= 0) & (fabs(after) < memory) ? after : NEVER;
+        const int is_the_same_wave = (fabs(after) < memory) | (after * after <= 1.001 * squares[EDGE[p][p ^ turn]]);
+        t[turn] = (corner >= 0) & is_the_same_wave ? after : NEVER;
     }
     /* The corner p ^ turn has the edge `near` to p, and lies opposite the edge `far` between the other two. */
     const double near[4] = {0, squares[EDGE[p][p ^ 1]], squares[EDGE[p][p ^ 2]], squares[EDGE[p][p ^ 3]]};
@@ -129,10 +130,10 @@ static inline long gather_updates(Batch *restrict b, long count, const int *corn
 }
 
 /* Makes known every pending time up to `horizon`. No node gets a time before `now`, or before it is `ready`.
-   Times further apart than `memory` belong to different waves. A node's elements are `around` it from
+   Times further apart than `memory`, and than their edge allows, belong to different waves. A node's elements are `around` it from
    `starts`, each as 4 times its number plus the node's corner. */
 void march(long nodes, const long *starts, const int *around, const int *elements, const int *metric_of,
-           const double *metrics, const double *ready, double *pending, double *known, Entry *entries,
+           const double *metrics, const double *last, const double *ready, double *pending, double *known, Entry *entries,
            int *place, double now, double horizon, double memory)
 {
     Heap heap = {entries, place, 0};
@@ -163,6 +164,10 @@ void march(long nodes, const long *starts, const int *around, const int *element
                 const long other = batch.node[n];
                 const double offer = fmax(time + batch.arrival[n], now);
                 if ((offer > pending[other] - SETTLED) | (offer < ready[other])) continue;
+                /* The other's last wave has come along this edge, or met this one in it. It cannot go back,
+                   however long the crossing took. The margin is for edges that have since been stretched. */
+                const double since = fmax(time - last[other], 0) / 1.5;
+                if (since * since <= batch.g00[n]) continue;
                 pending[other] = offer;
                 if (offer <= horizon) lower(&heap, other, offer);
             }

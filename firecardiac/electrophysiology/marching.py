@@ -6,6 +6,7 @@ import numpy as np
 
 from firecardiac.compiler import kernel, source_beside
 from firecardiac.electrophysiology.conductivity import determinant_and_inverse
+from firecardiac.electrophysiology.cut_cells import CutCells
 from firecardiac.electrophysiology.extras import FastLayer
 from firecardiac.electrophysiology.grid import Grid
 from firecardiac.electrophysiology.places import AtNodes
@@ -37,10 +38,21 @@ class Front:
         last: when it last passed each node, or −NEVER.
         pending: when it will next arrive, as far as is known, or NEVER.
         known: the latest of those times that a node has handed on to its neighbours.
+        longest_crossing: the ms that the slowest edge takes.
     """
 
-    def __init__(self, grid: Grid, refractory: float, layer: FastLayer | None, fixed: np.ndarray) -> None:
-        """No front can reach the owned nodes that `fixed` marks. They only take offers."""
+    def __init__(
+        self,
+        grid: Grid,
+        refractory: float,
+        layer: FastLayer | None,
+        fixed: np.ndarray,
+        cut: CutCells | None = None,
+    ) -> None:
+        """No front can reach the owned nodes that `fixed` marks. They only take offers.
+
+        In `cut` cells, `at_rest` multiplies the squared speeds.
+        """
         self._grid = grid
         self._refractory = refractory
         owned = grid.first_node + np.arange(grid.size)
@@ -59,9 +71,9 @@ class Front:
         self._ready = np.full(count, -NEVER)
         self._is_fixed = self._with_ghosts(fixed.astype(float)) > 0
         self._heap = (np.empty((count, 2)), np.full(count, -1, dtype=np.int32))
-        self._lead = 0.0
+        self._lead = self.longest_crossing = 0.0
         self._march = kernel(source_beside(__file__), "march")
-        self._lay_out(layer)
+        self._lay_out(layer, cut)
         self.restored()
 
     def _local(self, nodes: np.ndarray) -> np.ndarray:
@@ -73,7 +85,7 @@ class Front:
         padded[:, : nodes.shape[1]] = local
         return padded
 
-    def _lay_out(self, layer: FastLayer | None) -> None:
+    def _lay_out(self, layer: FastLayer | None, cut: CutCells | None) -> None:
         """The children of a coarse cell have at most six shapes, and those of one shape share a metric."""
         grid = self._grid
         lattice = grid.lattice
@@ -85,7 +97,15 @@ class Front:
 
         elements = self._local(grid.nodes[:, lattice.cells].reshape(-1, lattice.dimension + 1))
         metric_of = (len(shapes) * np.arange(len(grid.nodes))[:, None] + shape_of.ravel()).ravel()
-        self._metrics = np.empty((len(shapes) * len(grid.nodes), len(_EDGES)))
+        count = len(shapes) * len(grid.nodes)
+        # The children of cut cells have metrics of their own: each is another's, over a factor.
+        self._scaled = np.empty((0, 2))
+        if cut:
+            by_cell = metric_of.reshape(len(grid.nodes), -1)
+            pairs = np.stack([by_cell[cut.cells], cut.at_rest], axis=-1).reshape(-1, 2)
+            self._scaled, which = np.unique(pairs, axis=0, return_inverse=True)
+            by_cell[cut.cells] = count + which.reshape(cut.at_rest.shape)
+        self._metrics = np.empty((count + len(self._scaled), len(_EDGES)))
         if layer:
             nodes, corners = grid.subdivision.fine_facets(layer.on, grid.starts, grid.domain.owned_cells)
             elements = np.vstack([elements, self._local(nodes)])
@@ -102,11 +122,14 @@ class Front:
         insulates = np.trace(M, axis1=1, axis2=2) == 0
         _, slowness = determinant_and_inverse(M + insulates[:, None, None] * np.eye(M.shape[1]))
         gram = self._sides @ slowness @ self._sides.transpose(0, 2, 1)
-        squares = gram.reshape(len(M), -1) @ self._template
-        slowest = largest(self._grid.comm, np.sqrt(squares[~insulates].max(initial=0)))
-        self._lead = float(min(slowest, _LONGEST_LEAD))
-        squares[insulates] = NEVER
-        self._metrics.reshape(-1)[: squares.size] = squares.ravel()
+        squares = (gram.reshape(len(M), -1) @ self._template).reshape(-1, len(_EDGES))
+        insulates = np.repeat(insulates, len(squares) // len(M))
+        others, factors = self._scaled[:, 0].astype(int), self._scaled[:, 1]
+        squares = np.vstack([squares, squares[others] / np.where(factors > 0, factors, 1)[:, None]])
+        squares[np.append(insulates, insulates[others] | (factors == 0))] = NEVER
+        self.longest_crossing = largest(self._grid.comm, np.sqrt(squares[squares < NEVER].max(initial=0)))
+        self._lead = float(min(self.longest_crossing, _LONGEST_LEAD))
+        self._metrics[: len(squares)] = squares
 
     def offer(self, nodes: np.ndarray, times: float | np.ndarray) -> None:
         """Start a front at some distinct owned nodes, at those of them that have recovered by their times."""
@@ -122,7 +145,7 @@ class Front:
         horizon = float(end + self._lead)
         self._agree()
         while True:
-            state = (self._ready, self.pending, self.known)
+            state = (self.last, self._ready, self.pending, self.known)
             self._march(*self._mesh, *state, *self._heap, float(self.time), horizon, self._refractory / 2)
             if not self._agree():
                 break

@@ -13,6 +13,7 @@ from firecardiac.cells.model import CellModel
 from firecardiac.conduction.network import Purkinje
 from firecardiac.electrophysiology.conductivity import Conductivity
 from firecardiac.electrophysiology.correction import SpeedCorrection, Tensors
+from firecardiac.electrophysiology.cut_cells import CutCells
 from firecardiac.electrophysiology.diffusion import BLOWN_UP, ExplicitDiffusion, ImplicitDiffusion, Stepper
 from firecardiac.electrophysiology.extras import FastLayer, StretchCurrent
 from firecardiac.electrophysiology.membrane import CellMap
@@ -75,7 +76,7 @@ class Monodomain(Myocardium):
         self.chi = chi
         # The stimuli, and whatever else acts in the present interval.
         self.currents: Currents = self.stimuli
-        self.stiffness = Stiffness(grid)
+        self.stiffness = Stiffness(grid, self.cut_cells)
         self.stretch_current = stretch_current
         self.stretch_rates = np.empty(0)
         self.multirate = Multirate(self) if adaptive else None
@@ -84,6 +85,7 @@ class Monodomain(Myocardium):
             self.stiffness.add_constant(*fast_layer.entries(grid))
         self._corrects_speed = correct_speed
         self._correction: SpeedCorrection | None = None
+        self._corrected_cut_cells: CutCells | None = None
         self._undeform()
         self.use_solver(solver)
 
@@ -98,6 +100,9 @@ class Monodomain(Myocardium):
             self.speeds = WaveSpeeds(self, self._fibres, correct=True)
             assert self.speeds.correction
             self._correction = self.speeds.correction.part(self.domain.owned_cells)
+            if self.cut_cells:
+                physical = (D / self.chi for D in self._physical)
+                self._corrected_cut_cells = self._correction.in_cut_cells(self.cut_cells, *physical)
             self._fill()
         capacity = self.chi * self.grid.mass
         self.diffusion: ExplicitDiffusion | ImplicitDiffusion
@@ -123,7 +128,7 @@ class Monodomain(Myocardium):
         self._physical_entries: np.ndarray | None = None
         diffused = self._diffused()
         self._diffuses_physically = diffused is self._physical
-        self.stiffness.fill(*diffused)
+        self.stiffness.fill(*diffused, self._corrected_cut_cells)
 
     def _diffused(self) -> Tensors:
         """D at v = 0 and dD/dv, as the diffusion step uses them."""

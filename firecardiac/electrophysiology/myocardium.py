@@ -38,6 +38,7 @@ class Myocardium(Stateful):
     """
 
     part = "electrophysiology"
+    _built_from = ("cells",)
     # Its name in a case.
     model: str
 
@@ -58,6 +59,7 @@ class Myocardium(Stateful):
         self.domain = domain
         self.grid = grid
         self.conductivity = conductivity or Conductivity()
+        self.cut_cells = self.conductivity.cut_cells and self.conductivity.cut_cells.owned(domain)
         self.time = 0.0
         self.steps = 0
         self.seconds = 0.0
@@ -68,7 +70,7 @@ class Myocardium(Stateful):
             with located(f"stimulus.{index}"):
                 self.stimuli.append((stimulus, stimulus.nodes(grid)))
         with located("purkinje"):
-            self.junctions = Junctions(grid, purkinje) if purkinje else None
+            self.junctions = Junctions(grid, purkinje, self.conductivity) if purkinje else None
 
         self.cells = cells
         self.membrane = _MEMBRANES[gates](grid, cells)
@@ -120,7 +122,7 @@ class Myocardium(Stateful):
 
         D is the muscle's physical conductivity, with neither a fast layer nor a correction of speed.
         """
-        self._muscle = self._muscle or Stiffness(self.grid)
+        self._muscle = self._muscle or Stiffness(self.grid, self.cut_cells)
         if not self._muscle_is_current:
             self._muscle.fill(*self._physical)
             self._muscle_is_current = True

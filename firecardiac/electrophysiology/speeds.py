@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from firecardiac.electrophysiology.cable import Chain, Response
+from firecardiac.electrophysiology.cable import MODERATE_GROWTH, Chain, Response
 from firecardiac.electrophysiology.correction import SpeedCorrection, Tissue, calibrated, expected_speeds
 from firecardiac.electrophysiology.membrane import CellMap
 from firecardiac.electrophysiology.spacing import Edges
@@ -32,6 +32,15 @@ _MOST_GROWTHS = 4
 
 def _growths(mesh: MeshData, ratios: np.ndarray) -> np.ndarray:
     """A few values of ρ that span these, with room for what stress does to them."""
+    is_large = ratios > MODERATE_GROWTH
+    # Slow tissue may have any ρ, so each such value stands between two powers of √2.
+    levels = distinct(mesh, np.floor(2 * np.log2(ratios[is_large])))[0]
+    return np.unique(
+        [*_moderate_growths(mesh, ratios[~is_large]), *2 ** (levels / 2), *2 ** ((levels + 1) / 2)]
+    )
+
+
+def _moderate_growths(mesh: MeshData, ratios: np.ndarray) -> np.ndarray:
     if not anywhere(mesh, ratios):
         return np.zeros(1)
     low, high = (percentile(mesh, ratios, percent) / _GROWTH_STEP for percent in (1, 99))

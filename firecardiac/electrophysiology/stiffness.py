@@ -24,6 +24,7 @@ So every rank must take part in each product.
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firecardiac.electrophysiology.cut_cells import CutCells
 from firecardiac.electrophysiology.grid import Grid
 from firecardiac.electrophysiology.sliced import LANES, SlicedMatrices, Workspace, add_cell_entries, padded
 
@@ -45,8 +46,9 @@ class Stiffness:
     change, so that a caller can tell when something derived from them is out of date.
     """
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, cut: CutCells | None = None) -> None:
         self.grid = grid
+        self._cut = cut
         self.is_linear = True
         self.version = 0
 
@@ -63,7 +65,7 @@ class Stiffness:
 
         # Every coarse cell is cut alike, so one template gives the entries of all.
         pairs, template = grid.lattice.stiffness
-        off_diagonal = pairs[:, 0] != pairs[:, 1]
+        self._off_diagonal = off_diagonal = pairs[:, 0] != pairs[:, 1]
         self._template = np.ascontiguousarray(template[:, off_diagonal])
         rows, columns = pairs[off_diagonal].T
         local = self._local(grid.nodes)
@@ -101,19 +103,34 @@ class Stiffness:
         slots = self._full.slots_of(keys[:, off_diagonal].ravel())
         self._constant += np.bincount(slots, matrices[:, off_diagonal].ravel(), len(self._sums))
 
-    def fill(self, at_rest: np.ndarray, per_potential: np.ndarray) -> None:
-        """Assemble K0 from D at v = 0, and K1 from dD/dv. Both are in mm²/ms, shaped (owned cells, d, d)."""
+    def fill(self, at_rest: np.ndarray, per_potential: np.ndarray, cut: CutCells | None = None) -> None:
+        """Assemble K0 from D at v = 0, and K1 from dD/dv. Both are in mm²/ms, shaped (owned cells, d, d).
+
+        `cut` replaces, for this once, the factors that it was made with.
+        """
         self._active = self._full
         k0, k1 = self._full.values
-        self._assemble(k0, at_rest, self._constant)
-        self._assemble(k1, per_potential, 0.0)
+        self._assemble(k0, at_rest, self._constant, cut or self._cut, "at_rest")
+        self._assemble(k1, per_potential, 0.0, cut or self._cut, "per_potential")
         self.is_linear = not self.grid.comm.allreduce(int(per_potential.any()))
         self.version += 1
 
-    def _assemble(self, values: np.ndarray, tensors: np.ndarray, constant: float | np.ndarray) -> None:
+    def _assemble(
+        self,
+        values: np.ndarray,
+        tensors: np.ndarray,
+        constant: float | np.ndarray,
+        cut: CutCells | None,
+        term: str,
+    ) -> None:
         """Add up one matrix in double precision, and only then round it into `values`."""
         self._sums[:] = constant
-        add_cell_entries(self._sums, self._cell_slots, self.grid.pulled_back(tensors), self._template)
+        pulled_back = self.grid.pulled_back(tensors)
+        if cut and pulled_back[cut.cells].any():
+            entries = self.grid.lattice.weighted_stiffness(pulled_back[cut.cells], getattr(cut, term))
+            np.add.at(self._sums, self._cell_slots[cut.cells].ravel(), entries[:, self._off_diagonal].ravel())
+            pulled_back[cut.cells] = 0
+        add_cell_entries(self._sums, self._cell_slots, pulled_back, self._template)
         values[:] = self._sums
 
     def drop_zeros(self) -> None:
@@ -178,8 +195,8 @@ class Stiffness:
     def other_entries(self, at_rest: np.ndarray, per_potential: np.ndarray) -> np.ndarray:
         """K0 and K1 of another conductivity, with no constant part, for `flux_with`."""
         entries = np.empty_like(self._full.values)
-        self._assemble(entries[0], at_rest, 0.0)
-        self._assemble(entries[1], per_potential, 0.0)
+        self._assemble(entries[0], at_rest, 0.0, self._cut, "at_rest")
+        self._assemble(entries[1], per_potential, 0.0, self._cut, "per_potential")
         return entries
 
     def flux_with(self, entries: np.ndarray, v: np.ndarray) -> np.ndarray:

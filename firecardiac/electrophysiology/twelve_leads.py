@@ -57,7 +57,7 @@ class TwelveLeads(Stateful):
         fibre[domain.owned_cells] = tissue.fibre
         inside = tissue.conductivity.intracellular(ratios).undeformed(fibre)
         inside_at_rest, per_potential = (in_siemens * D[domain.owned_cells] for D in inside)
-        self._source = Stiffness(tissue.grid)
+        self._source = Stiffness(tissue.grid, tissue.cut_cells)
         self._source.fill(inside_at_rest, per_potential)
         if isinstance(medium, float | int):
             fields = unbounded_fields(tissue.grid, self.electrodes, medium)

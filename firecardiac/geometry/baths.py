@@ -1,5 +1,6 @@
 """Meshes of the space around some tissue, which share its boundary's vertices."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +10,9 @@ from firecardiac.geometry import shapes
 from firecardiac.geometry.closed_surface import ClosedSurface
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.simplices import find_rows
+from firecardiac.limits import check_memory
 
+_BYTES_FOR_A_CUBE = 2000
 # The sides of a bath around a curved tissue have about this many edges along the longest.
 _EDGES_ON_A_SIDE = 8
 
@@ -35,6 +38,8 @@ def bath_around_box(size: Sequence[float], spacing: float, widths: Sequence[floa
 
     Its outer sides are named as a box's are.
     """
+    cubes = math.prod((length + 2 * width) / spacing for length, width in zip(size, widths))
+    check_memory(_BYTES_FOR_A_CUBE * cubes, f"width: a bath of {cubes:.3g} cubes", "Give a smaller one, in mm.")
     lines = []
     for length, width in zip(size, widths):
         inner = np.unique(shapes.box([length, spacing], spacing).points[:, 0])

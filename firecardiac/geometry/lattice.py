@@ -66,15 +66,29 @@ class Lattice:
 
         The shapes are (pairs, 2) and (d², pairs).
         """
+        pairs, numbers, products = self._stiffness_of_parts
+        return pairs, np.stack([np.bincount(numbers, row) for row in products]) / len(self.cells)
+
+    @cached_property
+    def _stiffness_of_parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pairs of nodes; and for every two corners of every part, their pair and their ∇φ_a ⊗ ∇φ_b."""
         gradients = hat_gradients(self.points[self.cells][:, :, 1:])
-        products = np.einsum("cai,cbj->cabij", gradients, gradients).reshape(-1, self.dimension**2)
+        products = np.einsum("cai,cbj->ijcab", gradients, gradients).reshape(self.dimension**2, -1)
         rows, columns = np.broadcast_arrays(self.cells[:, :, None], self.cells[:, None, :])
         pairs = np.stack([rows, columns], -1).reshape(-1, 2)
         numbers = number_rows(pairs)
         distinct = np.empty((numbers.max() + 1, 2), dtype=int)
         distinct[numbers] = pairs
-        sums = np.stack([np.bincount(numbers, column) for column in products.T])
-        return distinct, sums / len(self.cells)
+        return distinct, numbers, products
+
+    def weighted_stiffness(self, tensors: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Shape (simplices, pairs): the mean of w ∇φ_a · D ∇φ_b, for a tensor D in each, and a w in each part."""
+        pairs, numbers, products = self._stiffness_of_parts
+        entries = np.empty((len(tensors), len(pairs)))
+        for row, tensor, weights in zip(entries, tensors, factors):
+            by_part = (tensor.ravel() @ products).reshape(len(weights), -1) * weights[:, None]
+            row[:] = np.bincount(numbers, by_part.ravel())
+        return entries / len(self.cells)
 
     def projection(self, degree: int, from_cells: bool) -> np.ndarray:
         """From values at the nodes, or in the parts, to their L2 projection.

@@ -52,6 +52,7 @@ class Mechanics(Stateful):
     """
 
     part = "mechanics"
+    _built_from = ("model",)
     equations_class = Equations
 
     def __init__(

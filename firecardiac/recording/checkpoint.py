@@ -139,7 +139,9 @@ class Checkpoint:
         records = self.about["records"]
         # The only check that a file without a seal allows of its time.
         if not math.isclose(records["ranges"]["time"][-1], self.time):
-            raise InputError(f"{self.path}: cannot be read: it is damaged, since it holds two different times.")
+            raise InputError(
+                f"{self.path}: cannot be read: it is damaged, since it holds two different times."
+            )
         for path, size, checksum in zip(tables, records["table_sizes"], records.get("table_checksums", ())):
             if path.exists() and GrowingTable(path).checksum(size) != checksum:
                 raise InputError(

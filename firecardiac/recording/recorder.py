@@ -98,7 +98,9 @@ class Recorder:
         sizes = on_root(self._comm, lambda: [table.size() for table in self.tables])
         records = {
             "table_sizes": sizes,
-            "table_checksums": on_root(self._comm, lambda: list(map(GrowingTable.checksum, self.tables, sizes))),
+            "table_checksums": on_root(
+                self._comm, lambda: list(map(GrowingTable.checksum, self.tables, sizes))
+            ),
             "frame_fields": self.series.fields,
             "frame_times": self.series.times,
             "ranges": self.ranges,

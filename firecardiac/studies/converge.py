@@ -76,7 +76,13 @@ def _run(case: Case, refinement: Refinement | None, folder: Path, say: Callable[
         return Results(path)
     try:
         return api.run(
-            case, path, resume=True, quiet=True, mesh=mesh, fibres=fibres, progress=lambda line: say(f"  {line}")
+            case,
+            path,
+            resume=True,
+            quiet=True,
+            mesh=mesh,
+            fibres=fibres,
+            progress=lambda line: say(f"  {line}"),
         )
     except Stopped as stop:
         raise Stopped(str(stop).replace("Add --resume to the command", "Repeat the command")) from None

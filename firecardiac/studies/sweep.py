@@ -186,7 +186,9 @@ def collect(members: Sequence[Member]) -> list[Row]:
     rows = []
     for member in members:
         summary = member.summary()
-        figures = _numbers({key: value for key, value in summary.items() if key not in ("format", "mesh", "files")})
+        figures = _numbers(
+            {key: value for key, value in summary.items() if key not in ("format", "mesh", "files")}
+        )
         rows.append({"member": member.name, **member.settings, "status": summary["status"], **dict(figures)})
     return rows
 

@@ -3,7 +3,6 @@
 import tempfile
 from pathlib import Path
 
-
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.readers import read_mesh
 from firecardiac.installation import import_gmsh

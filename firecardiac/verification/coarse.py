@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from firecardiac.installation import import_gmsh
 from firecardiac.cells.cellml.model import CellMLModel
 from firecardiac.cells.minimal import MinimalModel
 from firecardiac.cells.model import CellModel
@@ -16,6 +15,7 @@ from firecardiac.electrophysiology.monodomain import Monodomain
 from firecardiac.electrophysiology.stimulus import Stimulus
 from firecardiac.geometry.fibres import UniformFibres
 from firecardiac.geometry.meshdata import MeshData
+from firecardiac.installation import import_gmsh
 from firecardiac.verification import niederer
 from firecardiac.verification.checks import Check
 from firecardiac.verification.waves import plane_wave_speed

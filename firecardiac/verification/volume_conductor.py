@@ -18,10 +18,10 @@ from firecardiac.geometry.landmarks import locate
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.meshing import TETRAHEDRON, elements, session
 from firecardiac.geometry.simplices import unit
+from firecardiac.installation import import_gmsh
 from firecardiac.leads import lead_matrix
 from firecardiac.parallel import on_root, world
 from firecardiac.verification.checks import Check
-from firecardiac.installation import import_gmsh
 
 gmsh = import_gmsh()
 
