@@ -12,6 +12,13 @@ LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", *CHEST_LEADS)
 Recording = Mapping[str, np.ndarray]
 
 
+def limb_leads_from(known: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """All six limb leads, from any two or more. They are sums of three electrodes' potentials."""
+    rows = dict(zip(LEADS[:6], lead_matrix(ELECTRODE_NAMES)[:, :3]))
+    potentials = np.linalg.pinv([rows[name] for name in known], 1e-9) @ np.array(list(known.values()))
+    return {name: row @ potentials for name, row in rows.items()}
+
+
 def lead_matrix(electrodes: Sequence[str]) -> np.ndarray:
     """Shape (leads, electrodes): Einthoven's leads, Goldberger's, and those against Wilson's terminal."""
     at = dict(zip(electrodes, np.eye(len(electrodes))))

@@ -166,7 +166,7 @@ class Stateful(BuiltFrom, ABC):
     def variables(self) -> list[Variable]:
         """All that it holds from one step to the next, and all that it shows."""
 
-    def restored(self) -> None:  # noqa: B027
+    def restored(self) -> None:
         """Called once its variables have been written from outside, to bring up to date what follows them."""
 
     def snapshot(self) -> Snapshot:

@@ -79,6 +79,7 @@ CHAPTERS = {
         "geometry.chest",
         "clinical.ecg:ecg_readings",
         "clinical.ecg_comparison",
+        "storage.ecg_reading",
         "storage.ecg_files",
     ],
     "Meshes and presets": [

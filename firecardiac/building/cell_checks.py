@@ -53,6 +53,8 @@ def check_step(model: CellModel, dt: float, remarks: Remarks) -> None:
     title = _title(model)
     if switched_off := model.description.switched_off:
         remarks.note(f"{title}: its own stimulus is switched off ({', '.join(switched_off)})")
+    for repair in model.description.repairs:
+        remarks.warn(f"{title}: is not valid CellML: {repair}. Its equations are unchanged.")
     for name in model.idle_changes:
         remarks.warn(f"{title}: a change to {name} has no effect, since no state depends on it.")
     if model.fires_alone:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from firecardiac.building.mesh import build_mesh
+from firecardiac.building.placement import placed
 from firecardiac.building.sizes import check_fits, expected_cells
 from firecardiac.building.stored_fibres import read_fibres, source_of, uses_stored_fibres
 from firecardiac.case.geometry import FibresSection, MeshSection, is_surface_file
@@ -125,12 +126,12 @@ def _from_rank_0(case: Case, comm: Comm, make: Callable[[], MeshData]) -> MeshDa
 
 
 def refined_as_asked(case: Case, mesh: MeshData, comm: Comm, divided: bool) -> MeshData:
-    """The mesh, or this rank's piece of it, with its edges halved as often as mesh.refine says.
+    """The mesh, or this rank's piece of it, with its edges halved as often as mesh.refine says, and `placed`.
 
     If it is to be `divided`, and had too few cells for that, it is divided as soon as it has enough.
     """
     if not case.mesh.refine:
-        return mesh
+        return placed(case, mesh)
     fine = mesh
     if mesh.comm is None and not is_settled(mesh, case.fibres):
         fine = on_root(comm, lambda: settled(mesh, case.mesh, case.fibres))
@@ -140,7 +141,7 @@ def refined_as_asked(case: Case, mesh: MeshData, comm: Comm, divided: bool) -> M
         if divided and comm.size > 1 and fine.comm is None and (levels := fine.levels):
             piece = dealt_out(comm, None if comm.rank else fine)
             fine = replace(piece, levels=replace(levels, parents=levels.parents[piece.vertex_numbers]))
-    return fine
+    return placed(case, fine)
 
 
 def keys_applied(origin: MeshSection, fibres: FibresSection) -> dict[str, Json]:

@@ -17,12 +17,14 @@ from firecardiac.building.mechanics import (
     mechanics_preset,
 )
 from firecardiac.building.pieces import case_mesh, check_size, refined_as_asked
+from firecardiac.building.placement import placement_warnings
 from firecardiac.case.curves import curve
 from firecardiac.case.heart_doubts import heart_warnings
 from firecardiac.case.idle_keys import idle_key_warnings
 from firecardiac.case.schema import Case
 from firecardiac.circulation.closed_loop import ClosedLoop
 from firecardiac.errors import InputError, located, suggestion
+from firecardiac.geometry.anatomy import DOUBTFUL
 from firecardiac.geometry.domain import Domain
 from firecardiac.geometry.fibres import Fibres, RuleFibres
 from firecardiac.geometry.halving import InheritedFibres
@@ -94,6 +96,8 @@ def build_simulation(
 
     domain = Domain(data, comm, overlap=overlap)
     warnings = list(data.findings["connections"]) if data.findings else connection_warnings(data)
+    warnings += [f"mesh: {note}." for note in data.notes if note.startswith(DOUBTFUL)]
+    warnings.extend(placement_warnings(case, data))
     notes: list[str] = []
     fibres = fibres or build_fibres(case, domain, warnings)
     warnings += idle_key_warnings(case, data.dimension, isinstance(fibres, RuleFibres))

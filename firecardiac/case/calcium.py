@@ -2,7 +2,7 @@
 
 from typing import Annotated, Self
 
-from pydantic import PlainValidator, ValidationInfo, model_validator
+from pydantic import Field, PlainValidator, ValidationInfo, model_validator
 
 from firecardiac.case.curves import checked_curve, curve, is_number
 from firecardiac.case.formula import Formula
@@ -24,7 +24,7 @@ class CalciumSection(Section):
     """A transient in µM that starts at `activation_time`: two exponentials, or the curve in `transient`."""
 
     activation_time: Annotated[Toml, PlainValidator(_activation_time)] = 0.0
-    period: Positive | None = None
+    period: Annotated[float, Field(gt=0, le=1e6)] | None = None
     rest: NonNegative = 0.15
     peak: Positive = 0.6
     rise: Positive = 60.0

@@ -1,15 +1,17 @@
 """What lies outside the cells: [electrophysiology.bath], [[extracellular_stimulus]] and [ecg]."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from firecardiac.case.geometry import Place, Unit
 from firecardiac.case.section import NonNegative, Positive, Section, Tags, beside_case
 from firecardiac.errors import suggestion
+from firecardiac.geometry.body_axes import into_body
 from firecardiac.leads import ELECTRODE_NAMES
 
 Triple = Annotated[list[float], Field(min_length=3, max_length=3)]
+_THINNEST_BATH = 1e-3
 _MEDIA = ("generated", "unbounded")
 
 
@@ -25,6 +27,11 @@ class BathSection(Section):
         self.require_one_of("width", "tag")
         if self.width is not None and not any(self.width if isinstance(self.width, list) else [self.width]):
             raise ValueError("width should be greater than 0 on some side")
+        if any(
+            0 < width < _THINNEST_BATH
+            for width in (self.width if isinstance(self.width, list) else [self.width or 0])
+        ):
+            raise ValueError(f"width should be 0, or at least {_THINNEST_BATH:g}. It is in mm")
         if self.conductivities and self.tag is None:
             raise ValueError("conductivities are by tag; with width, set electrophysiology.bath_conductivity")
         return self
@@ -70,11 +77,18 @@ class EcgSection(Section):
     spacing: Annotated[float, Field(ge=2, le=40)] = 6.0
     conductivity: Positive = 0.22
     conductivities: dict[str, Positive] = {}
-    axes: Literal["heart", "lps", "ras"] = "heart"
+    axes: str = "heart"
     turn: Triple = [0.0, 0.0, 0.0]
     scale: Positive = 1.0
     electrodes: dict[str, Triple] = {}
     every: Annotated[float, Field(ge=0.01, le=4)] = 1.0
+
+    @field_validator("axes")
+    @classmethod
+    def _names_axes(cls, code: str) -> str:
+        if code.lower() != "heart":
+            into_body(code)
+        return code.lower()
 
     @field_validator("torso")
     @classmethod

@@ -2,10 +2,11 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from firecardiac.case.formula import Formula
 from firecardiac.case.section import FilePath, Pair, Point, Positive, Section, Tags, Toml, beside_case
+from firecardiac.geometry.body_axes import into_body
 
 # A spheroid's short and long radii, in mm.
 Radii = Annotated[list[Positive], Field(min_length=2, max_length=2)]
@@ -15,6 +16,15 @@ _SURFACE_SUFFIXES = (
     *(".stl", ".obj", ".ply", ".vtp", ".pvtp", ".vtk", ".vtu", ".pvtu"),
     *(".mesh", ".meshb", ".surf", ".sur", ".tri"),
 )
+
+
+def _scanner_axes(code: str) -> str:
+    into_body(code)
+    return code.lower()
+
+
+# Three letters, such as lps, that say where x, y and z point in the body.
+ScannerAxes = Annotated[str, AfterValidator(_scanner_axes)]
 
 
 def is_surface_file(value: object) -> bool:
@@ -41,6 +51,8 @@ class MeshSection(Section):
     rv_wall: Positive | None = None
     refine: Annotated[int, Field(ge=0, le=8)] = 0
     boundaries: dict[str, Tags] = {}
+    axes: ScannerAxes | None = None
+    septum: Annotated[list[float], Field(min_length=3, max_length=3)] | None = None
 
     @field_validator("boundaries")
     @classmethod
@@ -59,6 +71,8 @@ class MeshSection(Section):
             raise ValueError(
                 "a shape is in mm and has its own boundaries; units, keep and surface files go with file"
             )
+        if self.septum and not any(self.septum):
+            raise ValueError("septum cannot be the zero vector")
         if self.drop_loose_cells and self.keep is None:
             raise ValueError("drop_loose_cells goes with keep. Give the cell tags to keep, or remove it")
         if self.shape and self.spacing is None:

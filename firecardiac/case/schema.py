@@ -140,6 +140,8 @@ class Case(Section):
                 'calcium: takes the place of [electrophysiology], unless its model is "eikonal". '
                 "Remove one of the two"
             )
+        if self.ecg and self.mesh.axes and self.ecg.axes not in ("heart", self.mesh.axes):
+            raise ValueError("ecg.axes: differs from mesh.axes. Give the same, or leave one out")
         if self.extracellular_stimulus and model != "bidomain":
             raise ValueError('extracellular_stimulus: needs electrophysiology.model = "bidomain"')
         for key in self.given("electrophysiology", "mechanics"):
@@ -158,7 +160,9 @@ class Case(Section):
         wave = self.electrophysiology
         shortest = _SHORTEST_REPLAYED_STEP if wave and wave.model == "eikonal" else _SHORTEST_STEP
         if wave and wave.dt < shortest:
-            raise ValueError(f"electrophysiology.dt: should be at least {shortest:g}. It is in ms; 0.05 is usual")
+            raise ValueError(
+                f"electrophysiology.dt: should be at least {shortest:g}. It is in ms; 0.05 is usual"
+            )
         for key in ("stimulus", "extracellular_stimulus"):
             for index, pulse in enumerate(getattr(self, key)):
                 if wave and pulse.period and pulse.count != 1 and pulse.period < wave.dt:

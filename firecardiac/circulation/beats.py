@@ -54,7 +54,9 @@ class CavityState:
         work = -(pressure + self.pressure) / 2 * (volume - self.volume)
         greatest = so_far("end_diastolic_volume", self.volume)
         extremes = (greatest, greatest - so_far("stroke_volume", 0.0))
-        greatest, least = (volume, volume) if self.phase == FILLING else extremes_with(extremes, volume, self.phase)
+        greatest, least = (
+            (volume, volume) if self.phase == FILLING else extremes_with(extremes, volume, self.phase)
+        )
         self.beat = {
             "end_diastolic_volume": greatest,
             "stroke_volume": greatest - least,

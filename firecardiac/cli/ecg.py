@@ -16,32 +16,42 @@ def ecg(
     against: Annotated[Path | None, typer.Option(metavar="DIR|FILE", help="Correlate it with this.")] = None,
     picture: Annotated[Path | None, typer.Option(metavar="PNG", help="Draw it on ECG paper.")] = None,
     as_json: AsJson = False,
+    rate: Annotated[
+        float | None, typer.Option(metavar="HZ", min=1, help="For a table that has no times.")
+    ] = None,
 ) -> None:
     """Read QRS, axis and QT from the median beat of twelve leads, and compare it with another."""
     from firecardiac.clinical.ecg import ecg_readings, ecg_table
-    from firecardiac.clinical.ecg_comparison import match, typical_beat
+    from firecardiac.clinical.ecg_comparison import match, read_beat, typical_beat
     from firecardiac.figures.drawing import figure
     from firecardiac.figures.ecg_paper import PAPER_SIZE, draw_paper
     from firecardiac.files import FORMAT
     from firecardiac.leads import LEADS, Recording
-    from firecardiac.storage.ecg_files import read_ecg
+    from firecardiac.storage.ecg_reading import read_ecg
     from firecardiac.storage.folder import RunFolder
 
-    def beat_of(path: Path) -> Recording:
+    def recording_in(path: Path, notes: list[str]) -> Recording:
         if path.is_dir() and not RunFolder(path).ecg.exists():
             raise InputError(f"{path}: has no ecg.csv. Add [ecg] to its case, and run it again.")
-        recording = read_ecg(RunFolder(path).ecg if path.is_dir() else path)
+        recording = read_ecg(RunFolder(path).ecg if path.is_dir() else path, rate, notes)
         with located(path):
-            return typical_beat(recording)
+            read_beat(recording)
+        return recording
 
     if picture and (picture.exists() or picture.suffix.lower() not in (".png", ".pdf", ".svg")):
         raise InputError(f"--picture {picture}: give a .png, .pdf or .svg file that does not exist yet.")
-    beat = beat_of(source)
-    readings = ecg_readings(beat)
-    found = match(beat, beat_of(against)) if against else None
+    notes: list[str] = []
+    recording = recording_in(source, notes)
+    readings = ecg_readings(recording)
+    readings["notes"] = notes + readings["notes"]
+    found = None
+    if against:
+        theirs: list[str] = []
+        found = match(recording, recording_in(against, theirs))
+        readings["notes"] += [f"{against.name}: {note}" for note in theirs]
     if picture:
         sheet, (axes,) = figure(size=PAPER_SIZE)
-        draw_paper(axes, beat, found.recorded if found else None)
+        draw_paper(axes, typical_beat(recording), found.recorded if found else None, readings)
         if against:
             axes.set_title(f"{source.name} in black, {against.name} in blue\n{axes.get_title()}", fontsize=10)
         sheet.savefig(picture)
@@ -49,6 +59,9 @@ def ecg(
         correlations = {"correlation": found.whole, "qrs_correlation": found.qrs} if found else {}
         return say_json({"format": FORMAT, **readings, **correlations})
     say_table(ecg_table(readings))
+    for kind in ("note", "warning"):
+        for line in readings[f"{kind}s"]:
+            say(f"{kind}: {line}.")
     if found:
         rows = [["Correlation", *LEADS]]
         for title, values in (("Whole beat", found.whole), ("QRS", found.qrs)):

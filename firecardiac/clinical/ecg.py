@@ -1,10 +1,13 @@
-"""What is read from the signals of twelve leads: the QRS complex, its axis, and the QT interval."""
+"""What is read from twelve leads, recorded or simulated: the QRS complex, its axis, and the QT interval."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from firecardiac.clinical.ecg_beats import commonest, complexes_in, median_beat
+from firecardiac.clinical.ecg_cleaning import bridged, root_mean_square, spikes, without_hum
+from firecardiac.clinical.ecg_intervals import PAUSE, ST_SEGMENT, Complex, TWave, qrs_complex, t_wave
 from firecardiac.files import Json
 from firecardiac.leads import LEADS, Recording
 
@@ -14,19 +17,21 @@ ECG_READINGS = {
     "axis": ("QRS axis", "°", (-30, 90)),
     "qt": ("QT", "ms", (340, 450)),
 }
-# A complex lasts while the leads move at more than this part of their greatest speed: the first in a clean
-# recording, and up to the second in a noisy one. The septum's first deflection moves at about a tenth.
-_MOVING = (0.05, 0.1)
-# Noise seldom moves faster than this many times the lowest decile of the speed.
-_NOISE = 8.0
-# In ms: the smoothing of that speed, the pause that ends a complex, and the least time between two beats.
-_SMOOTHING = 5.0
-_PAUSE = 20.0
-_SHORTEST_BEAT = 250.0
-# The ms after a complex in which no T wave peaks.
-_ST_SEGMENT = 40.0
 # Leads that change by less than this, in mV, are flat.
 _FLAT = 1e-6
+# A median needs so many beats. With fewer, the last whole one is read.
+_FEWEST_FOR_A_MEDIAN = 3
+# In ms: how much of a beat is kept before and after the middle of its complex, and the baseline's stretch.
+_BEFORE = 250.0
+_AFTER = 1000.0
+_BASELINE = (14.0, 4.0)
+# Beyond these a reading is unsure: the ms of a QRS complex and of a QT interval, the noise as a part of the
+# complex's spatial velocity, the T wave as a part of its height, and its net area as a part of the whole.
+_PLAUSIBLE_QRS = (40.0, 240.0)
+_PLAUSIBLE_QT = (200.0, 700.0)
+_NOISY = 0.04
+_LOW_T_WAVE = 0.06
+_BALANCED = 0.1
 
 
 @dataclass(frozen=True)
@@ -38,98 +43,206 @@ class Beat:
     last: int
 
 
+@dataclass(frozen=True)
+class Representative:
+    """The beat that stands for a recording: `signals` in mV from its baseline, with samples `step` ms apart.
+
+    `onset` is the time in ms of the last complex among the `count` that it was made from, and `cycle` their
+    usual ms to the next. `notes` say what was left out, and `warnings` why a reading is unsure.
+    """
+
+    signals: np.ndarray
+    step: float
+    qrs: Complex
+    t_wave: TWave | None
+    onset: float
+    count: int
+    cycle: float | None
+    notes: list[str]
+    warnings: list[str]
+
+
 def signals_of(recording: Recording) -> np.ndarray:
     """Shape (leads, samples), in mV."""
     return np.array([recording[name] for name in LEADS])
-
-
-def _size(signals: np.ndarray) -> np.ndarray:
-    return np.sqrt((signals**2).mean(axis=0))
 
 
 def _step(recording: Recording) -> float:
     return float(recording["time"][1] - recording["time"][0])
 
 
-def _smooth(values: np.ndarray, step: float) -> np.ndarray:
-    from scipy.ndimage import uniform_filter1d
+def _cleaned(recording: Recording, notes: list[str]) -> np.ndarray | None:
+    """None if the leads are flat."""
+    signals = signals_of(recording).astype(float)
+    is_missing = ~np.isfinite(signals)
+    signals = bridged(signals, is_missing)
+    if signals.shape[1] < 3 or np.ptp(signals, axis=1).max() < _FLAT:
+        return None
+    if is_missing.any():
+        notes.append(f"bridged {np.count_nonzero(is_missing)} missing value(s)")
+    step = _step(recording)
+    signals, mains = without_hum(signals, step)
+    if mains:
+        notes.append(f"took out mains hum at {mains:g} Hz")
+    is_spike = spikes(signals, step)
+    if is_spike.any():
+        count = np.count_nonzero(np.diff(is_spike, prepend=False) & is_spike)
+        notes.append(f"took out {count} pacing spike(s) or leap(s) of an electrode")
+    return bridged(signals, is_spike)
 
-    return uniform_filter1d(values, 1 + 2 * round((_SMOOTHING / step - 1) / 2), axis=-1, mode="nearest")
+
+def _stretch(signals: np.ndarray, step: float, sample: int) -> tuple[np.ndarray, int]:
+    """The beat around a sample, and its first sample."""
+    first = max(sample - round(_BEFORE / step), 0)
+    return signals[:, first : sample + round(_AFTER / step)], first
 
 
-def _peaks(values: np.ndarray, **limits: float) -> np.ndarray:
-    # It takes half a second to import, which a run with no ECG should not pay.
-    from scipy.signal import find_peaks
-
-    return find_peaks(values, **limits)[0]
+def _ended_complexes(signals: np.ndarray, step: float) -> tuple[np.ndarray, list[Complex]]:
+    """The middle of each complex that has ended, and its bounds."""
+    found = {}
+    for middle in complexes_in(signals, step):
+        stretch, first = _stretch(signals, step, middle)
+        onset, offset, noise = qrs_complex(stretch, step, middle - first)
+        if onset < offset and first + offset + PAUSE / step <= signals.shape[1] - 1:
+            found[middle] = Complex(first + onset, first + offset, noise)
+    return np.array(list(found), dtype=int), list(found.values())
 
 
 def beats_in(recording: Recording) -> list[Beat]:
     """Every QRS complex that has ended."""
-    signals = signals_of(recording)
-    if signals.shape[1] < 3 or np.ptp(signals) < _FLAT:
+    signals = _cleaned(recording, [])
+    if signals is None:
         return []
     step = _step(recording)
-    speed = _size(np.gradient(_smooth(signals, step), axis=1))
-    peaks = _peaks(speed, height=0.4 * speed.max(), distance=max(_SHORTEST_BEAT / step, 1))
-    noise = _NOISE * np.quantile(speed, 0.1)
-    complexes = []
-    for peak in peaks:
-        moving = np.flatnonzero(speed > np.clip(noise, *np.multiply(_MOVING, speed[peak])))
-        runs = np.split(moving, np.flatnonzero(np.diff(moving) > _PAUSE / step) + 1)
-        own = next(run for run in runs if peak in run)
-        complexes.append((int(own[0]), int(own[-1])))
-    complexes = sorted(set(complexes))
-    lasts = [onset - round(_PAUSE / step) for onset, _ in complexes[1:]] + [len(speed) - 1]
-    beats = [Beat(*ends, last) for ends, last in zip(complexes, lasts)]
-    return [beat for beat in beats if beat.offset + _PAUSE / step <= len(speed) - 1]
+    complexes = _ended_complexes(signals, step)[1]
+    lasts = [own.onset - round(PAUSE / step) for own in complexes[1:]] + [signals.shape[1] - 1]
+    return [Beat(own.onset, own.offset, last) for own, last in zip(complexes, lasts)]
 
 
-def _t_wave(signals: np.ndarray, beat: Beat, step: float) -> tuple[int, float] | None:
-    """The samples of its peak and its end: where the steepest tangent of its last fall meets the baseline."""
-    first = beat.offset + round(_ST_SEGMENT / step)
-    size = _size(_smooth(signals, step))[first : beat.last + 1]
-    if len(size) < 3:
+def _level_before(signals: np.ndarray, step: float, onset: int) -> np.ndarray:
+    """Shape (leads,): the isoelectric level just before a complex."""
+    first, last = (max(onset - round(own / step), 0) for own in _BASELINE)
+    return signals[:, first : last + 1].mean(axis=1)
+
+
+def _without_wander(signals: np.ndarray, step: float, onsets: np.ndarray) -> np.ndarray:
+    """Less straight lines between the isoelectric levels before successive complexes."""
+    levels = np.array([_level_before(signals, step, onset) for onset in onsets]).T
+    return signals - [np.interp(np.arange(signals.shape[1]), onsets, lead) for lead in levels]
+
+
+def _combined(
+    signals: np.ndarray, step: float, samples: np.ndarray, nexts: np.ndarray, has_a_next: bool
+) -> tuple[np.ndarray, Complex, TWave | None, int]:
+    """The median beat around some samples, its two waves, and the place in it of those samples.
+
+    `nexts` are the onsets of the complexes that follow them.
+    """
+    room = np.sort(np.minimum(nexts - round(PAUSE / step), signals.shape[1] - 1) - samples)[len(samples) // 2]
+    offsets = np.arange(-min(round(_BEFORE / step), samples.max()), min(round(_AFTER / step), room) + 1)
+    beat = median_beat(signals, samples, offsets, nexts - round(PAUSE / step))
+    qrs = qrs_complex(beat, step, -offsets[0])
+    beat -= _level_before(beat, step, qrs.onset)[:, None]
+    following = np.sort(nexts - samples)[len(samples) // 2] - offsets[0] if has_a_next else None
+    return beat, qrs, t_wave(beat, step, qrs, following), -offsets[0]
+
+
+def representative_beat(recording: Recording) -> Representative | None:
+    """The median of the beats of the commonest shape. Of fewer than three, the last whose T wave has ended."""
+    notes: list[str] = []
+    signals = _cleaned(recording, notes)
+    if signals is None:
         return None
-    peaks = _peaks(size, height=0.5 * size.max(), prominence=0.3 * size.max())
-    if not len(peaks) or size[peaks[-1] :].min() > 0.25 * size.max():
-        return None
-    slopes = np.gradient(size)
-    steepest = peaks[-1] + int(slopes[peaks[-1] :].argmin())
-    end = first + steepest - size[steepest] / slopes[steepest]
-    return (first + int(size.argmax()), float(end)) if end <= beat.last else None
-
-
-def _readings_of(recording: Recording, beat: Beat) -> dict[str, Json]:
     step = _step(recording)
-    signals = signals_of(recording)
-    signals = signals - signals[:, [max(beat.onset - round(_SMOOTHING / step), 0)]]
-    areas = dict(zip(LEADS, (step * signals[:, beat.onset : beat.offset + 1].sum(axis=1)).tolist()))
+    middles, complexes = _ended_complexes(signals, step)
+    if not complexes:
+        return None
+    onsets = np.array([own.onset for own in complexes])
+    nexts = np.append(onsets[1:], signals.shape[1] + round(PAUSE / step))
+    family = commonest(signals, step, middles)
+    warnings = []
+    if len(family.members) >= _FEWEST_FOR_A_MEDIAN:
+        members, samples = family.members, family.samples
+        _, qrs, _, middle = _combined(signals, step, samples, nexts[members], True)
+        onsets[members] = (samples + qrs.onset - middle).clip(0)
+        signals = _without_wander(signals, step, np.sort(onsets))
+        # The last complex may have no T wave, and no level after it.
+        used = members < len(complexes) - 1 if len(members) > _FEWEST_FOR_A_MEDIAN else members >= 0
+        beat, qrs, wave, middle = _combined(signals, step, samples[used], nexts[members[used]], True)
+        # The last one that is whole gives the time.
+        samples = samples[used] if samples[-1] + (beat.shape[1] - middle) // 2 > signals.shape[1] else samples
+        if others := len(complexes) - len(members):
+            notes.append(f"left out {others} of {len(complexes)} beats, which have another shape")
+    else:
+        singles = [
+            (index, _combined(signals, step, middles[[index]], nexts[[index]], index < len(complexes) - 1))
+            for index in range(len(complexes))[-_FEWEST_FOR_A_MEDIAN:]
+        ]
+        index, (beat, qrs, wave, middle) = ([own for own in singles if own[1][2]] or singles)[-1]
+        members, samples = np.array([index]), middles[[index]]
+    if len(complexes) > _FEWEST_FOR_A_MEDIAN and 2 * len(members) < len(complexes):
+        warnings.append(
+            f"only {len(members)} of its {len(complexes)} beats are alike, so they may not be typical"
+        )
+    onset = float(recording["time"][0] + step * (samples[-1] + qrs.onset - middle))
+    cycle = float(step * np.median(np.diff(onsets))) if len(onsets) > 1 else None
+    return Representative(beat, step, qrs, wave, onset, len(members), cycle, notes, warnings)
+
+
+def _doubts(beat: Representative, readings: dict[str, Json]) -> dict[str, str]:
+    """For each reading that is unsure, the reason."""
+    during = beat.signals[:, beat.qrs.onset : beat.qrs.offset + 1]
+    frontal = during[[LEADS.index("I"), LEADS.index("aVF")]]
+    doubts = {}
+    if not _PLAUSIBLE_QRS[0] <= readings["qrs"] <= _PLAUSIBLE_QRS[1]:
+        doubts["qrs"] = "few hearts have such a duration. Check the unit of time, and look at the leads"
+    elif beat.qrs.noise > _NOISY:
+        doubts["qrs"] = "noise hides its slow beginning and end"
+    elif beat.qrs.onset == 0:
+        doubts["qrs"] = "the recording begins within it"
+    if np.linalg.norm(frontal.sum(axis=1)) <= _BALANCED * np.linalg.norm(np.abs(frontal).sum(axis=1)):
+        doubts["axis"] = "the complex has almost no net area in I and aVF"
+    if beat.t_wave:
+        if beat.t_wave.height < _LOW_T_WAVE * root_mean_square(during).max():
+            doubts["qt"] = "the T wave is very low"
+        elif not _PLAUSIBLE_QT[0] <= readings["qt"] <= _PLAUSIBLE_QT[1]:
+            doubts["qt"] = "few hearts have such an interval"
+        elif beat.cycle and readings["qt"] > beat.cycle - 100:
+            doubts["qt"] = "the T wave runs into the next beat"
+    return doubts
+
+
+def readings_of(beat: Representative) -> dict[str, Json]:
+    """The `ecg_readings` of a representative beat."""
+    step = beat.step
+    onset, offset, _ = beat.qrs
+    areas = dict(zip(LEADS, (step * beat.signals[:, onset : offset + 1].sum(axis=1)).tolist()))
     readings: dict[str, Json] = {
-        "onset": float(recording["time"][beat.onset]),
-        "qrs": step * (beat.offset - beat.onset),
+        "onset": beat.onset,
+        "qrs": step * (offset - onset),
         # aVF has √3 / 2 of the gain of I.
         "axis": math.degrees(math.atan2(2 / math.sqrt(3) * areas["aVF"], areas["I"])),
         "qt": None,
         "qrs_area": areas,
     }
-    if wave := _t_wave(signals, beat, step):
-        _, end = wave
-        during = signals[:, beat.offset + round(_ST_SEGMENT / step) : math.ceil(end) + 1]
-        extremes = np.take_along_axis(during, np.abs(during).argmax(axis=1)[:, None], axis=1)
-        readings |= {"qt": step * (end - beat.onset), "t_wave": dict(zip(LEADS, extremes[:, 0].tolist()))}
-    return readings
+    if beat.t_wave:
+        during = beat.signals[:, offset + round(ST_SEGMENT / step) : math.ceil(beat.t_wave.ends) + 1]
+        extremes = np.take_along_axis(during, np.abs(during).argmax(axis=1)[:, None], axis=1)[:, 0]
+        readings |= {"qt": step * (beat.t_wave.ends - onset), "t_wave": dict(zip(LEADS, extremes.tolist()))}
+    doubts = _doubts(beat, readings)
+    warnings = [f"{ECG_READINGS[key][0]} is unsure: {reason}" for key, reason in doubts.items()]
+    about = {"beats": beat.count, "cycle_length": beat.cycle, "notes": beat.notes}
+    return readings | about | {"unsure": list(doubts), "warnings": beat.warnings + warnings}
 
 
 def ecg_readings(recording: Recording) -> dict[str, Json]:
-    """Those of the last beat whose T wave has ended, or else of the last. Empty if there is no beat.
+    """Those of the `representative_beat`. Empty if there is no beat.
 
-    `onset`, `qrs` and `qt` are in ms, and `axis` in degrees. For each lead, `qrs_area` is in mV ms, and
-    `t_wave` is that wave's largest deflection in mV.
+    `onset`, `qrs`, `qt` and `cycle_length` are in ms, and `axis` in degrees. For each lead, `qrs_area` is in mV ms,
+    and `t_wave` is that wave's largest deflection in mV. `unsure` names the readings that `warnings` doubt.
     """
-    found = [_readings_of(recording, beat) for beat in beats_in(recording)]
-    whole = [readings for readings in found if readings["qt"]]
-    return (whole or found or [{}])[-1]
+    beat = representative_beat(recording)
+    return readings_of(beat) if beat else {}
 
 
 def ecg_table(readings: dict[str, Json]) -> list[list[str]]:
@@ -138,6 +251,9 @@ def ecg_table(readings: dict[str, Json]) -> list[list[str]]:
     for key, (title, unit, (low, high)) in ECG_READINGS.items():
         value = readings.get(key)
         text = "not reached" if value is None else f"{value:.0f}"
-        flag = "" if value is None or low <= round(value) <= high else " (outside)"
-        rows.append([f"{title} ({unit})", text + flag, f"{low:g} to {high:g}"])
+        flags = [] if value is None or low <= round(value) <= high else ["outside"]
+        flags += ["unsure"] if key in readings.get("unsure", ()) else []
+        rows.append(
+            [f"{title} ({unit})", text + (f" ({', '.join(flags)})" if flags else ""), f"{low:g} to {high:g}"]
+        )
     return rows

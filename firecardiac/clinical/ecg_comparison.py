@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from firecardiac.clinical.ecg import beats_in, ecg_readings, signals_of
+from firecardiac.clinical.ecg import Representative, readings_of, representative_beat, signals_of
 from firecardiac.errors import InputError
 from firecardiac.leads import LEADS, Recording
 
@@ -12,29 +12,36 @@ from firecardiac.leads import LEADS, Recording
 _BEFORE = 30
 _AFTER = 520
 _MOST_SHIFT = 30
+_PAST_THE_T_WAVE = 60
+
+
+def read_beat(recording: Recording) -> Representative:
+    """Its `representative_beat`. Raises InputError if it has none."""
+    beat = representative_beat(recording)
+    if beat is None:
+        time = recording["time"]
+        raise InputError(
+            f"holds no whole QRS complex in its {time[-1] - time[0]:g} ms. "
+            "Check the unit of time, and go on for 30 ms after a complex has ended."
+        )
+    return beat
+
+
+def resampled(beat: Representative, after: float = _AFTER) -> dict[str, np.ndarray]:
+    """For each ms from 30 before its QRS complex's onset, until `after` that onset."""
+    window = np.arange(-_BEFORE, after + 1.0)
+    time = beat.step * (np.arange(beat.signals.shape[1]) - beat.qrs.onset)
+    return {
+        "time": window,
+        **{name: np.interp(window, time, lead) for name, lead in zip(LEADS, beat.signals)},
+    }
 
 
 def typical_beat(recording: Recording) -> dict[str, np.ndarray]:
-    """The median of its beats, each from its own baseline, for each ms around the QRS complex's onset.
-
-    Beats that the recording's ends cut short are left out, unless all are.
-    """
-    time = recording["time"]
-    onsets = [time[beat.onset] for beat in beats_in(recording)]
-    if not onsets:
-        raise InputError(
-            "holds no whole QRS complex. Give times in ms, and go on for 30 ms after one has ended."
-        )
-    whole = [onset for onset in onsets if time[0] + _BEFORE <= onset <= time[-1] - _AFTER]
-    window = np.arange(-_BEFORE, _AFTER + 1.0)
-    beats = np.array(
-        [
-            [np.interp(onset + window, time, lead) for lead in signals_of(recording)]
-            for onset in whole or onsets
-        ]
-    )
-    beats -= beats[:, :, 10 : _BEFORE - 10].mean(axis=2, keepdims=True)
-    return {"time": window, **dict(zip(LEADS, np.median(beats, axis=0)))}
+    """Its `representative_beat` for each ms, from 30 before the QRS complex to 520 after, or past a later T wave."""
+    beat = read_beat(recording)
+    qt = readings_of(beat)["qt"] or 0
+    return resampled(beat, max(_AFTER, round(qt) + _PAST_THE_T_WAVE))
 
 
 @dataclass(frozen=True)
@@ -61,10 +68,10 @@ def _correlations(one: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 def match(computed: Recording, recorded: Recording) -> Match:
     """Compare their typical beats, at the shift at which the QRS complexes agree best."""
-    ours = typical_beat(computed)
-    theirs = typical_beat(recorded)
+    beats = read_beat(computed), read_beat(recorded)
+    ours, theirs = map(resampled, beats)
     window = ours["time"]
-    in_qrs = window <= max(ecg_readings(beat)["qrs"] for beat in (ours, theirs)) + 10
+    in_qrs = window <= max(readings_of(beat)["qrs"] for beat in beats) + 10
 
     def shifted(shift: float) -> np.ndarray:
         return np.array([np.interp(window - shift, window, lead) for lead in signals_of(theirs)])
@@ -74,7 +81,7 @@ def match(computed: Recording, recorded: Recording) -> Match:
 
     shift = max(range(-_MOST_SHIFT, _MOST_SHIFT + 1), key=lambda shift: in_the_complex(shift).mean())
     whole = dict(zip(LEADS, _correlations(signals_of(ours), shifted(shift)).tolist()))
-    if not all(ecg_readings(recording)["qt"] for recording in (computed, recorded)):
+    if not all(beat.t_wave for beat in beats):
         whole = {}
     qrs = dict(zip(LEADS, in_the_complex(shift).tolist()))
     return Match(whole, qrs, float(shift), ours, {"time": window, **dict(zip(LEADS, shifted(shift)))})

@@ -53,6 +53,7 @@ OLD_PATHS: dict[str, tuple[str, ...]] = {
     "output.xdmf": ("storage.xdmf",),
     "recording.identity": ("case.identity",),
     "solvers.compare": ("studies.compare",),
+    "storage.ecg_files": ("storage.ecg_reading",),
     "studies.sweep": ("studies.local_jobs",),
 }
 

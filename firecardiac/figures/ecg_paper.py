@@ -34,14 +34,18 @@ def _rule(axes: Axes, width: int, height: int) -> None:
     axes.set_axis_off()
 
 
-def draw_paper(axes: Axes, recording: Recording, beside: Recording | None = None) -> None:
-    """800 ms around the last whole beat, in four columns of three leads. One `beside` it is blue.
+def draw_paper(
+    axes: Axes, recording: Recording, beside: Recording | None = None, readings: dict | None = None
+) -> None:
+    """800 ms around the last beat that was read, in four columns of three leads. One `beside` it is blue.
 
     The paper runs at 25 mm/s. Its gain is 10 mm/mV, halved or doubled until the leads fit and can be seen.
+    The title has the `readings`, by default the recording's own.
     """
-    readings = ecg_readings(recording)
-    start = readings.get("onset", _LEAD_IN) - _LEAD_IN
-    peak = max(np.abs(recording[name]).max() for name in LEADS)
+    own = ecg_readings(recording)
+    readings = readings or own
+    start = own.get("onset", _LEAD_IN) - _LEAD_IN
+    peak = max(np.nanmax(np.abs(recording[name])) for name in LEADS)
     gain = _GAIN
     if peak > 0 and not 3 <= _GAIN * peak <= _HEIGHT:
         gain *= 2.0 ** min(math.floor(math.log2(_HEIGHT / (_GAIN * peak))), 12)

@@ -1,4 +1,4 @@
-"""Find the base, endocardium and epicardium of one or two ventricles that were cut by a plane."""
+"""Find the base, endocardium and epicardium of one or two ventricles that were cut off below the valves."""
 
 from dataclasses import replace
 
@@ -8,6 +8,8 @@ from scipy.sparse.csgraph import connected_components
 
 from firecardiac.geometry import simplices
 from firecardiac.geometry.meshdata import MeshData
+from firecardiac.geometry.point_tree import point_tree
+from firecardiac.geometry.rims import Rims, enclosed_share
 
 # A facet of the base is within this part of the heart's size from the cut.
 _LEVEL = 0.04
@@ -16,6 +18,10 @@ _EXACT = 0.995
 _FLAT = 0.85
 _DIRECTIONS_SAMPLED = 300
 _DIRECTIONS_TRIED = 6
+# The parts of the heart's size that are cut off in turn, to get below an uneven rim.
+_RIM_DEPTHS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3)
+# A surface holds a cavity if more than this part of it faces other tissue.
+_HOLLOW = 0.12
 
 
 def surface_pieces(facets: np.ndarray) -> np.ndarray:
@@ -53,6 +59,43 @@ def find_anatomy(mesh: MeshData) -> dict[str, np.ndarray] | None:
     """The places in `mesh.facets` of base, epi, and endo or lv and rv. None if it is no cut ventricle."""
     if mesh.dimension != 3:
         return None
+    level, directions, size = _cut_by_a_plane(mesh)
+    if level and not hides_a_cavity(mesh, level["epi"]):
+        return level
+    if not (level or hides_a_cavity(mesh, np.arange(len(mesh.facets)))):
+        return None
+    return _under_an_uneven_rim(mesh, directions, size) or level
+
+
+def hides_a_cavity(mesh: MeshData, places: np.ndarray) -> bool:
+    """Whether some facets, which should be an outside, include the wall of a cavity."""
+    return enclosed_share(mesh, places) > _HOLLOW
+
+
+def _under_an_uneven_rim(
+    mesh: MeshData, directions: list[np.ndarray], size: float
+) -> dict[str, np.ndarray] | None:
+    rims = Rims(mesh)
+    areas = np.linalg.norm(mesh.area_vectors, axis=1)
+
+    def parted(axis: np.ndarray, depth: float) -> dict[str, np.ndarray] | None:
+        sides = rims.sides_below(axis, depth * size)
+        return _sides(mesh, rims.base(axis, sides), areas) if len(np.unique(sides[sides >= 0])) > 1 else None
+
+    for depth in _RIM_DEPTHS:
+        for direction in directions:
+            if not (found := parted(direction, depth)):
+                continue
+            # A cavity shows the way that it opens better than any guess, even if only one has been found.
+            axis = simplices.unit(mesh.area_vectors[found.get("lv", found.get("endo"))].sum(axis=0))
+            for better in (*(parted(axis, own) for own in _RIM_DEPTHS), found):
+                if better and not hides_a_cavity(mesh, better["epi"]):
+                    return better
+    return None
+
+
+def _cut_by_a_plane(mesh: MeshData) -> tuple[dict[str, np.ndarray] | None, list[np.ndarray], float]:
+    """The surfaces, if the base is nearly flat; the likely directions of the base; and the size in mm."""
     areas = np.linalg.norm(mesh.area_vectors, axis=1)
     normals = simplices.unit(mesh.area_vectors)
     centres = mesh.points[mesh.facets].mean(axis=1)
@@ -81,11 +124,34 @@ def find_anatomy(mesh: MeshData) -> dict[str, np.ndarray] | None:
             for level in (4 * _LEVEL, 2 * _LEVEL, _LEVEL):
                 normal = simplices.unit(mesh.area_vectors[cut_across(normal, flat, level)].sum(axis=0))
             if found := _sides(mesh, cut_across(normal, flat), areas):
-                return found
-    return None
+                return found, rough, size
+    return None, rough, size
 
 
 FOUND = "found from the shape"
+# How a note begins if the anatomy needs the user's attention.
+DOUBTFUL = "check the anatomy"
+_NAME_THEM = "Name the boundaries yourself, by tags or surface files in mesh.boundaries"
+
+
+def _wall_thickness(mesh: MeshData, cavity: np.ndarray, outside: np.ndarray) -> float:
+    """In mm, of a cavity's free wall. The lower quartile leaves the septum out."""
+    centres = mesh.points[mesh.facets].mean(axis=1)
+    return float(np.percentile(point_tree(centres[outside]).query(centres[cavity])[0], 25))
+
+
+def anatomy_doubts(mesh: MeshData, found: dict[str, np.ndarray]) -> list[str]:
+    """A note for each way in which surfaces that were found from the shape are implausible."""
+    doubts = []
+    if "epi" in found and hides_a_cavity(mesh, found["epi"]):
+        doubts.append("part of epi lies in a hollow, which may be a cavity that was not found")
+    if {"lv", "rv", "epi"} <= set(found):
+        left, right = (_wall_thickness(mesh, found[name], found["epi"]) for name in ("lv", "rv"))
+        if right > 1.2 * left:
+            doubts.append(
+                f"the wall of rv is {right:.1f} mm thick and that of lv {left:.1f}, so they may be swapped"
+            )
+    return [f"{DOUBTFUL}: {doubt}. {_NAME_THEM}" for doubt in doubts]
 
 
 def _matching_numbers(mesh: MeshData, places: np.ndarray, areas: np.ndarray) -> list[str]:
@@ -107,7 +173,11 @@ def with_anatomy(mesh: MeshData) -> MeshData:
         return mesh
     found = find_anatomy(mesh)
     if not found:
-        return mesh
+        is_named = any(not name.isdecimal() for name in mesh.boundaries)
+        if is_named or mesh.dimension != 3 or not hides_a_cavity(mesh, np.arange(len(mesh.facets))):
+            return mesh
+        note = f"found no base, endo or epi: it is hollow, but no rim parts its inside from its outside. {_NAME_THEM}"
+        return replace(mesh, notes=(*mesh.notes, note))
     areas = np.linalg.norm(mesh.area_vectors, axis=1)
     numbers = {name: _matching_numbers(mesh, places, areas) for name, places in found.items()}
     if all(numbers.values()):
@@ -116,7 +186,7 @@ def with_anatomy(mesh: MeshData) -> MeshData:
     else:
         mesh = mesh.with_more_surfaces(found)
         names = list(found)
-    return replace(mesh, notes=(*mesh.notes, f"{FOUND}: {', '.join(names)}"))
+    return replace(mesh, notes=(*mesh.notes, f"{FOUND}: {', '.join(names)}", *anatomy_doubts(mesh, found)))
 
 
 def was_found(mesh: MeshData) -> bool:

@@ -39,7 +39,9 @@ def bath_around_box(size: Sequence[float], spacing: float, widths: Sequence[floa
     Its outer sides are named as a box's are.
     """
     cubes = math.prod((length + 2 * width) / spacing for length, width in zip(size, widths))
-    check_memory(_BYTES_FOR_A_CUBE * cubes, f"width: a bath of {cubes:.3g} cubes", "Give a smaller one, in mm.")
+    check_memory(
+        _BYTES_FOR_A_CUBE * cubes, f"width: a bath of {cubes:.3g} cubes", "Give a smaller one, in mm."
+    )
     lines = []
     for length, width in zip(size, widths):
         inner = np.unique(shapes.box([length, spacing], spacing).points[:, 0])

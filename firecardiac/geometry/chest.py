@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from firecardiac.geometry import shapes
+from firecardiac.geometry.body_axes import TO_APEX, TO_SEPTUM, into_body
 from firecardiac.geometry.fibres import orthonormal
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.ventricles import Ventricles
@@ -27,11 +28,6 @@ ELECTRODES = {
     "V5": (109, -39, -7),
     "V6": (167, 72, 9),
 }
-# From base to apex, and from the long axis to the septum, as in the four-chamber mesh of KIT-IBT.
-_TO_APEX = (0.57, -0.58, -0.58)
-_TO_SEPTUM = (-0.77, -0.62, -0.15)
-# The chest's axes in those of a scanner's two conventions.
-_SCANNERS = {"lps": np.eye(3), "ras": np.diag([-1.0, -1.0, 1.0])}
 
 # The generated torso is a prism over |x / a|³ + |y / b|³ = 1, about this centre and with these half sides.
 _CENTRE = np.array([-30.0, 28.0, -25.0])
@@ -59,7 +55,7 @@ class Chest:
     def around(
         cls, mesh: MeshData, axes: str = "heart", turn: Sequence[float] = (0, 0, 0), scale: float = 1.0
     ) -> "Chest":
-        """With `axes` from the heart's own, or those of the mesh as "lps" or "ras".
+        """With `axes` from the heart's own, or those of the mesh by a code such as "lps" or "ras".
 
         The heart is then turned by three angles in degrees: the apex towards the feet in the frontal plane,
         the apex towards the left in the horizontal one, and the septum to the front about the long axis.
@@ -67,9 +63,10 @@ class Chest:
         ventricles = Ventricles(mesh)
         origin = (ventricles.mitral.centre + ventricles.apex) / 2
         if axes == "heart":
-            into_chest = _frame(_TO_APEX, _TO_SEPTUM).T @ _frame(-ventricles.axis, ventricles.septum)
+            own = _frame(-ventricles.axis, ventricles.septum) * [[1], [1], [mesh.handedness]]
+            into_chest = _frame(TO_APEX, TO_SEPTUM).T @ own
         else:
-            into_chest = _SCANNERS[axes]
+            into_chest = into_body(axes)
         down, leftward, roll = np.radians(turn)
         rolled = Rotation.from_rotvec(roll * into_chest @ ventricles.axis)
         turned = Rotation.from_rotvec([0, 0, leftward]) * Rotation.from_rotvec([0, down, 0]) * rolled
@@ -96,7 +93,8 @@ class Chest:
         cube = np.column_stack([line[step] for line, step in zip(lines, steps)])
         square = np.linalg.norm(cube[:, :2], np.inf, axis=1, keepdims=True)
         cube[:, :2] *= square / np.linalg.norm(cube[:, :2], _EXPONENT, axis=1, keepdims=True).clip(1e-300)
-        return bricks.with_points(self.in_mesh(_CENTRE + _HALF_SIDES * cube))
+        torso = bricks.with_points(self.in_mesh(_CENTRE + _HALF_SIDES * cube))
+        return torso if np.linalg.det(self.axes) > 0 else MeshData.untagged(torso.points, torso.cells)
 
 
 def _graded(centre: float, half: float, spacing: float) -> np.ndarray:

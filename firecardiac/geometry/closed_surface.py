@@ -1,7 +1,8 @@
 """Triangles from several files, joined into one closed surface."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,18 +14,34 @@ from firecardiac.geometry import simplices
 from firecardiac.geometry.point_tree import point_tree
 from firecardiac.geometry.readers.cleaning import check_blocks, merged
 from firecardiac.geometry.readers.formats import read_raw, reading
+from firecardiac.geometry.readers.tag_arrays import take_tags_from_data
 
 # Points this close, as a part of the whole extent, are one. It allows for six printed digits.
 _SAME = 1e-5
+_MOST_LABELS = 30
 
 
 @dataclass(frozen=True)
 class ClosedSurface:
-    """Every edge has exactly two triangles. `sources` gives each triangle's file, by its index."""
+    """Every edge has exactly two triangles. `sources` gives each triangle's file, by its index.
+
+    `labels` gives each its label within that file, if any file has several. `label_names` has the label of each
+    name that a file gives.
+    """
 
     points: np.ndarray
     triangles: np.ndarray
     sources: np.ndarray
+    labels: np.ndarray | None = None
+    label_names: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def patches(self) -> np.ndarray:
+        """For each triangle, a number that it shares with those of the same file and label."""
+        if self.labels is None:
+            return self.sources
+        return np.unique(np.column_stack([self.sources, self.labels]), axis=0, return_inverse=True)[1].ravel()
 
     @property
     def area(self) -> float:
@@ -32,22 +49,37 @@ class ClosedSurface:
         return float(np.linalg.norm(simplices.area_vectors(self.points[self.triangles]), axis=1).sum())
 
 
-def _corners(path: Path) -> np.ndarray:
-    """Shape (triangles, 3, 3)."""
+def _triangles(path: Path, names: dict[str, int], notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Their corners, of shape (triangles, 3, 3), and their labels. Those are 0 unless the file has several."""
     raw = read_raw(path)
     with reading(path):
         blocks = [block for block in check_blocks(raw) if block.dimension == 2]
         if not blocks or raw.points.shape[1] != 3:
             raise InputError("holds no surface. Give triangles or quadrilaterals in 3D.")
-        corners = raw.points[merged(blocks).nodes]
+        take_tags_from_data(blocks, None, notes)
+        triangles = merged(blocks)
+        corners = raw.points[triangles.nodes]
         if not np.isfinite(corners).all():
             raise InputError("has coordinates that are not numbers.")
-        return corners
+    labels = np.asarray(triangles.tags)
+    count = len(np.unique(labels))
+    if count > _MOST_LABELS:
+        notes.append(f"left out the {count} labels of {path.name}, which are too many for a heart's surfaces")
+    if unused := [name for name in raw.point_data if re.search("label|tag|region", name.lower())]:
+        notes.append(f"left out the point array {unused[0]} of {path.name}; labels have to be on the faces")
+    if not 1 < count <= _MOST_LABELS:
+        return corners, np.zeros_like(labels)
+    names |= {name: tag for (dimension, name), tag in raw.names.items() if dimension == 2}
+    return corners, labels
 
 
 def closed_surface(paths: Sequence[Path], scale: float = 1.0) -> ClosedSurface:
     """The files' triangles with equal points merged, in mm. `scale` is their unit in mm."""
-    parts = [scale * _corners(path) for path in paths]
+    names: dict[str, int] = {}
+    notes: list[str] = []
+    read = [_triangles(path, names, notes) for path in paths]
+    parts = [scale * corners for corners, _ in read]
+    labels = np.concatenate([own for _, own in read])
     sources = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     points, corners = np.unique(np.concatenate(parts).reshape(-1, 3), axis=0, return_inverse=True)
     pairs = point_tree(points).query_pairs(_SAME * np.ptp(points, axis=0).max(), output_type="ndarray")
@@ -61,7 +93,14 @@ def closed_surface(paths: Sequence[Path], scale: float = 1.0) -> ClosedSurface:
     # A wall between two cavities may be in the files of both.
     distinct = np.sort(np.unique(ordered, axis=0, return_index=True)[1])
     chosen = distinct[is_proper[distinct]]
-    surface = ClosedSurface(points, triangles[chosen], sources[chosen])
+    surface = ClosedSurface(
+        points,
+        triangles[chosen],
+        sources[chosen],
+        labels[chosen] if labels.any() else None,
+        names,
+        tuple(notes),
+    )
     _check_closed(surface, paths)
     return replace(surface, triangles=_turned_alike(surface.triangles))
 

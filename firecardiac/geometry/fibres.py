@@ -147,13 +147,16 @@ class StoredFibres:
         return orthonormal(*np.einsum("kpa,kpai->kpi", signs * weights, corners))
 
 
-def wall_axes(outward: np.ndarray, axis: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def wall_axes(
+    outward: np.ndarray, axis: np.ndarray, handedness: int = 1
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Circumferential, longitudinal and transmural unit vectors, each of shape (points, 3).
 
-    e_t lies along `outward`, e_l is the part of the long `axis` across that, and e_c = e_l × e_t.
+    e_t lies along `outward`, e_l is the part of the long `axis` across that, and e_c = e_l × e_t, or its
+    opposite if the `handedness` is −1.
     """
     transmural, longitudinal = orthonormal(outward, np.broadcast_to(axis, outward.shape))
-    return np.cross(longitudinal, transmural), longitudinal, transmural
+    return handedness * np.cross(longitudinal, transmural), longitudinal, transmural
 
 
 def edge_corners(dimension: int) -> tuple[np.ndarray, ...]:
@@ -188,7 +191,7 @@ class RuleFibres:
     def axes_at(self, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The `wall_axes` at points that lie in the given cells."""
         axis = self.axis if self.baseward is None else at_points(self.mesh, self.baseward, cells, points)
-        return wall_axes(at_points(self.mesh, self.outward, cells, points), axis)
+        return wall_axes(at_points(self.mesh, self.outward, cells, points), axis, self.mesh.handedness)
 
     def depth_at(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """From 0 on the endocardium to 1 on the epicardium, at points that lie in the given cells."""
@@ -212,7 +215,7 @@ class RuleFibres:
             return orthonormal(np.hstack([np.cos(helix), np.sin(helix)]))
         around, along, outward = self.axes_at(cells, points)
         fibre = np.cos(helix) * around + np.sin(helix) * along
-        return fibre, np.cos(tilt) * outward + np.sin(tilt) * np.cross(fibre, outward)
+        return fibre, np.cos(tilt) * outward + np.sin(tilt) * self.mesh.handedness * np.cross(fibre, outward)
 
     def helix_angles(self, fibre: np.ndarray) -> np.ndarray:
         """In degrees, the angle α of any fibres given in each cell, by this wall's axes."""

@@ -2,26 +2,26 @@
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from firecardiac.errors import InputError
-from firecardiac.geometry.anatomy import FOUND, with_anatomy
-from firecardiac.geometry.chambers import cavities_among
+from firecardiac.geometry.anatomy import FOUND, anatomy_doubts, with_anatomy
+from firecardiac.geometry.chambers import area_of, cavities_among
 from firecardiac.geometry.closed_surface import ClosedSurface, closed_surface
 from firecardiac.geometry.fitting import NearestPoints, straddling
 from firecardiac.geometry.landmarks import enclosed_volume
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.meshing import tetrahedra
+from firecardiac.geometry.remeshing import remeshed
 from firecardiac.limits import check_memory
 
 # The parts of the spacing that are tried in turn.
 _SHARES_TRIED = (1.0, 0.8, 0.6)
-# These follow, for as long as they would still be coarser than the surfaces' own triangles.
-_FURTHER_SHARES = (0.5, 0.4, 0.3)
+# The part of the whole surface that a base may be.
+_LARGEST_BASE = 0.15
 # For each name, the words that a file's name must have. The first match holds.
 _NAMES = {
     "base": [r"base"],
@@ -55,18 +55,58 @@ def filled(
         note = f"sharp edges hold the facets to {edges:.2g} mm. If they are steps, smooth the surfaces"
         mesh = replace(mesh, notes=(*mesh.notes, note))
     nearest = NearestPoints(surface)
-    source = surface.sources[nearest(mesh.points[mesh.facets].mean(axis=1))[0]]
-    for patch in mesh.boundaries:
+    patches = surface.patches
+    patch = patches[nearest(mesh.points[mesh.facets].mean(axis=1))[0]]
+    for entity in mesh.boundaries:
         # By a vote, since a facet near a thin rim may be nearer to the surface behind it.
-        source[mesh.on(patch)] = np.bincount(source[mesh.on(patch)]).argmax()
-    mesh = straddling(MeshData.untagged(mesh.points, mesh.cells, notes=mesh.notes), nearest)
+        patch[mesh.on(entity)] = np.bincount(patch[mesh.on(entity)]).argmax()
+    originals = np.unique(patches, return_index=True)[1][np.searchsorted(np.unique(patches), patch)]
+    source = surface.sources[originals]
+    mesh = straddling(
+        MeshData.untagged(mesh.points, mesh.cells, notes=(*surface.notes, *mesh.notes)), nearest
+    )
     places = {number: np.flatnonzero(source == number - 1) for number in range(1, len(paths) + 1)}
     for number, path in enumerate(paths, 1):
         if not len(places[number]):
             raise InputError(f"{path}: is no part of the mesh's boundary. Leave it out, or lower --spacing.")
     given = dict(enumerate(names, 1))
     named = {number: given.get(number) or _name_from(path) for number, path in enumerate(paths, 1)}
-    return _with_names(mesh.with_surfaces(places, {}), places, named)
+    mesh = mesh.with_surfaces(places, {})
+    if surface.labels is not None:
+        mesh = _with_labels(mesh, surface.labels[originals], surface.label_names)
+    mesh = _with_names(mesh, places, named)
+    missing = [name for name in ("endo", "epi") if not mesh.has(name)]
+    if missing and not any(note.startswith("found no") for note in mesh.notes):
+        note = (
+            f"found no {' or '.join(missing)}. For a heart, give each surface a file of its own, as NAME=FILE"
+        )
+        mesh = replace(mesh, notes=(*mesh.notes, note))
+    return mesh
+
+
+def _with_labels(mesh: MeshData, labels: np.ndarray, names: dict[str, int]) -> MeshData:
+    """With a boundary label_N for each label. They take the file's own names, or else names by their shapes."""
+    pieces = {f"label_{label}": np.flatnonzero(labels == label) for label in np.unique(labels)}
+    mesh = mesh.with_more_surfaces(pieces)
+    groups: dict[str, list[str]] = {}
+    for name, label in names.items():
+        if f"label_{label}" in pieces:
+            groups.setdefault(_name_from(Path(name)) or name, []).append(f"label_{label}")
+    mesh = mesh.with_names(groups)
+    found = {name: [piece] for name, piece in cavities_among(mesh, pieces).items()}
+    if not found or mesh.has("endo") or mesh.has("epi"):
+        return mesh
+    outside = [piece for piece in pieces if [piece] not in found.values()]
+    epi = min(outside, key=lambda piece: enclosed_volume(mesh, pieces[piece]), default=None)
+    rest = [piece for piece in outside if piece != epi]
+    whole = area_of(mesh, np.arange(len(labels)))
+    # With a large piece left over, such as a septum of its own, the shape is the better guide.
+    if epi is None or sum(area_of(mesh, pieces[piece]) for piece in rest) > _LARGEST_BASE * whole:
+        return mesh
+    found |= {"epi": [epi], **({"base": rest} if rest else {})}
+    listed = ", ".join(f"{name} = {' and '.join(own)}" for name, own in found.items())
+    doubts = anatomy_doubts(mesh, {name: pieces[own[0]] for name, own in found.items()})
+    return replace(mesh.with_names(found), notes=(*mesh.notes, f"{FOUND}: {listed}", *doubts))
 
 
 def _name_from(path: Path) -> str | None:
@@ -89,21 +129,28 @@ def _with_names(mesh: MeshData, places: dict[int, np.ndarray], named: dict[int, 
     by_shape = {name: [number] for name, number in cavities_among(mesh, places).items()}
     if by_shape:
         by_shape["epi"] = [min(places, key=lambda number: enclosed_volume(mesh, places[number]))]
-    guessed = {name: own for name, own in by_shape.items() if name not in groups and not named[own[0]]}
+    guessed = {
+        name: own
+        for name, own in by_shape.items()
+        if name not in groups and not named[own[0]] and not mesh.has(name)
+    }
     mesh = mesh.with_names(groups | guessed)
     if guessed:
+        doubts = anatomy_doubts(mesh, {name: places[own[0]] for name, own in guessed.items()})
         found = ", ".join(f"{name} = {own[0]}" for name, own in guessed.items())
-        mesh = replace(mesh, notes=(*mesh.notes, f"{FOUND}: {found}"))
+        mesh = replace(mesh, notes=(*mesh.notes, f"{FOUND}: {found}", *doubts))
     return with_anatomy(mesh)
 
 
 def _coarsest_mesh(surface: ClosedSurface, spacing: float) -> MeshData:
-    """Long facets cut through a thin wall, so shorter ones are tried next, and last the given ones."""
-    own_edge = np.median(np.linalg.norm(np.diff(surface.points[surface.triangles], axis=1), axis=2))
-    for share in (*_SHARES_TRIED, *(share for share in _FURTHER_SHARES if share * spacing > own_edge)):
-        with suppress(InputError):
-            mesh = tetrahedra(surface, share * spacing, remesh=True)
-            note = f"the walls are too thin for edges of {spacing:g} mm, so they are {share * spacing:.3g}"
-            return replace(mesh, notes=(note,) if share < 1 else ())
+    """Long facets cut through a thin wall, so it is remeshed more finely there, or else everywhere, or not at all."""
+    for share in _SHARES_TRIED:
+        if found := remeshed(surface, share * spacing):
+            mesh, is_shortened = found
+            notes = [
+                f"the walls are too thin for edges of {spacing:g} mm, so they are {share * spacing:.3g}"
+            ] * (share < 1)
+            notes += ["edges are shorter where thin walls would have crossed or had slivers"] * is_shortened
+            return replace(mesh, notes=tuple(notes))
     note = "Gmsh cannot remesh the surfaces at this spacing, so their own triangles were kept"
     return replace(tetrahedra(surface, spacing, remesh=False), notes=(note,))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from firecardiac.geometry import simplices
-from firecardiac.geometry.anatomy import FOUND, surface_pieces
+from firecardiac.geometry.anatomy import FOUND, anatomy_doubts, surface_pieces
 from firecardiac.geometry.chambers import area_of, cavities_among
 from firecardiac.geometry.meshdata import Label, MeshData
 from firecardiac.geometry.readers.connections import loose_cells
@@ -105,4 +105,4 @@ def _with_anatomy(
             found[name] = np.concatenate([pieces[member] for member in members])
     found = {name: places for name, places in found.items() if not part.has(name)}
     part = part.with_more_surfaces(found, after=taken)
-    return replace(part, notes=(*part.notes, f"{FOUND}: {', '.join(found)}"))
+    return replace(part, notes=(*part.notes, f"{FOUND}: {', '.join(found)}", *anatomy_doubts(part, found)))

@@ -1,12 +1,13 @@
 """Harmonic coordinates through the wall, and the fibres that follow from them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firecardiac.errors import InputError
+from firecardiac.errors import InputError, SolverError
 from firecardiac.geometry.domain import Domain, local_nodes
 from firecardiac.geometry.fibres import RuleFibres, edge_corners
 from firecardiac.geometry.fields import CellMeans, node_positions
@@ -16,7 +17,20 @@ from firecardiac.geometry.overall import anywhere, around_vertices, on_boundary
 from firecardiac.geometry.simplices import hat_gradients
 from firecardiac.solvers.presets import load_preset
 
-_SOLVER = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-13}
+_MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-13, "ksp_max_it": 500}
+# Unlike multigrid, it copes with any wall, and a thin one needs few iterations.
+_JACOBI = _MULTIGRID | {"pc_type": "jacobi", "ksp_max_it": 100_000}
+
+
+def _solve_with(solve: Callable[[dict], None], *choices: dict) -> None:
+    """With each set of PETSc options in turn, until one converges."""
+    for options in choices:
+        with suppress(fd.ConvergenceError, PETSc.Error):
+            return solve(options)
+    raise SolverError(
+        "Laplace's equation through the wall could not be solved. Check with `firecardiac mesh info` that "
+        "every part of the mesh touches endo or epi, and that it has no flat cells."
+    )
 
 
 def harmonic(domain: Domain, zero: Label, one: Label) -> np.ndarray:
@@ -30,7 +44,7 @@ def harmonic(domain: Domain, zero: Label, one: Label) -> np.ndarray:
 
 def harmonic_through(domain: Domain, given: np.ndarray) -> np.ndarray:
     """By vertex, the solution of Laplace's equation that has the `given` values where they are not NaN."""
-    # A wall one cell thick leaves nothing to solve for, and multigrid breaks down on that.
+    # A wall one cell thick leaves nothing to solve for.
     if not anywhere(domain.data, np.isnan(given)):
         return given
     space = fd.FunctionSpace(domain.mesh, "CG", 1)
@@ -43,7 +57,13 @@ def harmonic_through(domain: Domain, given: np.ndarray) -> np.ndarray:
     with solution.dat.vec_ro as values, load.dat.vec as right_side:
         rows = (known + values.getOwnershipRange()[0]).astype(PETSc.IntType)
         matrix.petscmat.zeroRowsColumns(rows, 1.0, values, right_side)
-    fd.solve(matrix, solution, load, solver_parameters=_SOLVER)
+
+    def solve(options: dict) -> None:
+        solution.assign(0)
+        fd.solve(matrix, solution, load, solver_parameters=options)
+
+    # Multigrid may find nothing to coarsen in a wall that has few vertices inside it.
+    _solve_with(solve, _MULTIGRID, _JACOBI)
     return np.where(np.isnan(given), domain.by_vertex(solution), given)
 
 
@@ -57,9 +77,8 @@ def quadratic_harmonic(domain: Domain, zero: Label, one: Label) -> tuple[np.ndar
     solution = fd.Function(space)
     ends = [fd.DirichletBC(space, 0, mesh.tags(zero)), fd.DirichletBC(space, 1, mesh.tags(one))]
     energy = fd.inner(fd.grad(solution), fd.grad(fd.TestFunction(space))) * fd.dx
-    # Unlike multigrid, Jacobi copes with any wall, and a thin one needs few iterations.
-    options = _SOLVER | {"snes_type": "ksponly", "pc_type": "jacobi", "ksp_max_it": 100_000}
-    fd.solve(energy == 0, solution, bcs=ends, solver_parameters=options)
+    options = _JACOBI | {"snes_type": "ksponly"}
+    _solve_with(lambda own: fd.solve(energy == 0, solution, bcs=ends, solver_parameters=own), options)
 
     nodes = local_nodes(solution)[: domain.owned_count]
     corners = mesh.points[mesh.cells[domain.owned_cells]]
@@ -88,7 +107,8 @@ def mixed_harmonic(domain: Domain, zero: Label, one: Label) -> tuple[np.ndarray,
     operator = (fd.dot(flux, tau) + value * fd.div(tau) + fd.div(flux) * w) * fd.dx
     load = fd.dot(tau, fd.FacetNormal(mesh)) * domain.ds(one, 1)
     no_flux = [fd.DirichletBC(space.sub(0), 0, others)] if others else []
-    fd.solve(operator == load, solution, bcs=no_flux, solver_parameters=load_preset("lu").petsc_options())
+    options = load_preset("lu").petsc_options()
+    _solve_with(lambda own: fd.solve(operator == load, solution, bcs=no_flux, solver_parameters=own), options)
 
     solved_flux, solved_value = solution.subfunctions
     gradient = domain.by_cell(CellMeans(domain, solved_flux, 1)(), everywhere=True)

@@ -72,6 +72,8 @@ class MeshData:
         interface_names: the tag of each of those that has a name.
         findings: what only the whole mesh can show, once it has been made ready to divide.
         levels: the coarser meshes that it was halved from, if any.
+        septum: the direction from a single ventricle's long axis to its septum, if that is known.
+        handedness: 1, or −1 if the mesh is the mirror image of the body, as in a scanner's left-handed axes.
     """
 
     points: np.ndarray
@@ -88,6 +90,8 @@ class MeshData:
     interface_names: dict[str, int] = field(default_factory=dict)
     findings: dict[str, Any] = field(default_factory=dict)
     levels: Levels | None = None
+    septum: tuple[float, ...] | None = None
+    handedness: int = 1
 
     @classmethod
     def untagged(cls, points: np.ndarray, cells: np.ndarray, **rest: Unpack[_Extras]) -> "MeshData":

@@ -61,25 +61,36 @@ def tetrahedra(surface: ClosedSurface, spacing: float, remesh: bool) -> MeshData
     Its boundaries are Gmsh's patches, each of which lies within one file.
     """
     with session(spacing, "Gmsh cannot fill the surfaces", _CROSSING):
-        _add_surfaces(surface)
-        if remesh:
-            gmsh.option.setNumber("Mesh.MeshSizeMin", spacing)
-            gmsh.model.mesh.createTopology()
-            gmsh.model.mesh.classifySurfaces(_SHARP, True, True, math.pi)
-            gmsh.model.mesh.createGeometry()
-        _add_volume(surface)
-        gmsh.model.mesh.generate(3)
-        points, cells, used = elements(TETRAHEDRON)
-        patches = [triangles_on(entity, used) for _, entity in gmsh.model.getEntities(2)]
+        add_geometry(surface, spacing, remesh)
+        return solid_mesh()
+
+
+def add_geometry(surface: ClosedSurface, spacing: float, remesh: bool) -> None:
+    """Give a `session` the volume inside a surface."""
+    _add_surfaces(surface)
+    if remesh:
+        gmsh.option.setNumber("Mesh.MeshSizeMin", spacing)
+        gmsh.model.mesh.createTopology()
+        gmsh.model.mesh.classifySurfaces(_SHARP, True, True, math.pi)
+        gmsh.model.mesh.createGeometry()
+    _add_volume(surface)
+
+
+def solid_mesh() -> MeshData:
+    """The tetrahedra in a `session`'s volume, with a boundary for each of its surfaces."""
+    gmsh.model.mesh.generate(3)
+    points, cells, used = elements(TETRAHEDRON)
+    patches = [triangles_on(entity, used) for _, entity in gmsh.model.getEntities(2)]
     mesh = MeshData.untagged(points, cells)
     places = [find_rows(triangles, mesh.facets) for triangles in patches]
     return mesh.with_surfaces(dict(enumerate(places, 1)), {})
 
 
 def _add_surfaces(surface: ClosedSurface) -> None:
-    """One entity for each connected part of each file, so that the lines between the files are kept."""
-    for source in np.unique(surface.sources):
-        own = surface.triangles[surface.sources == source]
+    """One entity for each connected part of each file and label, so that the lines between them are kept."""
+    patches = surface.patches
+    for patch in np.unique(patches):
+        own = surface.triangles[patches == patch]
         piece = surface_pieces(own)
         for number in np.unique(piece):
             entity = gmsh.model.addDiscreteEntity(2)

@@ -80,6 +80,8 @@ class Ventricles:
             )
         skin = mesh.skin
         self.skin = skin
+        self.handedness = mesh.handedness
+        self._given_septum = mesh.septum
         self.left = _left_surface(mesh)
         self.mitral: Opening = max(openings_of(skin, self.left), key=lambda opening: opening.area)
         inside = np.unique(skin.facets[skin.on(self.left)])
@@ -109,8 +111,18 @@ class Ventricles:
 
     @cached_property
     def septum(self) -> np.ndarray:
-        """The unit vector from the axis to mid-septum, or towards −x if there is no right ventricle."""
-        facing = self.skin.area_vectors[self.is_septal].sum(axis=0) if self.is_septal.any() else [-1, 0, 0]
+        """The unit vector from the axis to mid-septum.
+
+        Without a right ventricle it is the mesh's own `septum`, or towards a boundary of that name, or else −x.
+        """
+        skin = self.skin
+        if self.is_septal.any():
+            facing = skin.area_vectors[self.is_septal].sum(axis=0)
+        elif skin.has("septum") and not self._given_septum:
+            areas = np.linalg.norm(skin.area_vectors[skin.on("septum")], axis=1)
+            facing = areas @ (skin.points[skin.facets[skin.on("septum")]].mean(axis=1) - self.mitral.centre)
+        else:
+            facing = self._given_septum or (-1, 0, 0)
         return perpendicular(np.array([facing], dtype=float), self.axis[None])[0]
 
     @cached_property
@@ -132,7 +144,7 @@ class Ventricles:
     def rotational(self, points: np.ndarray) -> np.ndarray:
         """The angle about the long axis in radians, from mid-septum through the anterior wall."""
         arms = points - self.mitral.centre
-        return np.arctan2(arms @ np.cross(self.axis, self.septum), arms @ self.septum)
+        return np.arctan2(self.handedness * arms @ np.cross(self.axis, self.septum), arms @ self.septum)
 
     def _gaps(self, facets: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distance to some facets, and the normal of the nearest. Infinite if there are none."""
@@ -169,4 +181,4 @@ class Ventricles:
 
     def directions(self, coordinates: Coordinates) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Circumferential, longitudinal and radial unit vectors at the points of those coordinates."""
-        return wall_axes(coordinates.outward, self.axis)
+        return wall_axes(coordinates.outward, self.axis, self.handedness)

@@ -76,7 +76,7 @@ class Gauges:
             arms -= np.outer(arms @ axis, axis)
             sine = total(weights @ (np.cross(moved, arms) @ axis))
             cosine = total(weights @ (moved * arms).sum(axis=1))
-            rotations[name] = np.degrees(np.arctan2(sine, cosine))
+            rotations[name] = np.degrees(np.arctan2(self._ventricles.handedness * sine, cosine))
         return rotations
 
     def _long_axis(self) -> dict[str, float]:

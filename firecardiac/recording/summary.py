@@ -129,6 +129,7 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
         lines += aligned(reading_table(summary["heart"]))
     if summary.get("ecg"):
         lines += aligned(ecg_table(summary["ecg"]))
+        lines += [f"warning: {warning}." for warning in summary["ecg"].get("warnings", ())]
     if "J" in summary:
         lines.append(f"J stayed between {summary['J']['min']:.3f} and {summary['J']['max']:.3f}")
     return lines

@@ -15,7 +15,7 @@ _TOPOLOGIES = {
     4: 'TopologyType="Tetrahedron"',
 }
 # By the shape of one row of a field.
-_KINDS = {(): "Scalar", (3,): "Vector", (9,): "Tensor"}
+_KINDS = {(): "Scalar", (1,): "Scalar", (2,): "Vector", (3,): "Vector", (9,): "Tensor"}
 
 
 @dataclass(frozen=True)

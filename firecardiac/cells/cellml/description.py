@@ -32,6 +32,8 @@ class Description:
     switched_off: list[str]
     # The initial values that follow from constants.
     initial_trees: dict[str, Tree] = field(default_factory=dict)
+    # The file's harmless mistakes, which were mended in reading it.
+    repairs: list[str] = field(default_factory=list)
 
     def named(self, name: str, among: list[str] | dict[str, float]) -> str:
         """The variable that a user means. Raises InputError unless it is one of those given."""

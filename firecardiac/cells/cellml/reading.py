@@ -12,6 +12,7 @@ import sympy
 
 from firecardiac.cells.cellml.description import TIME, Description, Tree
 from firecardiac.cells.cellml.imports import flattened, imported_files
+from firecardiac.cells.cellml.repairs import repaired
 from firecardiac.errors import InputError
 from firecardiac.text import read_text
 
@@ -44,7 +45,8 @@ _POTENTIAL_NAME = re.compile(r"v|v_?m|e|e_?m|u", re.IGNORECASE)
 
 def described(path: Path) -> Description:
     """The model in a file, with its own stimulus switched off."""
-    model = _parsed(path)
+    repairs: list[str] = []
+    model = _parsed(path, repairs)
     model.create_unique_names()
     variables = [variable for variable in model.variables(deep=True) if variable.binding() != "time"]
     stimuli = _stimuli(model)
@@ -60,6 +62,7 @@ def described(path: Path) -> Description:
         micromolar=_units(variables, myokit.parse_unit("umol/L")),
         potential=_name(potential) if potential is not None else None,
         calcium=_name(calcium) if calcium is not None else None,
+        repairs=repairs,
         switched_off=sorted(map(_name, stimuli)),
         initial_trees={
             _name(state): _tree(state.initial_value())
@@ -69,13 +72,13 @@ def described(path: Path) -> Description:
     )
 
 
-def _parsed(path: Path) -> myokit.Model:
+def _parsed(path: Path, repairs: list[str]) -> myokit.Model:
     is_myokit = path.suffix.lower() == ".mmt"
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             # This parses a file's script as text, and does not run it.
-            model = myokit.parse(read_text(path))[0] if is_myokit else _parsed_cellml(path)
+            model = myokit.parse(read_text(path))[0] if is_myokit else _parsed_cellml(path, repairs)
     except InputError:
         raise
     except (myokit.MyokitError, SyntaxError, ValueError, RecursionError) as error:
@@ -86,14 +89,18 @@ def _parsed(path: Path) -> myokit.Model:
     return model
 
 
-def _parsed_cellml(path: Path) -> myokit.Model:
-    importer = myokit.formats.cellml.CellMLImporter()
-    if not imported_files(path):
-        return importer.model(str(path))
+def _parsed_cellml(path: Path, repairs: list[str]) -> myokit.Model:
     with tempfile.TemporaryDirectory() as folder:
-        flat = Path(folder, "flat.cellml")
-        flat.write_text(flattened(path), encoding="utf-8")
-        return importer.model(str(flat))
+        if imported_files(path):
+            text = flattened(path)
+            path = Path(folder, "flat.cellml")
+            path.write_text(text, encoding="utf-8")
+        content, found = repaired(path)
+        if found:
+            path = Path(folder, "repaired.cellml")
+            path.write_bytes(content)
+        repairs += found
+        return myokit.formats.cellml.CellMLImporter().model(str(path))
 
 
 def _name(variable: myokit.Variable) -> str:

@@ -112,17 +112,42 @@ def _element_block(arrays: _Arrays, place: int, number: int, kind: bytes | str) 
     return Block(shape, nodes, np.full(len(nodes), number), data)
 
 
-def _side_set(blocks: list[Block], elements: np.ndarray, sides: np.ndarray, tag: int) -> list[Block]:
+def _is_shell(block: Block, kind: bytes | str, coordinates: int) -> bool:
+    """Whether its sides 1 and 2 are its two faces, so that its edges count from 3."""
+    name = (kind.decode() if isinstance(kind, bytes) else kind).upper()
+    return block.dimension == 2 and ("SHELL" in name or (name.startswith("TRI") and coordinates == 3))
+
+
+def _side_set(
+    blocks: list[Block],
+    shells: list[bool],
+    elements: np.ndarray,
+    sides: np.ndarray,
+    tag: int,
+    notes: list[str],
+) -> list[Block]:
     """The given sides of the given elements, which count from 0 through all the blocks."""
     dimension = max(block.dimension for block in blocks)
     found = []
-    for block in blocks:
+    for block, is_shell in zip(blocks, shells):
         inside = (elements >= 0) & (elements < len(block.nodes))
         for side in np.unique(sides[inside]):
             nodes = block.nodes[elements[inside & (sides == side)]]
             shape = block.shape
-            if block.dimension == dimension:  # a shell is its own side
-                corners = _SIDES[shape][side - 1]
+            number = side - 2 if is_shell else side
+            if block.dimension < dimension:  # on a solid, a shell's face is a boundary
+                if is_shell and number > 0:
+                    notes.append(f"left out {len(nodes)} edges of shells in side set {tag}")
+                    continue
+            elif number <= 0 and is_shell:
+                notes.append(
+                    f"left out {len(nodes)} faces of shells in side set {tag}; their edges count from 3"
+                )
+                continue
+            elif not 0 < number <= len(_SIDES[shape]):
+                raise InputError(f"side set {tag} names side {side}, which a {shape} has not got.")
+            else:
+                corners = _SIDES[shape][number - 1]
                 nodes = nodes[:, corners]
                 shape = SIDE_SHAPES[len(corners)]
             found.append(Block(shape, nodes, np.full(len(nodes), tag)))
@@ -139,20 +164,33 @@ def read_exodus(path: Path) -> RawMesh:
         for place, steps in enumerate(arrays["vals_nod_var"].swapaxes(0, 1), 1):
             arrays[f"vals_nod_var{place}"] = steps
     mesh.point_data = _first_step(arrays, "name_nod_var", "vals_nod_var{}")
+    shells = []
     for place, number, name in _groups(arrays, "connect", "eb"):
         mesh.blocks.append(_element_block(arrays, place, number, kinds[f"connect{place}"]))
+        shells.append(_is_shell(mesh.blocks[-1], kinds[f"connect{place}"], mesh.points.shape[1]))
         if name:
             mesh.add_name(mesh.blocks[-1].dimension, name, number)
 
     elements = list(mesh.blocks)
     dimension = max(block.dimension for block in elements)
     side_sets = _groups(arrays, "elem_ss", "ss")
+    # Some writers count the edges of a sheet from 1 all the same. No side is then beyond its last edge.
+    sides = np.concatenate([[], *(arrays[f"side_ss{place}"] for place, _, _ in side_sets)])
+    if (
+        dimension == 2
+        and len(sides)
+        and sides.min() < 3
+        and sides.max() <= max(len(_SIDES.get(own.shape, ())) for own in elements)
+    ):
+        shells = [False] * len(shells)
     for place, number, name in side_sets:
         if number == 0:  # which here would mean no tag
             number = max(other for _, other, _ in side_sets) + 1
             mesh.notes.append(f"side set 0 is boundary {number}")
         owners = integers(arrays[f"elem_ss{place}"]) - 1
-        mesh.blocks += _side_set(elements, owners, integers(arrays[f"side_ss{place}"]), number)
+        mesh.blocks += _side_set(
+            elements, shells, owners, integers(arrays[f"side_ss{place}"]), number, mesh.notes
+        )
         if name:
             mesh.add_name(dimension - 1, name, number)
     for place, number, name in _groups(arrays, "node_ns", "ns"):

@@ -11,7 +11,7 @@ from lz4.block import LZ4BlockError
 
 from firecardiac.errors import InputError, located
 from firecardiac.geometry.readers.abaqus import read_abaqus
-from firecardiac.geometry.readers.carp import CARP_SUFFIXES, read_carp
+from firecardiac.geometry.readers.carp import CARP_SUFFIXES, carp_file, read_carp
 from firecardiac.geometry.readers.chaste import is_memfem, read_memfem
 from firecardiac.geometry.readers.exodus import read_exodus
 from firecardiac.geometry.readers.gmsh import read_gmsh
@@ -83,6 +83,15 @@ def reader_for(path: Path) -> Callable[[Path], RawMesh]:
     """The reader for a path's ending, or for the openCARP or TetGen files that have it as their stem."""
     if is_memfem(path):
         return read_memfem
+    if path.suffix.lower() == ".pts" and path.is_file() and not carp_file(path, ".elem").exists():
+        others = [
+            other.name for other in sorted(path.parent.iterdir()) if other.stem == path.stem and other != path
+        ]
+        beside = f", and {', '.join(others)} beside it is in no format that we read" if others else ""
+        raise InputError(
+            f"holds only points. They need openCARP's {path.stem}.elem or Memfem's {path.stem}.tetras{beside}. "
+            "Convert a mesh of SCIRun's, or any other, to .vtu or .msh."
+        )
     if path.suffix.lower() in READERS:
         return READERS[path.suffix.lower()]
     # These formats go by the name that their files share.

@@ -1,0 +1,138 @@
+"""The onset and offset of one beat's QRS complex, and the end of its T wave, in all leads together."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from firecardiac.clinical.ecg_beats import peaks_of
+from firecardiac.clinical.ecg_cleaning import root_mean_square, smoothed
+
+# A complex lasts while the spatial velocity is above this part of its greatest. The septum's first deflection
+# has about a tenth.
+_MOVING = 0.05
+# Below this part, a motion that stays as it is for so many ms is early repolarisation, and ends the complex.
+_SLOW = 0.15
+_STEADY = 10.0
+# In a noisy beat, the threshold rises to this many times the lower quartile of so many ms on that side of the
+# complex, but to no higher part of the greatest than this.
+_ABOVE_BACKGROUND = 2.5
+_SIDE = 120.0
+_HIGHEST = 0.2
+# With less noise than this, a beat needs little smoothing.
+_CLEAN = 5e-3
+# In ms: the smoothing of a clean beat and of a noisy one, and the pauses that end a complex and that precede it.
+_SMOOTHING = 5.0
+_NOISY_SMOOTHING = 10.0
+PAUSE = 20.0
+_PAUSE_BEFORE = 12.0
+# In ms: how far a complex's steepest part, and its ends, can be from its middle.
+_STEEPEST_WITHIN = 80.0
+_ENDS_WITHIN = 170.0
+# The ms after a complex in which no T wave peaks, and those over which a recorded T wave is smoothed.
+ST_SEGMENT = 40.0
+_T_SMOOTHING = 25.0
+# No T wave peaks later than this part of the way to the next complex, where the P wave is, or these ms.
+_LATEST_SHARE = 0.7
+_LATEST = 750.0
+# In ms: the farthest that a second hump of a T wave is from the first, and that its end is from its peak.
+_NOTCHED_WITHIN = 140.0
+_FALLS_WITHIN = 220.0
+
+
+class Complex(NamedTuple):
+    """Its `onset` and `offset` in samples, and the part of its greatest spatial velocity that is `noise`."""
+
+    onset: int
+    offset: int
+    noise: float
+
+
+def _motion(signals: np.ndarray, step: float, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """The spatial velocity and acceleration: the root mean squares of the leads' derivatives, by ms."""
+    slopes = np.gradient(smoothed(signals, width, step), step, axis=1)
+    return root_mean_square(slopes), root_mean_square(np.gradient(slopes, step, axis=1))
+
+
+def _last_above(values: np.ndarray, threshold: float, pause: float) -> int:
+    """From the first value on: the last that is above a threshold before a pause of so many samples."""
+    above = np.append(0, np.flatnonzero(values > threshold))
+    return int(above[np.append(np.diff(above) > pause, True).argmax()])
+
+
+def qrs_complex(signals: np.ndarray, step: float, middle: int) -> Complex:
+    """The complex around a sample."""
+    near, far = round(_STEEPEST_WITHIN / step), round(_ENDS_WITHIN / step)
+    first = max(middle - near, 0)
+    around = slice(first, middle + near + 1)
+    velocity, acceleration = _motion(signals, step, _SMOOTHING)
+    is_clean = np.median(acceleration) < _CLEAN * acceleration[around].max()
+    if not is_clean:
+        velocity, acceleration = _motion(signals, step, _NOISY_SMOOTHING)
+    top = velocity[around].max()
+    noise = 0.0 if is_clean else np.quantile(velocity, 0.1) / top
+    steep = first + np.flatnonzero(velocity[around] > 0.4 * top)
+
+    def threshold(side: np.ndarray) -> float:
+        background = 0.0 if is_clean else np.quantile(side[: round(_SIDE / step)], 0.25)
+        return np.clip(_ABOVE_BACKGROUND * background, _MOVING * top, _HIGHEST * top)
+
+    before = velocity[min(max(middle - far, 0), steep[0]) : steep[0] + 1][::-1]
+    onset = steep[0] - _last_above(before, threshold(before), max(_PAUSE_BEFORE / step, 1.5))
+    is_steady = (velocity < _SLOW * top) & (_STEADY * acceleration < velocity)
+    after = np.where(is_steady, 0, velocity)[steep[-1] : middle + far + 1]
+    offset = steep[-1] + _last_above(after, threshold(velocity[steep[-1] :]), max(PAUSE / step, 1.5))
+    return Complex(int(onset), int(offset), float(noise))
+
+
+class TWave(NamedTuple):
+    """The sample at which it `ends`, and its `height` in mV, as the root mean square of the leads."""
+
+    ends: float
+    height: float
+
+
+def _comes_to_rest(fall: np.ndarray, earliest: int) -> int:
+    """The first sample, from `earliest` on, at which the leads have nearly stopped moving away from the peak."""
+    gains = np.gradient(root_mean_square(fall - fall[:, :1]))
+    return earliest + int(np.append(gains[earliest:-1] < 0.1 * gains.max(), True).argmax())
+
+
+def t_wave(signals: np.ndarray, step: float, qrs: Complex, next_onset: float | None) -> TWave | None:
+    """It ends where the steepest tangent of its last fall meets the baseline. None if the signals end first.
+
+    The signals are zero before the complex, and `next_onset` is the sample of the next complex, if any.
+    """
+    first = qrs.offset + round(ST_SEGMENT / step)
+    width = _T_SMOOTHING if qrs.noise else _SMOOTHING
+    tail = smoothed(signals[:, qrs.offset :], width, step)[:, first - qrs.offset :]
+    latest = min(_LATEST / step, _LATEST_SHARE * (next_onset - qrs.onset) if next_onset else np.inf)
+    reach = round(qrs.onset + latest - first)
+    if min(tail.shape[1], reach) < 3:
+        return None
+    size = root_mean_square(tail)
+    peaks = peaks_of(size, prominence=0.1 * size[:reach].max())
+    peaks = peaks[peaks < reach]
+    # A T wave may only fall, from a raised ST segment.
+    highest = peaks[size[peaks].argmax()] if len(peaks) else int(size[:reach].argmax())
+    humps = peaks[(size[peaks] > 0.5 * size[highest]) & ((peaks - highest) * step < _NOTCHED_WITHIN)]
+    peak = max([highest, *humps])
+    fall = tail[:, peak : peak + round(_FALLS_WITHIN / step)]
+    if fall.shape[1] < 3:
+        return None
+    # After a T wave, the leads need not be quite where they were before the complex.
+    rest = int(size[peak : peak + fall.shape[1]].argmin())
+    is_cut_short = next_onset is None and peak + rest == len(size) - 1
+    if is_cut_short and size[-1] > 0.25 * size[peak] or not rest:
+        return None
+    if not is_cut_short:
+        rest = _comes_to_rest(fall, rest)
+    distance = root_mean_square(fall[:, : rest + 1] - (0 if is_cut_short else fall[:, [rest]]))
+    slopes = np.gradient(distance)
+    # In a small T wave, noise may be steeper near the baseline than the wave is.
+    steepest = int(np.where(distance > 0.15 * distance[0], slopes, 0).argmin())
+    if slopes[steepest] >= 0:
+        return None
+    end = steepest - distance[steepest] / slopes[steepest]
+    if is_cut_short and end > rest:
+        return None
+    return TWave(first + peak + min(end, rest), float(distance[0]))
