@@ -85,9 +85,9 @@ def _value(cell: str, line: int, mark: str) -> float:
     digits = cell
     if (grouped := _GROUPED.fullmatch(cell)) and grouped[1] != mark:
         digits = cell.replace(grouped[1], "")
-    if not _NUMBER.fullmatch(digits) or set(digits) & set(",.") - {mark}:
+    if not _NUMBER.fullmatch(digits):
         raise InputError(
-            f"line {line}: '{cell}' is not a number. Leave out units, use one decimal mark throughout, "
+            f"line {line}: '{cell}' is not a number. Leave out units, "
             "and write NaN for a value that is missing."
         )
     value = float(digits.replace(",", ".").lower().replace("d", "e"))

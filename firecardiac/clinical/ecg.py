@@ -142,6 +142,10 @@ def _combined(
     offsets = np.arange(-min(round(_BEFORE / step), samples.max()), min(round(_AFTER / step), room) + 1)
     beat = median_beat(signals, samples, offsets, nexts - round(PAUSE / step))
     qrs = qrs_complex(beat, step, -offsets[0])
+    if qrs.noise and step * (qrs.offset - qrs.onset) < _PLAUSIBLE_QRS[0]:
+        # That is a pacing spike, which the recorder's filters have widened.
+        beat = bridged(beat, np.isin(np.arange(len(offsets)), range(qrs.onset, qrs.offset + 1)))
+        qrs = qrs_complex(beat, step, -offsets[0])
     beat -= _level_before(beat, step, qrs.onset)[:, None]
     following = np.sort(nexts - samples)[len(samples) // 2] - offsets[0] if has_a_next else None
     return beat, qrs, t_wave(beat, step, qrs, following), -offsets[0]
@@ -198,6 +202,8 @@ def _doubts(beat: Representative, readings: dict[str, Json]) -> dict[str, str]:
         doubts["qrs"] = "few hearts have such a duration. Check the unit of time, and look at the leads"
     elif beat.qrs.noise > _NOISY:
         doubts["qrs"] = "noise hides its slow beginning and end"
+    elif beat.qrs.noise and beat.count < _FEWEST_FOR_A_MEDIAN:
+        doubts["qrs"] = "it is one noisy beat's, since too few are alike for a median"
     elif beat.qrs.onset == 0:
         doubts["qrs"] = "the recording begins within it"
     if np.linalg.norm(frontal.sum(axis=1)) <= _BALANCED * np.linalg.norm(np.abs(frontal).sum(axis=1)):

@@ -8,7 +8,7 @@ _LONGEST_SPIKE = 12.0
 _SURROUNDINGS = 16.0
 # A spike's edges are this many times steeper than three quarters of its surroundings.
 _STEEPER = 6.0
-# They also rise by this part of a lead's usual range in one sample.
+# They also rise by this part of a lead's usual range in one sample, or in 2 ms.
 _LEAST_JUMP = 0.1
 _MAINS_HZ = (50.0, 60.0)
 _HARMONICS = 3
@@ -45,7 +45,7 @@ def spikes(signals: np.ndarray, step: float) -> np.ndarray:
     jumps = root_mean_square(np.diff(signals, axis=1))
     usual = ndimage.percentile_filter(jumps, 75, 2 * max(round(_SURROUNDINGS / step), 5) + 1, mode="mirror")
     extent = root_mean_square(np.ptp(np.percentile(signals, [1, 99], axis=1), axis=0))
-    is_edge = (jumps > _STEEPER * usual) & (jumps > _LEAST_JUMP * extent)
+    is_edge = (jumps > _STEEPER * usual) & (jumps > _LEAST_JUMP * min(step / 2, 1) * extent)
     # The foot of an edge belongs to it.
     is_edge = ndimage.binary_dilation(is_edge, iterations=max(round(4 / step), 1), mask=jumps > 2 * usual)
     reach = round(_LONGEST_SPIKE / step / 2)

@@ -16,7 +16,7 @@ _STEADY = 10.0
 # In a noisy beat, the threshold rises to this many times the lower quartile of so many ms on that side of the
 # complex, but to no higher part of the greatest than this.
 _ABOVE_BACKGROUND = 2.5
-_SIDE = 120.0
+_SIDE = 160.0
 _HIGHEST = 0.2
 # With less noise than this, a beat needs little smoothing.
 _CLEAN = 5e-3
@@ -53,6 +53,20 @@ def _motion(signals: np.ndarray, step: float, width: float) -> tuple[np.ndarray,
     return root_mean_square(slopes), root_mean_square(np.gradient(slopes, step, axis=1))
 
 
+def _of_one_size(signals: np.ndarray) -> np.ndarray:
+    """So that a small lead's slow last wave counts too. None is more than doubled."""
+    sizes = np.ptp(signals, axis=1, keepdims=True)
+    usual = np.median(sizes)
+    return signals * usual / np.maximum(sizes, usual / 2) if usual else signals
+
+
+def _quietened(signals: np.ndarray) -> np.ndarray:
+    """With each lead that is over twice as noisy as most scaled down, until it is no more than that."""
+    noise = np.median(np.abs(np.diff(signals, 2, axis=1)), axis=1, keepdims=True)
+    allowed = 2 * np.median(noise)
+    return signals * allowed / np.maximum(noise, allowed) if allowed else signals
+
+
 def _last_above(values: np.ndarray, threshold: float, pause: float) -> int:
     """From the first value on: the last that is above a threshold before a pause of so many samples."""
     above = np.append(0, np.flatnonzero(values > threshold))
@@ -67,7 +81,7 @@ def qrs_complex(signals: np.ndarray, step: float, middle: int) -> Complex:
     velocity, acceleration = _motion(signals, step, _SMOOTHING)
     is_clean = np.median(acceleration) < _CLEAN * acceleration[around].max()
     if not is_clean:
-        velocity, acceleration = _motion(signals, step, _NOISY_SMOOTHING)
+        velocity, acceleration = _motion(_quietened(_of_one_size(signals)), step, _NOISY_SMOOTHING)
     top = velocity[around].max()
     noise = 0.0 if is_clean else np.quantile(velocity, 0.1) / top
     steep = first + np.flatnonzero(velocity[around] > 0.4 * top)
@@ -104,6 +118,7 @@ def t_wave(signals: np.ndarray, step: float, qrs: Complex, next_onset: float | N
     """
     first = qrs.offset + round(ST_SEGMENT / step)
     width = _T_SMOOTHING if qrs.noise else _SMOOTHING
+    signals = _quietened(signals) if qrs.noise else signals
     tail = smoothed(signals[:, qrs.offset :], width, step)[:, first - qrs.offset :]
     latest = min(_LATEST / step, _LATEST_SHARE * (next_onset - qrs.onset) if next_onset else np.inf)
     reach = round(qrs.onset + latest - first)
