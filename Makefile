@@ -1,6 +1,6 @@
 ENV := scripts/with-env
 
-.PHONY: demo heart test test-slow lint docs bench verify mutations check-slurm check-kills
+.PHONY: demo heart test test-slow lint docs bench verify mutations check-slurm check-kills check-lowest
 
 # A second demo gets a folder of its own.
 demo:
@@ -22,6 +22,9 @@ mutations:
 
 check-slurm:
 	$(ENV) scripts/check-slurm
+
+check-lowest:
+	$(ENV) scripts/check-lowest
 
 check-kills:
 	FIRECARDIAC_KILLS=100 $(ENV) python3 -m pytest -s tests/test_kills.py

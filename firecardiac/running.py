@@ -132,7 +132,9 @@ class Run:
 
     def _as_read(self, mesh: MeshData | None, fibres: Fibres | None) -> Case:
         """The case without the files that a caller's own mesh or fibres replace, which need not exist."""
-        replaced = {"mesh": {"file": None, "boundary_file": None, "boundaries": {}}} if mesh else {}
+        replaced: dict[str, dict] = (
+            {"mesh": {"file": None, "boundary_file": None, "boundaries": {}}} if mesh else {}
+        )
         replaced |= {"fibres": {"file": None, "sheet_file": None}} if fibres else {}
         sections = {name: getattr(self.case, name).model_copy(update=keys) for name, keys in replaced.items()}
         return self.case.model_copy(update=sections)

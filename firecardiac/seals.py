@@ -1,7 +1,8 @@
 """A checksum of a whole file, kept at its end, where HDF5 ignores it.
 
 HDF5's own checksums cover only the arrays, and its parser can loop for ever in damaged metadata. So a file is
-checked before HDF5 sees it. The checksum is the SHA-256 of the SHA-256s of its blocks, which ranks can share out.
+checked before HDF5 sees it. The checksum is the SHA-256 of the SHA-256s of its blocks, which ranks can share
+out.
 """
 
 import hashlib

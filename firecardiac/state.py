@@ -144,14 +144,15 @@ def check_distinct(variables: Sequence[Variable]) -> None:
 
 
 class BuiltFrom:
-    """An object that compiles forms from some of its attributes. Replacing one would change nothing, so it raises."""
+    """An object that is compiled from some of its attributes. So it raises if one is replaced."""
 
     _built_from: tuple[str, ...] = ()
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in self._built_from and vars(self).get(name, value) is not value:
             raise InputError(
-                f"{type(self).__name__}.{name} cannot be replaced once the simulation is built. Build another with "
+                f"{type(self).__name__}.{name} cannot be replaced once the simulation is built. "
+                "Build another with "
                 'the new constants, as in firecardiac.build(case, {"mechanics.active.Tref": 40}).'
             )
         super().__setattr__(name, value)

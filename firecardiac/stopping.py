@@ -33,8 +33,9 @@ def seconds_in(duration: str | float) -> float:
 class StopRequests:
     """While in use, a signal only leaves a note, which the time loop reads between steps.
 
-    `wall_time` is in seconds from when this is made. Ctrl-C interrupts a set-up at once, as does a second one later. If no loop has read
-    SIGTERM within `grace` seconds, the process exits with status 75. That is safe, as is any kill.
+    `wall_time` is in seconds from when this is made. Ctrl-C interrupts a set-up at once, as does a second one
+    later. If no loop has read SIGTERM within `grace` seconds, the process exits with status 75. That is safe,
+    as is any kill.
     """
 
     def __init__(self, wall_time: float | None = None, grace: float = _GRACE_IN_SET_UP) -> None:

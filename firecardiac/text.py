@@ -30,7 +30,7 @@ def encoding_of(raw: bytes) -> str:
 
 
 def read_text(path: Path, fallback: str | None = None) -> str:
-    """The file's text with Unix line ends, whatever Unicode encoding it was saved in; or else the `fallback`."""
+    """The file's text with Unix line ends, in whatever Unicode encoding it has, or else in the `fallback`."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)

@@ -17,6 +17,7 @@ from firecardiac.geometry import shapes
 from firecardiac.geometry.meshdata import MeshData
 
 ROOT = Path(__file__).resolve().parents[1]
+_INHERITED_PATH = os.environ.get("PYTHONPATH", "").split(os.pathsep) if "PYTHONPATH" in os.environ else []
 
 WAVE = {
     "mesh": {"shape": "box", "size": [8, 1], "spacing": 0.25},
@@ -70,7 +71,7 @@ def clean_environment():
         "OMPI_MCA_mpi_yield_when_idle": "1",
         "OMPI_MCA_pml": "ob1",  # spares each launch the search for a cluster's network
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-        "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
+        "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests"), *_INHERITED_PATH]),
     }
 
 
@@ -86,6 +87,8 @@ def on_this_workers_cores():
 
 
 def python_command(*arguments, ranks=1):
+    if ranks > int(os.environ.get("FIRECARDIAC_TEST_RANKS", ranks)):
+        pytest.skip("FIRECARDIAC_TEST_RANKS allows fewer ranks")
     launcher = [*on_this_workers_cores(), "mpiexec", "-n", str(ranks)] if ranks > 1 else []
     return [*launcher, sys.executable, *map(str, arguments)]
 

@@ -10,12 +10,15 @@ from helpers import ROOT, command, small_heart, write_case
 
 import firecardiac
 from firecardiac import InputError
+from firecardiac.calibration.findings import best_trial
 from firecardiac.calibration.klotz import Klotz
 from firecardiac.calibration.pumping import Stride, figures_of, fit_pumping
 from firecardiac.calibration.targets import Target
 from firecardiac.circulation.closed_loop import ClosedLoop
 from firecardiac.circulation.lumped import steady_beat
 from firecardiac.circulation.stand_in import StandIn
+from firecardiac.geometry import shapes
+from firecardiac.geometry.writers import write_mesh
 
 pytestmark = pytest.mark.slow
 
@@ -118,3 +121,42 @@ def test_a_constant_that_swings_back_and_forth_is_reined_in():
     for sign in (1, -1, 1):
         stride.take(np.array([sign, 1]) * stride.reach)
     assert stride.reach == pytest.approx(np.log(1.6) * np.array([0.25, 1]))
+
+
+def test_a_tension_that_is_overshot_gets_aitkens_part_of_the_change():
+    stride = Stride()
+    logarithm = 0.1
+    for _ in range(2):
+        # The stand-in asks for 2.5 times what is needed.
+        logarithm += np.log(stride.relaxed({"lv": np.exp(-2.5 * logarithm)})["lv"])
+    assert logarithm == pytest.approx(0, abs=1e-12)
+
+
+def test_the_nearest_beat_is_kept():
+    targets = {"lv": {"end_systolic_volume": Target(60.0, False)}}
+    progress = {
+        "beats": [{"lv": {"end_systolic_volume": own}} for own in (60, 66, 58, 70)],
+        "changes": {"Tref": 3},
+    }
+    progress["trials"] = {str(index): {"changes": {"Tref": index}} for index in range(4)}
+    assert best_trial(progress, targets, 0.05) == (2, {"changes": {"Tref": 2}})
+
+
+@pytest.mark.slow
+def test_a_sensitive_heart_converges_and_a_new_mesh_gets_a_new_fit():
+    def convert(epi_radii):
+        write_mesh(shapes.ellipsoid(16, [25.5, 70], epi_radii, 16), Path("lv.msh"))
+
+    convert([35, 78])
+    command("init", "lv.msh", "--pump")
+    measured = {"end_diastolic_volume": 120e3, "end_systolic_volume": 60e3, "peak_pressure": 15.0}
+    changes = {"mechanics.degree": 0, "mechanics.dt": 20, "measured.lv": measured}
+    thin = firecardiac.calibrate("case.toml", "fitted.toml", changes, folder="work", tolerance=0.02)
+    assert thin["met"] and not thin["warnings"]
+    convert([44, 88])
+    thick = firecardiac.calibrate("case.toml", "fitted.toml", changes, folder="work", most_beats=2)
+    assert (
+        thick["beats"] == 2
+        and thick["fitted"]["mechanics.material.a"] < thin["fitted"]["mechanics.material.a"]
+    )
+    assert json.loads(Path("work/earlier/calibration.json").read_text())["beats"] == thin["beats"]

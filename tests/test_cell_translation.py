@@ -1,5 +1,6 @@
 """From a model's file to a kernel: what is read, and how it steps."""
 
+import re
 from pathlib import Path
 
 import myokit
@@ -305,3 +306,21 @@ def test_random_models_have_myokits_rates_and_their_own_slopes(tmp_path_factory,
     v, gates = np.full(9, state[0]), np.repeat(state[1:, None], 9, axis=1)
     step(1, 9, 1e-7, 1.0, 1.0, v, gates)
     assert (gates[:2, 0] - state[1:3]) / 1e-7 == pytest.approx(expected[1:], rel=1e-4, abs=1e-5)
+
+
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+@pytest.mark.parametrize("mistake", ["unit", "connection"])
+def test_a_harmless_mistake_is_mended_and_named(mistake, version):
+    path = toy(version=version)
+    valid = CellMLModel(path)
+    text = path.read_text()
+    if mistake == "unit":
+        text = text.replace('cellml:units="dimensionless"', 'cellml:units="dimensonless"', 1)
+    else:
+        text = text.replace(
+            "</model>", re.search("<connection.*?</connection>", text, re.DOTALL)[0] + "</model>"
+        )
+    path.write_text(text)
+    mended = CellMLModel(path)
+    assert mended.description.equations == valid.description.equations and not valid.description.repairs
+    assert {"unit": "dimensonless", "connection": "twice"}[mistake] in mended.description.repairs[0]

@@ -168,3 +168,16 @@ def test_vtk_opens_the_stored_samples():
     assert np.array_equal(vtk_to_numpy(wall.GetCellData().GetArray("J")), run.field("J"))
     times = vtk_to_numpy(read(run.path / "maps.xdmf").GetPointData().GetArray("activation_time"))
     np.testing.assert_array_equal(times, run.maps["activation_time"])
+
+
+def test_the_fibres_of_a_converted_sheet_are_vectors_to_paraview():
+    mesh = shapes.box([2, 1], 1.0)
+    mesh.cell_data["fibre"] = np.tile([0.6, 0.8], (4, 1))
+    write_mesh(mesh, Path("sheet.vtu"))
+    command("mesh", "convert", "sheet.vtu", "sheet.h5", "--unit", "mm")
+    assert 'Name="fibre" AttributeType="Vector" Center="Cell"' in Path("sheet.h5.xdmf").read_text()
+    reader = pytest.importorskip("vtkmodules.vtkIOXdmf2").vtkXdmfReader()
+    reader.SetFileName("sheet.h5.xdmf")
+    reader.Update()
+    fibres = reader.GetOutputDataObject(0).GetCellData().GetArray("fibre")
+    assert [fibres.GetTuple(cell) for cell in range(fibres.GetNumberOfTuples())] == [(0.6, 0.8, 0)] * 4

@@ -224,3 +224,26 @@ def test_a_ply_file_whose_faces_have_no_vertices():
     path.write_text(path.read_text().replace("vertex_indices", "other"))
     with pytest.raises(InputError, match="side.ply: .*faces' vertices. Export it again"):
         read_with_surface(path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "coordinates", "first"),
+    [("SHELL4", "xyz", 3), ("TRI3", "xyz", 3), ("TRI3", "xy", 1), ("QUAD4", "xyz", 1)],
+)
+def test_the_edges_of_exodus_shells_count_from_3(kind, coordinates, first):
+    corners = 3 if kind == "TRI3" else 4
+    points = np.array([[0, 0, 0], [4, 0, 0], [4, 3, 0], [0, 3, 0.0]])[:corners]
+    with h5py.File("sheet.e", "w") as file:
+        file.update({f"coord{axis}": values for axis, values in zip(coordinates, points.T)})
+        file["connect1"] = [np.arange(corners) + 1]
+        file["connect1"].attrs["elem_type"] = np.bytes_(kind)
+        file.update({"elem_ss1": [1], "side_ss1": [first], "elem_ss2": [1], "side_ss2": [first + 1]})
+    mesh = read_mesh("sheet.e")
+    assert [mesh.area_vectors[mesh.on(tag)].tolist() for tag in (1, 2)] == [[[0, -4]], [[3, 0]]]
+
+
+def test_points_with_elements_in_an_unknown_format_are_not_called_damaged():
+    Path("one.pts").write_text("0.0 0.0 0.0\n")
+    Path("one.tet").write_text("0 1 2 3\n")
+    with pytest.raises(InputError, match="holds only points.*one.tet beside it is in no format"):
+        read_mesh("one.pts")

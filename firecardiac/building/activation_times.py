@@ -164,7 +164,7 @@ def _at_own_vertices(times: np.ndarray, mesh: MeshData) -> np.ndarray:
 def build_given_times(
     section: TimesSection, mesh: MeshData, origin: MeshSection | None, remarks: Remarks
 ) -> GivenTimes:
-    """Those of [electrophysiology.eikonal.times], for the mesh that `origin` made. Every rank must call it."""
+    """Those of [electrophysiology.eikonal.times], for the mesh that `origin` made. Collective."""
     warnings = remarks.warnings
     with located(KEY):
         read, points = _map(section, mesh, origin, warnings)

@@ -69,17 +69,20 @@ def _periods(case: Case, tissue: Eikonal | ReactionEikonal) -> Iterator[str]:
     periods = {
         f"stimulus.{index}": pulse.period for index, pulse in enumerate(case.stimulus) if pulse.count != 1
     }
-    periods["electrophysiology.eikonal.times"] = law.given and law.given.period
+    periods["electrophysiology.eikonal.times"] = law.given.period if law.given else None
     for key, period in periods.items():
         if period and period < law.refractory:
             yield (
                 f"{key}.period: is shorter than electrophysiology.eikonal.refractory, {law.refractory:g} ms, "
                 "so beats will be dropped. Lower that for a fast rhythm."
             )
-    shortest = min(filter(None, [*periods.values(), case.purkinje and case.purkinje.period]), default=np.inf)
+    shortest = min(
+        filter(None, [*periods.values(), case.purkinje.period if case.purkinje else None]), default=np.inf
+    )
     if (crossing := tissue.arrivals.front.longest_crossing) > shortest / _CROSSINGS_IN_A_BEAT:
         yield (
-            f"the slowest edge of the mesh takes {crossing:.0f} ms to cross, so beats {shortest:g} ms apart may "
+            f"the slowest edge of the mesh takes {crossing:.0f} ms to cross, "
+            f"so beats {shortest:g} ms apart may "
             "be dropped there. Raise electrophysiology.divisions."
         )
 
@@ -93,7 +96,8 @@ def _slow_regions(case: Case) -> Iterator[str]:
         D0 = region.electrophysiology.get("D0", section.D0)
         if "D1" not in region.electrophysiology and 0 < D0 < min(section.D0, section.D1 / _MOSTLY_D1):
             yield (
-                f"region.{index}: lowers D0 but not D1, which then carries the wave at much of its usual speed. "
+                f"region.{index}: lowers D0 but not D1, which then carries the wave at much of its usual "
+                "speed. "
                 f"For slow tissue, set D1 = {section.D1 * D0 / section.D0:.2g} there too."
             )
 
@@ -108,7 +112,8 @@ def _overdriving(case: Case, tissue: Myocardium) -> Iterator[str]:
         is_wide = share > (_WIDE_IF_LATER if stimulus.start > first else _WIDE)
         if is_wide and stimulus.ceiling is None and stimulus.amplitude * stimulus.duration > _OVERDRIVING:
             yield (
-                f"stimulus.{index}: covers {share:.0%} of the tissue, and can drive it to hundreds of mV, which "
+                f"stimulus.{index}: covers {share:.0%} of the tissue, and can drive it to hundreds of mV, "
+                "which "
                 "prolongs its action potential and widens the stimulus. Set ceiling = 1.5 in it."
             )
 

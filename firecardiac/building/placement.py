@@ -66,6 +66,8 @@ def placement_warnings(case: Case, mesh: MeshData) -> Iterator[str]:
         better = [other for other in ("lps", "ras") if departures(other, *directions) < _IMPLAUSIBLE]
         septum = f", and the septum lies {in_words(code, ventricles.septum)}" if is_known else ""
         yield (
-            f"{key}: in {code} axes the apex points {in_words(code, -ventricles.axis)}{septum}. A usual apex points "
-            f"left, forwards and down. Unless this heart is unusual, {f'set {better[0]}' if better else 'leave it out'}."
+            f"{key}: in {code} axes the apex points {in_words(code, -ventricles.axis)}{septum}. "
+            "A usual apex points "
+            "left, forwards and down. Unless this heart is unusual, "
+            f"{f'set {better[0]}' if better else 'leave it out'}."
         )

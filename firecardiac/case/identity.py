@@ -1,7 +1,7 @@
 """The identity of a case: its keys, and the contents of every file that it reads.
 
-`run`, `sweep`, `converge` and `calibrate` all decide by it whether saved work belongs to a case. Files count by
-their contents, so they may be moved or copied. Neither MPI nor Firedrake is started.
+`run`, `sweep`, `converge` and `calibrate` all decide by it whether saved work belongs to a case. Files count
+by their contents, so they may be moved or copied. Neither MPI nor Firedrake is started.
 """
 
 import hashlib

@@ -167,7 +167,8 @@ class Case(Section):
             for index, pulse in enumerate(getattr(self, key)):
                 if wave and pulse.period and pulse.count != 1 and pulse.period < wave.dt:
                     raise ValueError(
-                        f"{key}.{index}.period: is shorter than electrophysiology.dt. Give it in ms, such as 800"
+                        f"{key}.{index}.period: is shorter than electrophysiology.dt. Give it in ms, "
+                        "such as 800"
                     )
         return self
 

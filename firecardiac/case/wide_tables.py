@@ -164,7 +164,7 @@ def _are_units(cells: list[str]) -> bool:
 
 
 def read_wide_table(path: Path) -> WideTable:
-    """The rows of numbers in a text file, with their titles. Captions, comments and blank rows are left out."""
+    """The rows of numbers in a text file, with their titles. Captions and comments are left out."""
     text = unicodedata.normalize("NFKC", read_text(path, fallback="cp1252")).replace("\u2212", "-")
     numbered = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t;,|"')]
     content = [(number, line) for number, line in numbered if not _COMMENT.match(line)]

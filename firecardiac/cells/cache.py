@@ -26,7 +26,7 @@ def _software() -> str:
 
 
 def fingerprint(*parts: object) -> str:
-    """A short text that changes with any of the parts, our code, the libraries, the compiler or the processor."""
+    """A short text that changes with any of the parts, and with the software and the processor."""
     return hashlib.sha256(repr((_software(), toolchain(), parts)).encode()).hexdigest()[:32]
 
 

@@ -13,8 +13,8 @@ RELAXING = 3
 def extremes_with(extremes: tuple[float, float], volume: float, phase: int) -> tuple[float, float]:
     """A beat's end-diastolic and end-systolic volumes, once it has taken in a step.
 
-    Both begin as the volume at which filling ends. The first is the greatest until ejection ends, and the second
-    is the least after that greatest. The stroke volume is their difference, as in an image of a heart.
+    Both begin as the volume at which filling ends. The first is the greatest until ejection ends, and the
+    second is the least after that greatest. The stroke volume is their difference, as in an image of a heart.
     """
     greatest, least = extremes
     if volume > greatest and phase != RELAXING:

@@ -59,7 +59,8 @@ def calibrate(
         say(*(f"warning: {warning}" for warning in findings["warnings"]))
         verdict = "meets" if findings["met"] else "MISSES"
         say(
-            f"After {findings['beats']} beats it {verdict} the measurements, with beat {findings['kept_beat']}.",
+            f"After {findings['beats']} beats it {verdict} the measurements, "
+            f"with beat {findings['kept_beat']}.",
             f"Wrote {output}. Run it with: firecardiac run {output}",
         )
         if not findings["met"]:

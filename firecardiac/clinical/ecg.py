@@ -152,7 +152,7 @@ def _combined(
 
 
 def representative_beat(recording: Recording) -> Representative | None:
-    """The median of the beats of the commonest shape. Of fewer than three, the last whose T wave has ended."""
+    """The median of the beats of the commonest shape, or of fewer than three, the last whole one."""
     notes: list[str] = []
     signals = _cleaned(recording, notes)
     if signals is None:
@@ -244,8 +244,9 @@ def readings_of(beat: Representative) -> dict[str, Json]:
 def ecg_readings(recording: Recording) -> dict[str, Json]:
     """Those of the `representative_beat`. Empty if there is no beat.
 
-    `onset`, `qrs`, `qt` and `cycle_length` are in ms, and `axis` in degrees. For each lead, `qrs_area` is in mV ms,
-    and `t_wave` is that wave's largest deflection in mV. `unsure` names the readings that `warnings` doubt.
+    `onset`, `qrs`, `qt` and `cycle_length` are in ms, and `axis` in degrees. For each lead, `qrs_area` is in
+    mV ms, and `t_wave` is that wave's largest deflection in mV. `unsure` names the readings that `warnings`
+    doubt.
     """
     beat = representative_beat(recording)
     return readings_of(beat) if beat else {}

@@ -70,7 +70,7 @@ class Family:
 
 
 def commonest(signals: np.ndarray, step: float, complexes: np.ndarray) -> Family:
-    """Complexes are alike if their slopes correlate, at the best shift. Of equal families, the last counts."""
+    """Complexes are alike if their slopes correlate at some shift. Of equal families, the last counts."""
     half, most = round(_HALF_WIDTH / step), round(_MOST_SHIFT / step)
     slopes = np.pad(_slopes(signals, step), [(0, 0), (half + most, half + most)])
     around = np.array([slopes[:, own : own + 2 * (half + most) + 1] for own in complexes])
@@ -96,7 +96,8 @@ def median_beat(
 ) -> np.ndarray:
     """Shape (leads, offsets): the median of the stretches around some samples.
 
-    Each counts only up to its limit, which is a sample too, and within the recording. Where none does, it is NaN.
+    Each counts only up to its limit, which is a sample too, and within the recording. Where none does, it is
+    NaN.
     """
     places = samples[:, None] + offsets
     counts = (places >= 0) & (places <= np.minimum(limits, signals.shape[1] - 1)[:, None])

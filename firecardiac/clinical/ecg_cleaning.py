@@ -1,4 +1,4 @@
-"""Take out of an ECG what is not the heart's: gaps, pacing spikes and mains hum. A clean one is left as it is."""
+"""Take gaps, pacing spikes and mains hum out of an ECG. A clean one is left as it is."""
 
 import numpy as np
 from scipy import ndimage

@@ -38,7 +38,7 @@ def resampled(beat: Representative, after: float = _AFTER) -> dict[str, np.ndarr
 
 
 def typical_beat(recording: Recording) -> dict[str, np.ndarray]:
-    """Its `representative_beat` for each ms, from 30 before the QRS complex to 520 after, or past a later T wave."""
+    """Its `representative_beat` for each ms, from 30 before the onset to 520 after, or past its T wave."""
     beat = read_beat(recording)
     qt = readings_of(beat)["qt"] or 0
     return resampled(beat, max(_AFTER, round(qt) + _PAST_THE_T_WAVE))

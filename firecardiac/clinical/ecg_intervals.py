@@ -13,16 +13,19 @@ _MOVING = 0.05
 # Below this part, a motion that stays as it is for so many ms is early repolarisation, and ends the complex.
 _SLOW = 0.15
 _STEADY = 10.0
-# In a noisy beat, the threshold rises to this many times the lower quartile of so many ms on that side of the
-# complex, but to no higher part of the greatest than this.
+# In a noisy beat, the threshold is this many times the lower quartile of so many ms on that side of the
+# complex, within these parts of the greatest.
 _ABOVE_BACKGROUND = 2.5
 _SIDE = 160.0
+_LOWEST = 0.03
 _HIGHEST = 0.2
 # With less noise than this, a beat needs little smoothing.
-_CLEAN = 5e-3
-# In ms: the smoothing of a clean beat and of a noisy one, and the pauses that end a complex and that precede it.
+_CLEAN = 2e-3
+# In ms: the smoothing of a clean beat and of a noisy one, a period between 50 and 60 Hz, and the pauses that
+# end a complex and that precede it.
 _SMOOTHING = 5.0
 _NOISY_SMOOTHING = 10.0
+_MAINS_PERIOD = 19.0
 PAUSE = 20.0
 _PAUSE_BEFORE = 12.0
 # In ms: how far a complex's steepest part, and its ends, can be from its middle.
@@ -73,29 +76,49 @@ def _last_above(values: np.ndarray, threshold: float, pause: float) -> int:
     return int(above[np.append(np.diff(above) > pause, True).argmax()])
 
 
+def _noisy_motion(
+    signals: np.ndarray, step: float, around: slice
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A smoother velocity, that with the smoothing of a clean beat, and the acceleration."""
+    weighed = _quietened(_of_one_size(signals))
+    velocity, acceleration = _motion(weighed, step, _NOISY_SMOOTHING)
+    # A recorder's notch filter rings beside a complex. The mean over one period of the mains has none of
+    # that.
+    without_ringing = _motion(weighed, step, _MAINS_PERIOD)[0]
+    is_slow = velocity < _HIGHEST * velocity[around].max()
+    smooth = np.where(is_slow, np.minimum(velocity, without_ringing), velocity)
+    return smooth, _motion(weighed, step, _SMOOTHING)[0], acceleration
+
+
 def qrs_complex(signals: np.ndarray, step: float, middle: int) -> Complex:
     """The complex around a sample."""
     near, far = round(_STEEPEST_WITHIN / step), round(_ENDS_WITHIN / step)
-    first = max(middle - near, 0)
-    around = slice(first, middle + near + 1)
+    around = slice(max(middle - near, 0), middle + near + 1)
     velocity, acceleration = _motion(signals, step, _SMOOTHING)
-    is_clean = np.median(acceleration) < _CLEAN * acceleration[around].max()
+    sharp = velocity
+    is_clean = np.quantile(acceleration, 0.25) < _CLEAN * acceleration[around].max()
     if not is_clean:
-        velocity, acceleration = _motion(_quietened(_of_one_size(signals)), step, _NOISY_SMOOTHING)
+        velocity, sharp, acceleration = _noisy_motion(signals, step, around)
     top = velocity[around].max()
-    noise = 0.0 if is_clean else np.quantile(velocity, 0.1) / top
-    steep = first + np.flatnonzero(velocity[around] > 0.4 * top)
+    steep = around.start + np.flatnonzero(velocity[around] > 0.4 * top)
 
-    def threshold(side: np.ndarray) -> float:
-        background = 0.0 if is_clean else np.quantile(side[: round(_SIDE / step)], 0.25)
-        return np.clip(_ABOVE_BACKGROUND * background, _MOVING * top, _HIGHEST * top)
+    def edge(samples: np.ndarray, moving: np.ndarray, pause: float) -> int:
+        """The last of some samples, which lead away from the steep part, that belongs to the complex."""
+        background = np.quantile(velocity[samples[: round(_SIDE / step)]], 0.25)
+        threshold = np.clip(_ABOVE_BACKGROUND * background, _LOWEST * top, _HIGHEST * top)
+        threshold = _MOVING * top if is_clean else threshold
+        within = samples[np.abs(samples - middle) <= far]
+        last = _last_above(moving[within], threshold, max(pause / step, 1.5))
+        # Smoothing has spread the complex by this much.
+        least = max(last - round(_NOISY_SMOOTHING / 2 / step), 0)
+        while last > least and sharp[within[last]] <= threshold:
+            last -= 1
+        return int(within[last])
 
-    before = velocity[min(max(middle - far, 0), steep[0]) : steep[0] + 1][::-1]
-    onset = steep[0] - _last_above(before, threshold(before), max(_PAUSE_BEFORE / step, 1.5))
     is_steady = (velocity < _SLOW * top) & (_STEADY * acceleration < velocity)
-    after = np.where(is_steady, 0, velocity)[steep[-1] : middle + far + 1]
-    offset = steep[-1] + _last_above(after, threshold(velocity[steep[-1] :]), max(PAUSE / step, 1.5))
-    return Complex(int(onset), int(offset), float(noise))
+    onset = edge(np.arange(steep[0], -1, -1), velocity, _PAUSE_BEFORE)
+    offset = edge(np.arange(steep[-1], len(velocity)), np.where(is_steady, 0, velocity), PAUSE)
+    return Complex(onset, offset, 0.0 if is_clean else float(np.quantile(velocity, 0.1) / top))
 
 
 class TWave(NamedTuple):
@@ -106,7 +129,7 @@ class TWave(NamedTuple):
 
 
 def _comes_to_rest(fall: np.ndarray, earliest: int) -> int:
-    """The first sample, from `earliest` on, at which the leads have nearly stopped moving away from the peak."""
+    """The first sample, from `earliest` on, at which the leads have nearly stopped leaving the peak."""
     gains = np.gradient(root_mean_square(fall - fall[:, :1]))
     return earliest + int(np.append(gains[earliest:-1] < 0.1 * gains.max(), True).argmax())
 

@@ -1,4 +1,4 @@
-"""From the lines of a file to the cables of a tree: repeated lines are dropped, and pieces that touch are joined."""
+"""From a file's lines to a tree's cables: repeats are dropped, and pieces that touch are joined."""
 
 from typing import NamedTuple
 
@@ -48,7 +48,7 @@ def _without_repeats(edges: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray
 def nearest_cables(
     points: np.ndarray, edges: np.ndarray, reach: float
 ) -> list[tuple[float, int, int, float]]:
-    """For each free end within `reach` of another piece: the gap, the end, the edge, and the share along that."""
+    """For each free end within `reach` of another piece: the gap, the end, the edge, and the place on it."""
     pieces = pieces_of(edges, len(points))
     if len(np.unique(pieces[edges])) < 2:
         return []

@@ -34,7 +34,7 @@ _CELL_ROLES = ("branch", "delay")
 
 
 def _roots(points: np.ndarray, pieces: np.ndarray, his: np.ndarray | None, marked: np.ndarray) -> list[int]:
-    """One node of each piece: that nearest to a point of `his`, or else one that is marked, or else its first."""
+    """One node of each piece: that nearest to a point of `his`, or else a marked one, or else its first."""
     if his is None:
         order = np.argsort(~marked, kind="stable")
     else:
@@ -104,9 +104,9 @@ def read_tree(
 ) -> Tree:
     """The line cells of a mesh file. Pieces that come within `join` mm are joined, by default 0.05.
 
-    Each piece that remains has a root: the node nearest to a point of `his`, in mm, or else its first. The cell
-    arrays `branch` and `delay`, and the point arrays `junction` and `root`, are used if they are there, in any
-    letter case. A negative delay is a block.
+    Each piece that remains has a root: the node nearest to a point of `his`, in mm, or else its first. The
+    cell arrays `branch` and `delay`, and the point arrays `junction` and `root`, are used if they are there,
+    in any letter case. A negative delay is a block.
     """
     raw = read_raw(path)
     with reading(path):

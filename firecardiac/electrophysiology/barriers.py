@@ -12,7 +12,7 @@ _SHIELDING = 0.01
 
 
 class Barriers:
-    """The cells near some `centres` that conduct far worse than the tissue's best. Every rank has them all."""
+    """The cells near some `centres` that conduct far worse than the best. Every rank has them all."""
 
     def __init__(self, grid: Grid, conductivity: Conductivity, centres: np.ndarray, radius: float) -> None:
         domain = grid.domain
@@ -24,7 +24,7 @@ class Barriers:
             children = grid.lattice.points[grid.lattice.cells] @ corners[cut.cells, None]
             corners = np.concatenate([corners, children.reshape(-1, *corners.shape[1:])])
             D0 = np.append(D0, D0[cut.cells, None] * cut.at_rest)
-        is_poor = D0 < _SHIELDING * max(grid.comm.allgather(D0.max(initial=0)))
+        is_poor = np.less(D0, _SHIELDING * max(grid.comm.allgather(D0.max(initial=0))))
         corners, D0 = corners[is_poor], D0[is_poor]
         sizes = np.linalg.norm(corners - corners[:, :1], axis=2).max(axis=1)
         is_near = point_tree(centres).query(corners[:, 0])[0] <= radius + sizes

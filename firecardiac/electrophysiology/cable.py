@@ -29,7 +29,7 @@ MODERATE_GROWTH = 2.0
 
 
 def _share_at_rest(growth: float) -> float:
-    """A factor on the couplings. Where dD/dv outweighs D(0), that sets the width of a wavefront, and the cost."""
+    """A factor on the couplings. Where dD/dv outweighs D(0), it is what sets a wavefront's width."""
     return min(1.0, (1 + 1.6 * MODERATE_GROWTH) / (1 + 1.6 * growth))
 
 

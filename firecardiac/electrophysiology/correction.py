@@ -83,7 +83,7 @@ class SpeedCorrection:
         return S @ at_rest @ S, S @ per_potential @ S
 
     def in_cut_cells(self, cut: CutCells, at_rest: np.ndarray, per_potential: np.ndarray) -> CutCells:
-        """The factors on the corrected tensors. Slower children need a greater gain than their coarse cell has."""
+        """The factors on the corrected tensors. Slower children need more gain than their coarse cell."""
         cells, on_rest, on_growth, which = cut.kinds()
         own = self.part(cells)
         whole = own.gains(at_rest[cells], per_potential[cells])

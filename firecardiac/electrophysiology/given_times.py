@@ -57,7 +57,8 @@ class GivenTimes:
     def at_nodes(self, grid: Grid, dropped: dict[str, int] | None = None) -> np.ndarray:
         """The time at each owned node, or NaN. Every rank must call it.
 
-        `dropped` gets the numbers of points that are `outside` the tissue, and that are `crowded` out of a node.
+        `dropped` gets the numbers of points that are `outside` the tissue, and that are `crowded` out of a
+        node.
         """
         known = without_marks(self.times, self.missing)
         is_given = np.isfinite(known)
@@ -82,6 +83,6 @@ class GivenTimes:
         times = _interpolated(grid, values[closest], gaps < spacings[closest] / 2)
         times[nodes[nodes >= 0]] = values[nodes >= 0]
         if dropped is not None:
-            dropped["outside"] = np.count_nonzero(misses)
+            dropped["outside"] = int(misses.sum())
             dropped["crowded"] = len(points) - grid.comm.allreduce(len(np.unique(nodes[nodes >= 0])))
         return times

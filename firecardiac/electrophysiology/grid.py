@@ -177,7 +177,7 @@ class Grid:
         return self.nodes[:, rows].ravel(), self.nodes[:, columns].ravel()
 
     def stiffness_entries(self, tensors: np.ndarray, cut: CutCells | None = None) -> np.ndarray:
-        """Each owned cell's parts of ∫ ∇φ_i · D ∇φ_j dx, for a tensor D in each, and the factors `at_rest`."""
+        """Each owned cell's parts of ∫ ∇φ_i · D ∇φ_j dx, for a tensor D in each, times any `cut.at_rest`."""
         pulled_back = self.pulled_back(tensors)
         entries = pulled_back.reshape(len(tensors), -1) @ self.lattice.stiffness[1]
         if cut:

@@ -176,7 +176,7 @@ def with_anatomy(mesh: MeshData) -> MeshData:
         is_named = any(not name.isdecimal() for name in mesh.boundaries)
         if is_named or mesh.dimension != 3 or not hides_a_cavity(mesh, np.arange(len(mesh.facets))):
             return mesh
-        note = f"found no base, endo or epi: it is hollow, but no rim parts its inside from its outside. {_NAME_THEM}"
+        note = f"found no base, endo or epi, since no rim parts its inside from its outside. {_NAME_THEM}"
         return replace(mesh, notes=(*mesh.notes, note))
     areas = np.linalg.norm(mesh.area_vectors, axis=1)
     numbers = {name: _matching_numbers(mesh, places, areas) for name, places in found.items()}

@@ -9,7 +9,7 @@ import numpy as np
 TO_APEX = (0.57, -0.58, -0.58)
 TO_SEPTUM = (-0.77, -0.62, -0.15)
 # Left and right, posterior and anterior, superior and inferior.
-_OPPOSITES = ("lr", "pa", "si")
+_OPPOSITES = (("l", "r"), ("p", "a"), ("s", "i"))
 
 
 def into_body(code: str) -> np.ndarray:

@@ -25,8 +25,8 @@ _MOST_LABELS = 30
 class ClosedSurface:
     """Every edge has exactly two triangles. `sources` gives each triangle's file, by its index.
 
-    `labels` gives each its label within that file, if any file has several. `label_names` has the label of each
-    name that a file gives.
+    `labels` gives each its label within that file, if any file has several. `label_names` has the label of
+    each name that a file gives.
     """
 
     points: np.ndarray
@@ -50,7 +50,7 @@ class ClosedSurface:
 
 
 def _triangles(path: Path, names: dict[str, int], notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Their corners, of shape (triangles, 3, 3), and their labels. Those are 0 unless the file has several."""
+    """Their corners, of shape (triangles, 3, 3), and their labels, which are 0 unless there are several."""
     raw = read_raw(path)
     with reading(path):
         blocks = [block for block in check_blocks(raw) if block.dimension == 2]

@@ -85,7 +85,7 @@ def filled(
 
 
 def _with_labels(mesh: MeshData, labels: np.ndarray, names: dict[str, int]) -> MeshData:
-    """With a boundary label_N for each label. They take the file's own names, or else names by their shapes."""
+    """With a boundary label_N for each label. They take the file's names, or else names by their shapes."""
     pieces = {f"label_{label}": np.flatnonzero(labels == label) for label in np.unique(labels)}
     mesh = mesh.with_more_surfaces(pieces)
     groups: dict[str, list[str]] = {}
@@ -143,7 +143,7 @@ def _with_names(mesh: MeshData, places: dict[int, np.ndarray], named: dict[int, 
 
 
 def _coarsest_mesh(surface: ClosedSurface, spacing: float) -> MeshData:
-    """Long facets cut through a thin wall, so it is remeshed more finely there, or else everywhere, or not at all."""
+    """Long facets cut through a thin wall, so they are shortened there, or else everywhere."""
     for share in _SHARES_TRIED:
         if found := remeshed(surface, share * spacing):
             mesh, is_shortened = found

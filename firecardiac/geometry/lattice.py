@@ -82,7 +82,7 @@ class Lattice:
         return distinct, numbers, products
 
     def weighted_stiffness(self, tensors: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Shape (simplices, pairs): the mean of w ∇φ_a · D ∇φ_b, for a tensor D in each, and a w in each part."""
+        """Shape (simplices, pairs): the mean of w ∇φ_a · D ∇φ_b, for a D in each, and a w in each part."""
         pairs, numbers, products = self._stiffness_of_parts
         entries = np.empty((len(tensors), len(pairs)))
         for row, tensor, weights in zip(entries, tensors, factors):

@@ -1,4 +1,4 @@
-"""Coarse tetrahedra in thin walls. Edges are shortened only where the mesh would cross itself or have slivers."""
+"""Coarse tetrahedra in thin walls. Edges are shortened only where they would cross or make slivers."""
 
 from contextlib import suppress
 
@@ -40,7 +40,7 @@ class _Sizes:
 
 
 def remeshed(surface: ClosedSurface, spacing: float) -> tuple[MeshData, bool] | None:
-    """A mesh with edges of about `spacing` mm, and whether some had to be shorter. None if Gmsh finds none."""
+    """A mesh with edges of about `spacing` mm, and whether some are shorter. None if Gmsh finds none."""
     found: list[tuple[MeshData, bool]] = []
     sizes = _Sizes(spacing)
     with suppress(InputError), session(spacing, "", ""):

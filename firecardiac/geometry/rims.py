@@ -16,7 +16,7 @@ _LEAST_SHARE = 0.02
 
 
 def enclosed_share(mesh: MeshData, places: np.ndarray) -> float:
-    """The part of some facets' area that faces more tissue. It is about 0 for an outside, and 1 for a cavity."""
+    """The part of some facets' area that faces more tissue: about 0 for an outside, and 1 for a cavity."""
     corners = mesh.points[mesh.facets]
     centres = corners.mean(axis=1)
     squared_radii = ((corners - centres[:, None]) ** 2).sum(axis=2).max(axis=1)
@@ -26,7 +26,8 @@ def enclosed_share(mesh: MeshData, places: np.ndarray) -> float:
         normal = simplices.unit(mesh.area_vectors[facet])
         arms = centres - centres[facet]
         near = np.einsum("fi,fi->f", arms, arms) - (arms @ normal) ** 2 <= squared_radii
-        hits += (crossings(centres[[facet]], normal[None], corners[near]) > 1e-6 * mesh.extent).any()
+        distances = crossings(centres[[facet]], normal[None], corners[near])
+        hits += bool((distances > 1e-6 * mesh.extent).any())
     return hits / _RAYS
 
 
@@ -55,7 +56,7 @@ class Rims:
         return np.where(is_large[piece], piece, -1)
 
     def base(self, axis: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        """Which facets lie on the crest of the rim. Each of the `sides_below` grows up its own wall to there."""
+        """Which facets lie on the rim's crest. Each of the `sides_below` grows up its own wall to there."""
         upwardness = self._normals @ axis
         is_wall = (sides >= 0) | (upwardness < _UPWARD)
         # Crossing a bend costs most, so two sides meet on a sharp crest.

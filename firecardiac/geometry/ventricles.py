@@ -113,7 +113,8 @@ class Ventricles:
     def septum(self) -> np.ndarray:
         """The unit vector from the axis to mid-septum.
 
-        Without a right ventricle it is the mesh's own `septum`, or towards a boundary of that name, or else −x.
+        Without a right ventricle it is the mesh's own `septum`, or towards a boundary of that name, or else
+        −x.
         """
         skin = self.skin
         if self.is_septal.any():

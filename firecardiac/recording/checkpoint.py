@@ -135,7 +135,7 @@ class Checkpoint:
             )
 
     def check_records(self, tables: Sequence[Path]) -> None:
-        """Raise InputError unless the run's tables still begin as they did when the checkpoint was written."""
+        """Raise InputError unless the run's tables still begin as they did at the checkpoint."""
         records = self.about["records"]
         # The only check that a file without a seal allows of its time.
         if not math.isclose(records["ranges"]["time"][-1], self.time):

@@ -137,7 +137,8 @@ def _evenly_spaced(
     differs = is_repeat & np.append(False, (np.nan_to_num(np.diff(values, axis=1)) != 0).any(axis=0))
     if differs.any():
         raise InputError(
-            f"line {lines[order[differs.argmax()]]} repeats the time {times[differs.argmax()]:g} ms with other values. "
+            f"line {lines[order[differs.argmax()]]} repeats the time {times[differs.argmax()]:g} ms with "
+            "other values. "
             "Save the times with more digits, or remove their column and give --rate HZ."
         )
     if is_repeat.any():

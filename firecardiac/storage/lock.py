@@ -1,7 +1,7 @@
 """Keep two runs out of one folder, whether they are on one machine or on two.
 
-`flock` does that at once on one machine. But on GPFS, and on Lustre with `localflock`, it reaches no other node.
-So a run also leaves a claim in the folder, and a small process renews it for as long as the run lives.
+`flock` does that at once on one machine. But on GPFS, and on Lustre with `localflock`, it reaches no other
+node. So a run also leaves a claim in the folder, and a small process renews it for as long as the run lives.
 """
 
 import errno

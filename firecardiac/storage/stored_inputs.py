@@ -1,4 +1,4 @@
-"""Whether a checkpoint was written for a case's present files, where its release kept no checksums of them."""
+"""Whether a checkpoint is of a case's present files, where its release kept no checksums of them."""
 
 from collections.abc import Mapping
 
@@ -16,6 +16,10 @@ def holds_mesh(arrays: Mapping[str, Sliceable], mesh: MeshData) -> bool:
         own = getattr(mesh, name)
         return stored.shape == own.shape and np.abs(stored - own).max(initial=0) <= allowed
 
-    facets = [np.sort(tags) for tags in (arrays["mesh/facet_tags"][...], mesh.facet_tags)]
-    is_same = agrees("points", 1e-9 * mesh.extent) and agrees("cells", 0) and agrees("cell_tags", 0)
-    return is_same and np.array_equal(*facets)
+    has_its_tags = np.array_equal(np.sort(arrays["mesh/facet_tags"][...]), np.sort(mesh.facet_tags))
+    return (
+        has_its_tags
+        and agrees("points", 1e-9 * mesh.extent)
+        and agrees("cells", 0)
+        and agrees("cell_tags", 0)
+    )

@@ -20,7 +20,7 @@ def header_of(path: Path) -> Path:
 
 
 def read_record(header: Path) -> tuple[float, list[tuple[str, str, np.ndarray]]]:
-    """The ms between samples; and for each signal its name, its unit and its values, with NaN where missing."""
+    """The ms between samples; and each signal's name, unit and values, with NaN where one is missing."""
     import wfdb
 
     # wfdb reads ASCII and drops all else, which would turn µV into V.

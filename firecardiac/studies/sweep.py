@@ -72,7 +72,7 @@ class Member:
         if not (self.folder / "summary.json").exists():
             return {"status": "not started"}
         summary = Results(self.folder).summary
-        used = summary.get("files", self.files)
+        used = summary.get("files", self.files or {})
         if self.files is not None and used != self.files:
             keys = ", ".join(key for key in {**used, **self.files} if used.get(key) != self.files.get(key))
             raise InputError(

@@ -6,11 +6,12 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 # Those that every CellML model may use without defining them.
-_STANDARD_UNITS = set(
-    """ampere becquerel candela celsius coulomb dimensionless farad gram gray henry hertz joule katal kelvin
-    kilogram liter litre lumen lux meter metre mole newton ohm pascal radian second siemens sievert steradian
-    tesla volt watt weber""".split()
-)
+_STANDARD_UNITS = {
+    *("ampere", "becquerel", "candela", "celsius", "coulomb", "dimensionless", "farad", "gram", "gray"),
+    *("henry", "hertz", "joule", "katal", "kelvin", "kilogram", "liter", "litre", "lumen", "lux", "meter"),
+    *("metre", "mole", "newton", "ohm", "pascal", "radian", "second", "siemens", "sievert", "steradian"),
+    *("tesla", "volt", "watt", "weber"),
+}
 
 
 def _name(element: Element) -> str:
@@ -37,7 +38,7 @@ def _merge_connections(model: Element) -> Iterator[str]:
                     }
                 kept.append(link)
             model.remove(connection)
-            yield f"it connects {ends.get('component_1')} and {ends.get('component_2')} twice, and the two were merged"
+            yield f"it connects {' and '.join(sorted(map(str, pair)))} twice, and the two were merged"
     for connection, ends in first.values():
         seen = set()
         for link in _children(connection, "map_variables"):
@@ -62,7 +63,7 @@ def _mend_units_of_numbers(model: Element) -> Iterator[str]:
 
 
 def repaired(path: Path) -> tuple[bytes, list[str]]:
-    """The file's XML with its harmless mistakes mended, and a sentence for each kind. Most files have none."""
+    """The file's XML with its harmless mistakes mended, and a sentence for each kind of them."""
     try:
         model = ElementTree.fromstring(path.read_bytes())
     except ElementTree.ParseError:

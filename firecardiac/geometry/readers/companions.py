@@ -25,7 +25,7 @@ _REFERENCES = {
 
 
 def files_of_mesh(path: Path) -> list[Path]:
-    """The file itself, followed by every other that its reader may open. Those that are absent are left out."""
+    """The file itself, and then every other that its reader may open, as far as they exist."""
     found = [path, *_of_the_same_name(path)]
     if pattern := _REFERENCES.get(path.suffix.lower()):
         found += _referred_to(path, pattern)

@@ -89,7 +89,8 @@ def reader_for(path: Path) -> Callable[[Path], RawMesh]:
         ]
         beside = f", and {', '.join(others)} beside it is in no format that we read" if others else ""
         raise InputError(
-            f"holds only points. They need openCARP's {path.stem}.elem or Memfem's {path.stem}.tetras{beside}. "
+            f"holds only points. They need openCARP's {path.stem}.elem or Memfem's "
+            f"{path.stem}.tetras{beside}. "
             "Convert a mesh of SCIRun's, or any other, to .vtu or .msh."
         )
     if path.suffix.lower() in READERS:
