@@ -94,7 +94,7 @@ def test_implausible_surfaces_are_doubted(heart):
 
 def test_a_hollow_mesh_with_no_rim_says_what_was_not_found():
     box = shapes.box([60, 60, 60], 10.0)
-    shell = box.cells[np.abs(box.centroids - 30).max(axis=1) > 20]
+    shell = box.cells[np.abs(box.centroids[:, :2] - 30).max(axis=1) > 20]
     used, cells = np.unique(shell, return_inverse=True)
     assert (
         "found no base, endo or epi"

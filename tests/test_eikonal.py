@@ -203,7 +203,7 @@ def test_the_front_fills_in_what_a_file_leaves_out_in_every_beat():
         ("500,0,1\n", "miss the tissue"),
         ("1,0,-1\n", "no time"),
         ("a,b\n", "no row"),
-        ("1,0,1\n2,0,\n", "Write NaN"),
+        ("1,0,1\n2,0\n", "Write NaN"),
     ],
 )
 def test_a_bad_file_of_times_is_refused(text, words):

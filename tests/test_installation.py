@@ -12,6 +12,7 @@ from helpers import ROOT, WAVE, command, python, write_case
 from firecardiac import InputError, compiler
 from firecardiac.cells.cache import fingerprint
 from firecardiac.cells.cellml.model import CellMLModel
+from firecardiac.cells.cellml.precision import _rescues
 from firecardiac.installation import SUPPORTED, check_version
 
 CLANG = shutil.which("clang-19") or shutil.which("clang")
@@ -51,6 +52,7 @@ def under_both_compilers(path, use_compiler):
         model = CellMLModel(path)
         assert model.is_single
         found.append((fingerprint(), stimulated(model)))
+        assert _rescues(model.source) > 0
     (first_key, first), (second_key, second) = found
     assert first_key != second_key and first.min() > 0.5
     assert second == pytest.approx(first, abs=1e-4)
@@ -58,8 +60,8 @@ def under_both_compilers(path, use_compiler):
 
 @needs_clang
 def test_clang_steps_a_model_as_gcc_does_even_where_single_precision_overflows(use_compiler):
-    overflows = "big = (1e6 * (1 + h))^4 * (1 + if(V > 0 and h < 0.9, 1e8, 0) * Cai)^4"
-    under_both_compilers(toy(equations=overflows, current="+ 1e-9 * big / (1 + big)"), use_compiler)
+    near = "near = 1 / ((h - 0.7) * (h - 0.7) + 1e-12)\nbig = near * near * near * near * near * near"
+    under_both_compilers(toy(equations=near, current="+ 1e-9 * big / (1 + big)"), use_compiler)
 
 
 @needs_clang

@@ -116,7 +116,7 @@ def test_a_region_may_lie_within_one_coarse_cell():
 @pytest.mark.parametrize("model", ["monodomain", "eikonal"])
 def test_an_action_potential_that_a_second_cuts_short_ends_there(model):
     wave = {"model": model, "dt": 0.1, **({"eikonal": {"refractory": 100}} if model == "eikonal" else {})}
-    stimuli = [{"on": "all", "ceiling": 1.5}, {"on": "all", "start": 262}]
+    stimuli = [{"on": "all", "ceiling": 1.5}, {"on": "all", "start": 270}]
     one_cell = {"shape": "box", "size": [1, 1], "spacing": 1}
     results = run(STRIP, mesh=one_cell, region=[], electrophysiology=wave, stimulus=stimuli, time__end=300)
     maps = results.maps

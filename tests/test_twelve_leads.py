@@ -214,14 +214,14 @@ def test_readings_of_a_drawn_ecg(axis, beats, step):
     assert readings["t_wave"]["V1"] == pytest.approx(-0.2, abs=0.01)
 
 
-@pytest.mark.parametrize(("noise", "onset"), [(0, 80), (0.003, 100)])
-def test_a_slow_first_deflection_counts_unless_noise_is_as_fast(noise, onset):
+@pytest.mark.parametrize("noise", [0, 0.003])
+def test_a_slow_first_deflection_counts(noise):
     recording = drawn(60)
     first = np.interp(recording["time"], [80, 100, 145, 190], [0, 1, 1, 0]) * 0.07 * 1.5 / 45 * 20
     for name in LEADS:
         recording[name] += first * (recording[name][145] - 0.3) / 1.5
         recording[name] += np.random.default_rng(LEADS.index(name)).normal(0, noise, len(first))
-    assert ecg_readings(recording)["onset"] == pytest.approx(onset, abs=3)
+    assert ecg_readings(recording)["onset"] == pytest.approx(80, abs=3)
 
 
 def test_a_beat_with_no_t_wave_is_compared_in_its_complex_alone():

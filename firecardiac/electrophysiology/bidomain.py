@@ -89,6 +89,7 @@ class Bidomain(Monodomain):
     def _deformed(self, F: np.ndarray, stress: np.ndarray) -> None:
         inside = self.conductivity.intracellular(self.ratios)
         outside = self.conductivity.extracellular(self.ratios, self.domain)
+        self._cuts = (self.cut_cells, outside.cut_cells and outside.cut_cells.owned(self.domain))
         self._spaces = []
         for conductivity in (inside, outside):
             tensors, _, floored = conductivity.tensors(self.domain, self.fibre, F, stress, self.time)
@@ -108,7 +109,7 @@ class Bidomain(Monodomain):
             S = self._correction.stretch(*(D / self.chi for D in self._physical))
             inside = S @ inside @ S
             outside = S @ outside @ S
-        self.system.fill(inside, outside, dt, self.cut_cells)
+        self.system.fill(inside, outside, dt, self._cuts)
         self._filled_for = dt
 
     def _diffuse(self, t: float, dt: float) -> None:

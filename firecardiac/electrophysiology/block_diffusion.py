@@ -122,11 +122,17 @@ class BlockSystem:
         pattern = (np.concatenate(part, dtype=PETSc.IntType) for part in (rows, columns))
         self._whole.setPreallocationCOO(*pattern)
 
-    def fill(self, inside: np.ndarray, outside: np.ndarray, dt: float, cut: CutCells | None = None) -> None:
-        """For the conductivities D_i and D_e in each owned coarse cell, in mm²/ms, and a step in ms."""
+    def fill(
+        self,
+        inside: np.ndarray,
+        outside: np.ndarray,
+        dt: float,
+        cuts: Sequence[CutCells | None] = (None, None),
+    ) -> None:
+        """For D_i and D_e in each owned coarse cell, in mm²/ms, with their `cuts`, and a step in ms."""
         grid = self.space.grid
-        intracellular = grid.stiffness_entries(inside, cut)
-        bulk = intracellular + grid.stiffness_entries(outside, cut and cut.conducting())
+        intracellular = grid.stiffness_entries(inside, cuts[0])
+        bulk = intracellular + grid.stiffness_entries(outside, cuts[1])
         typical = grid.comm.allreduce(bulk.clip(0).sum()) / grid.node_count
         leak = np.full(len(self._leak), typical)
         entries = [intracellular, intracellular, intracellular, bulk, self.capacity / dt, leak]

@@ -103,6 +103,11 @@ class Conductivity:
         """
         greatest = max(domain.data.from_all(float(np.max(self.D0))))
         conducting = replace(self, D0=np.where(np.greater(self.D0, 0), self.D0, greatest))
+        if cut := self.cut_cells:
+            filled = np.where(
+                cut.at_rest > 0, cut.at_rest, greatest / np.take(conducting.D0, cut.cells)[:, None]
+            )
+            conducting = replace(conducting, cut_cells=replace(cut, at_rest=filled))
         return conducting.scaled(*(1 + ratio for ratio in ratios))
 
     def safe_D2(

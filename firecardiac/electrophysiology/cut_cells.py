@@ -1,6 +1,6 @@
 """Conductivity at the resolution of the fine mesh, in the coarse cells that a region's border cuts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,10 +25,6 @@ class CutCells:
         places[domain.owned_cells] = np.arange(domain.owned_count)
         is_owned = places[self.cells] >= 0
         return CutCells(places[self.cells][is_owned], self.at_rest[is_owned], self.per_potential[is_owned])
-
-    def conducting(self) -> "CutCells":
-        """With the coarse cell's own conductivity in the children that insulate."""
-        return replace(self, at_rest=np.where(self.at_rest > 0, self.at_rest, 1.0))
 
     def kinds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Each distinct cell and two factors, as three arrays; and which of them each child has."""

@@ -15,7 +15,7 @@ from firecardiac.geometry.fitting import NearestPoints, straddling
 from firecardiac.geometry.landmarks import enclosed_volume
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.meshing import tetrahedra
-from firecardiac.geometry.remeshing import remeshed
+from firecardiac.geometry.remeshing import SLIVER, remeshed
 from firecardiac.limits import check_memory
 
 # The parts of the spacing that are tried in turn.
@@ -63,7 +63,7 @@ def filled(
     originals = np.unique(patches, return_index=True)[1][np.searchsorted(np.unique(patches), patch)]
     source = surface.sources[originals]
     mesh = straddling(
-        MeshData.untagged(mesh.points, mesh.cells, notes=(*surface.notes, *mesh.notes)), nearest
+        MeshData.untagged(mesh.points, mesh.cells, notes=(*surface.notes, *mesh.notes)), nearest, SLIVER
     )
     places = {number: np.flatnonzero(source == number - 1) for number in range(1, len(paths) + 1)}
     for number, path in enumerate(paths, 1):

@@ -6,6 +6,7 @@ import numpy as np
 
 from firecardiac.geometry import simplices
 from firecardiac.geometry.closed_surface import ClosedSurface
+from firecardiac.geometry.description import quality
 from firecardiac.geometry.meshdata import MeshData
 from firecardiac.geometry.point_tree import point_tree
 
@@ -44,17 +45,21 @@ class NearestPoints:
         return np.einsum("pa,pai->pi", weights, corners) - points
 
 
-def straddling(mesh: MeshData, nearest: NearestPoints) -> MeshData:
+def straddling(mesh: MeshData, nearest: NearestPoints, least_quality: float = 0.0) -> MeshData:
     """The mesh with its boundary moved until each facet lies, on average, on the surface.
 
-    Facets with their corners on a curved surface are chords, which take volume from every cavity.
+    Facets with their corners on a curved surface are chords, which take volume from every cavity. No cell
+    is made worse than `least_quality`.
     """
     start = _signed_volumes(mesh.points, mesh.cells)
+    allowed = np.minimum(quality(mesh), least_quality)
     for _ in range(3):
         moves = _moves(mesh, nearest)
         while True:
             kept = _signed_volumes(mesh.points + moves, mesh.cells) / start
-            squeezed = mesh.cells[kept < _LEAST_KEPT]
+            squeezed = mesh.cells[
+                (kept < _LEAST_KEPT) | (quality(mesh.with_points(mesh.points + moves)) < allowed)
+            ]
             if not moves[squeezed].any():
                 break
             moves[squeezed] = 0
