@@ -68,4 +68,8 @@ def import_gmsh() -> ModuleType:
             f"Gmsh cannot load a library: {error}. On Debian and Ubuntu, it needs the packages libglu1-mesa, "
             "libgl1, libxcursor1, libxft2, libxinerama1 and libgomp1. Mesh files and boxes need no Gmsh."
         ) from None
+    if not getattr(gmsh, "libpath", True):
+        raise InputError(
+            "Gmsh's Python module cannot find libgmsh. Install it again, without pip's --target."
+        )
     return gmsh

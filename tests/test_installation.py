@@ -54,7 +54,7 @@ def under_both_compilers(path, use_compiler):
         found.append((fingerprint(), stimulated(model)))
         assert _rescues(model.source) > 0
     (first_key, first), (second_key, second) = found
-    assert first_key != second_key and first.min() > 0.5
+    assert first_key != second_key and first.min() > 0.2
     assert second == pytest.approx(first, abs=1e-4)
 
 

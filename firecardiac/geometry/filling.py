@@ -11,6 +11,7 @@ from firecardiac.errors import InputError
 from firecardiac.geometry.anatomy import FOUND, anatomy_doubts, with_anatomy
 from firecardiac.geometry.chambers import area_of, cavities_among
 from firecardiac.geometry.closed_surface import ClosedSurface, closed_surface
+from firecardiac.geometry.description import quality
 from firecardiac.geometry.fitting import NearestPoints, straddling
 from firecardiac.geometry.landmarks import enclosed_volume
 from firecardiac.geometry.meshdata import MeshData
@@ -20,6 +21,8 @@ from firecardiac.limits import check_memory
 
 # The parts of the spacing that are tried in turn.
 _SHARES_TRIED = (1.0, 0.8, 0.6)
+# The next is tried if a cell is worse than this.
+_LEAST_QUALITY = 0.03
 # The part of the whole surface that a base may be.
 _LARGEST_BASE = 0.15
 # For each name, the words that a file's name must have. The first match holds.
@@ -144,13 +147,23 @@ def _with_names(mesh: MeshData, places: dict[int, np.ndarray], named: dict[int, 
 
 def _coarsest_mesh(surface: ClosedSurface, spacing: float) -> MeshData:
     """Long facets cut through a thin wall, so they are shortened there, or else everywhere."""
+    with_slivers = []
     for share in _SHARES_TRIED:
-        if found := remeshed(surface, share * spacing):
-            mesh, is_shortened = found
-            notes = [
+        if not (found := remeshed(surface, share * spacing)):
+            continue
+        mesh, is_shortened = found
+        notes = []
+        if share < 1:
+            notes.append(
                 f"the walls are too thin for edges of {spacing:g} mm, so they are {share * spacing:.3g}"
-            ] * (share < 1)
-            notes += ["edges are shorter where thin walls would have crossed or had slivers"] * is_shortened
-            return replace(mesh, notes=tuple(notes))
+            )
+        if is_shortened:
+            notes.append("edges are shorter where thin walls would have crossed or had slivers")
+        mesh = replace(mesh, notes=tuple(notes))
+        if quality(mesh).min() >= _LEAST_QUALITY:
+            return mesh
+        with_slivers.append(mesh)
+    if with_slivers:
+        return with_slivers[0]
     note = "Gmsh cannot remesh the surfaces at this spacing, so their own triangles were kept"
     return replace(tetrahedra(surface, spacing, remesh=False), notes=(note,))
