@@ -48,7 +48,8 @@ class _Sizes:
 
 def remeshed(surface: ClosedSurface, spacing: float) -> tuple[MeshData, bool] | None:
     """A mesh with edges of about `spacing` mm, and whether some are shorter. None if Gmsh finds none."""
-    # Gmsh may never stop splitting a patch whose outline crosses itself. So it runs apart, under a time limit.
+    # Gmsh may never stop splitting a patch whose outline crosses itself. So it runs apart, under a time
+    # limit.
     facets = 2.3 * surface.area / spacing**2
     seconds = _LEAST_SECONDS + _SECONDS_FOR_A_FACET * (facets + len(surface.triangles) / 10)
     with suppress(Crash):
