@@ -44,6 +44,7 @@ class Run:
     ) -> None:
         self.case = case
         self.folder = RunFolder(folder)
+        self._lock = FolderLock(self.folder.path)
         self.comm = comm
         self.stops = stops
         self.reporter = Reporter(silent=quiet or comm.rank > 0, follower=None if comm.rank else progress)
@@ -53,7 +54,7 @@ class Run:
         if overwrite and resume:
             raise InputError("give --resume or --overwrite, not both.")
         check_parallel_h5py(self.comm.size)
-        lock = FolderLock(self.folder.path)
+        lock = self._lock
         on_root(self.comm, self.folder.check_writable)
         try:
             on_root(self.comm, lock.acquire)
@@ -145,6 +146,7 @@ class Run:
             with self.reporter.progress(simulation.time, end) as report:
                 for time in simulation.steps(end):
                     with stage("Output"):
+                        on_root(self.comm, self._lock.check_held)
                         recorder.record()
                     report(time)
                     if time < end and (reason := self.stops.reason(self.comm)):

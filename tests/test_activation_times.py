@@ -147,3 +147,21 @@ def test_the_meshs_own_array_serves_on_any_ranks_and_refinement(ranks, refine, s
     command("run", write_case(case), "-o", "out", ranks=2) if ranks == 2 else run(case)
     results = Results("out")
     assert results.maps["activation_time"] == pytest.approx(3 * results.fine_points[:, 0])
+
+
+def test_marks_are_in_the_files_own_unit():
+    save({"x": X, "y": Y, "t (s)": np.where(X > 4, -1, 3e-3 * X)})
+    for keys in ({}, {"missing": [-1]}):
+        assert mapped(**keys)[0] == pytest.approx(np.minimum(3 * X, 8 + X))
+
+
+def test_a_rival_column_is_named():
+    save({"x": X, "y": Y, "t_act": 3 * X, "t": 0 * X})
+    assert "took the column t, and not t_act" in mapped()[1]
+    assert mapped(field="t_act")[0] == pytest.approx(3 * X)
+
+
+def test_a_late_point_does_not_fire_the_tissue_again():
+    save({"x": [0, 8], "y": [0, 2], "t": [0, 300]})
+    results = run(SHEET, time__end=1500, electrophysiology__eikonal__times__period=800)
+    assert (results.maps["activations"] == 2).all()

@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 from helpers import WAVE, clean_environment, python, python_command, write_case
 
-from firecardiac import InputError, Results
+import firecardiac
+from firecardiac import InputError, OutputError, Results
 from firecardiac.parallel import launch_environment
 from firecardiac.recording.progress import still_working
 from firecardiac.storage import lock
@@ -166,3 +167,13 @@ def test_a_run_on_another_node_keeps_the_folder_for_as_long_as_it_lives(monkeypa
     assert own.acquire()
     own.release()
     assert [path.name for path in Path("out").iterdir()] == [".lock"]
+
+
+def test_a_run_that_has_lost_its_claim_writes_no_more():
+    def take_over(line):
+        for claim in Path("out").glob(".claim-*"):
+            claim.unlink()
+
+    with pytest.raises(OutputError, match="lost its claim"):
+        firecardiac.run(WAVE, "out", quiet=True, progress=take_over)
+    assert Results("out").summary["time"] == 0

@@ -234,3 +234,37 @@ def test_ludbs_thirty_records_as_a_regression_test(samples):
             [abs(readings[key] - np.clip(readings[key], *ends)) for key, ends in zip(("qrs", "qt"), ranges)]
         )
     assert len(misses) == 30 and (np.max(misses, axis=0) <= [20, 40]).all()
+
+
+def with_wave(leads, peak, height, width=80, direction=FRONTAL, cycle=900):
+    """With a further arch in each beat, so many ms after the onset."""
+    phase = ((leads["time"] - 300) % cycle - peak) / width
+    return added(leads, np.outer(direction, height * np.cos(np.pi * phase) * (np.abs(phase) < 0.5)))
+
+
+@pytest.mark.parametrize(("peak", "cycle"), [(480, 900), (390, 600)])
+def test_a_larger_u_or_p_wave_is_not_taken_for_the_t_wave(peak, cycle):
+    leads = with_wave(recording(qt=320, cycle=cycle, t_wave=0.12), peak, 0.16, cycle=cycle)
+    readings = ecg_readings(leads)
+    assert readings["qt"] == pytest.approx(322, abs=6) and readings["unsure"] == ["qt"]
+
+
+def test_the_last_lobe_of_a_biphasic_t_wave_counts():
+    assert_reads(with_wave(recording(qt=320), 360, -0.11), qt=400)
+
+
+def test_a_tall_t_wave_is_no_complex():
+    assert_reads(with_wave(recording(t_wave=0), 300, 2.0, width=160), qt=380)
+
+
+def test_huge_ectopic_beats_do_not_hide_the_usual_ones():
+    leads = recording()
+    is_ectopic = (leads["time"] - 150) // 900 % 3 == 1
+    signals = np.where(is_ectopic, -7 * signals_of(recording(qrs=170)), signals_of(leads))
+    assert "left out 2 of 6" in assert_reads({"time": leads["time"], **dict(zip(LEADS, signals))})
+
+
+def test_a_flat_lead_is_derived_and_a_wrong_gain_is_doubted():
+    leads = recording()
+    assert "lead I is flat" in assert_reads(leads | {"I": 0 * leads["I"]})
+    assert ecg_readings(leads | {"I": 3 * leads["I"]})["unsure"] == ["axis"]

@@ -205,3 +205,13 @@ def test_a_law_cannot_be_replaced_in_silence():
     for owner, name in ((simulation, "law"), (simulation.mechanics, "model")):
         with pytest.raises(InputError, match=f"{name} cannot be replaced"):
             setattr(owner, name, replace(getattr(owner, name)))
+
+
+def test_a_damaged_summary_is_written_anew_and_a_missing_frame_is_named():
+    (member,) = members(WAVE)
+    run(WAVE, member.folder)
+    (member.folder / "summary.json").write_text("{")
+    (member.folder / "fields/frame_000001.h5").unlink()
+    assert member.summary()["status"] != "completed"
+    firecardiac.run(WAVE, member.folder, resume=True, quiet=True)
+    assert "frame_000001.h5" in member.summary()["warnings"][-1]

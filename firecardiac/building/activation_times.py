@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,10 +26,16 @@ KEY = "electrophysiology.eikonal.times"
 _TEXT_SUFFIXES = (".csv", ".txt", ".dat", ".tsv")
 # What the times may be called, in lower case and without spaces. The first that is there counts.
 _NAMES = ("activationtime", "activationtimes", "localactivationtime", "lat", "activation", "at", "t", "time")
+_LIKE_A_TIME = r"(?<![a-z])(lat|act|activation|time|t)(?![a-z])"
 _UNIT_AT_THE_END = r"[\s_/]*([(\[][^)\]]*[)\]]|[\s_/](in\s+)?([mcuμ]?m|[muμ]?s|m?sec|\w*seconds))\s*$"
 
-# The times, and their points in mm unless there is one time for each vertex.
-Map = tuple[np.ndarray, np.ndarray | None]
+
+class _Map(NamedTuple):
+    """`times` in a unit of so many `milliseconds`, at `points` in mm, or else one for each vertex."""
+
+    times: np.ndarray
+    points: np.ndarray | None = None
+    milliseconds: float = 1.0
 
 
 def _plain(title: str) -> str:
@@ -90,12 +97,20 @@ def _columns(table: WideTable, field: str | None, dimension: int) -> tuple[list[
     return [index for index in range(count) if index != time], time
 
 
-def _from_table(path: Path, section: TimesSection, mesh: MeshData, warnings: list[str]) -> Map:
+def _from_table(path: Path, section: TimesSection, mesh: MeshData, warnings: list[str]) -> _Map:
     table = read_wide_table(path)
     with located(path):
         coordinates, time = _columns(table, section.field, mesh.dimension)
         titles = table.titles or [""] * len(table.cells)
-        times = table.column(time) * factor(titles[time], TIME_UNITS)
+        times = table.column(time)
+        milliseconds = factor(titles[time], TIME_UNITS)
+        rivals = [
+            title for title in titles if re.search(_LIKE_A_TIME, title.casefold()) and title != titles[time]
+        ]
+        if rivals and not section.field:
+            warnings.append(
+                f"{KEY}: took the column {titles[time]}, and not {rivals[0]}. Set field to choose."
+            )
         if not table.titles and re.search(r"\bseconds\b|[(\[]s[)\]]", table.above):
             raise InputError(
                 "names seconds above its numbers, but no column. Write a header like: x,y,z,t (s)"
@@ -109,14 +124,16 @@ def _from_table(path: Path, section: TimesSection, mesh: MeshData, warnings: lis
                 millimetres_in(section.unit or unit_of_length(titles[own]) or "mm") for own in coordinates
             ]
             points = np.column_stack([table.column(own) for own in coordinates]) * scales
-            return np.where(np.isnan(points).any(axis=1), np.nan, times), np.nan_to_num(points)
+            return _Map(
+                np.where(np.isnan(points).any(axis=1), np.nan, times), np.nan_to_num(points), milliseconds
+            )
         if coordinates or len(times) not in _vertex_counts(mesh):
             raise InputError(
                 f"has {len(times):,} rows of {len(table.cells)}. Give one time for each of the mesh's "
                 f"{_vertex_counts(mesh)[0]:,} vertices, or rows of {mesh.dimension} coordinates and a time. "
                 "With a header such as x,y,z,t, other columns may stand among them."
             )
-    return times, None
+    return _Map(times, None, milliseconds)
 
 
 def _vertex_counts(mesh: MeshData) -> list[int]:
@@ -135,19 +152,19 @@ def _of_the_mesh(field: str | None, mesh: MeshData, origin: MeshSection | None) 
     return on_root(mesh.comm, read) if mesh.comm else read()
 
 
-def _map(section: TimesSection, mesh: MeshData, origin: MeshSection | None, warnings: list[str]) -> Map:
+def _map(section: TimesSection, mesh: MeshData, origin: MeshSection | None, warnings: list[str]) -> _Map:
     if not section.file:
-        return _of_the_mesh(section.field, mesh, origin), None
+        return _Map(_of_the_mesh(section.field, mesh, origin))
     path = Path(section.file)
     if path.name == "maps.h5":
         results = Results(path.parents[1])
-        return _array(results.maps, section.field), results.fine_points
+        return _Map(_array(results.maps, section.field), results.fine_points)
     if path.suffix.lower() in _TEXT_SUFFIXES:
         return _from_table(path, section, mesh, warnings)
     raw = read_raw(path)
     points = millimetres_in(unit_of(path, section.unit)) * raw.points[:, : mesh.dimension]
     with located(path):
-        return _array(raw.point_data, section.field), points
+        return _Map(_array(raw.point_data, section.field), points)
 
 
 def _at_own_vertices(times: np.ndarray, mesh: MeshData) -> np.ndarray:
@@ -167,8 +184,8 @@ def build_given_times(
     """Those of [electrophysiology.eikonal.times], for the mesh that `origin` made. Collective."""
     warnings = remarks.warnings
     with located(KEY):
-        read, points = _map(section, mesh, origin, warnings)
-    times = without_marks(read, section.missing)
+        read, points, milliseconds = _map(section, mesh, origin, warnings)
+    times = milliseconds * without_marks(read, section.missing)
     if absent := np.count_nonzero(np.isnan(times)):
         remarks.note(
             f"activation times: {absent:,} of {len(times):,} are not given, and are left to the eikonal model"

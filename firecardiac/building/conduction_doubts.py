@@ -21,6 +21,8 @@ _INTRACELLULAR = 1.0
 _SHRUNK = 0.15
 # No map of a heart is over in this many ms, while every map in seconds is.
 _BRIEF = 1.0
+# Nor does one last this many.
+_LONG = 1000.0
 # marching.c takes two passages of an edge for one wave unless they are this many crossing times apart.
 _CROSSINGS_IN_A_BEAT = 2.5
 # D1 / D0, above which D0 hardly matters to the conduction velocity.
@@ -50,6 +52,8 @@ def _times(given: GivenTimes, has_a_unit: bool, mesh: MeshData, dropped: dict[st
         yield from _size(f"{key}.file", given.points, mesh.extent)
     times = given.times[np.isfinite(given.times)]
     duration = np.ptp(np.concatenate(mesh.from_all(np.sort(times)[[0, -1]] if len(times) else times)))
+    if duration > _LONG:
+        yield f"{key}: they span {duration:g} ms. Check their unit, and list marks for no time in missing."
     if 0 < duration < _BRIEF:
         yield f"{key}: they span only {duration:.3g} ms. Give them in ms, or head their column 't (s)'."
 

@@ -9,7 +9,7 @@ from firecardiac.clinical.ecg_beats import commonest, complexes_in, median_beat
 from firecardiac.clinical.ecg_cleaning import bridged, root_mean_square, spikes, without_hum
 from firecardiac.clinical.ecg_intervals import PAUSE, ST_SEGMENT, Complex, TWave, qrs_complex, t_wave
 from firecardiac.files import Json
-from firecardiac.leads import LEADS, Recording
+from firecardiac.leads import LEADS, Recording, limb_leads_from
 
 # Title, unit and healthy range. docs/ecg.md has the sources.
 ECG_READINGS = {
@@ -32,6 +32,8 @@ _PLAUSIBLE_QT = (200.0, 700.0)
 _NOISY = 0.04
 _LOW_T_WAVE = 0.06
 _BALANCED = 0.1
+# So is the axis, if the limb leads miss Einthoven's law by this part of their size.
+_INCONSISTENT = 0.2
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,19 @@ def _step(recording: Recording) -> float:
     return float(recording["time"][1] - recording["time"][0])
 
 
+def _mend_flat_leads(signals: np.ndarray, notes: list[str]) -> None:
+    """A limb lead that has come off follows from the others."""
+    is_flat = np.ptp(signals, axis=1) < _FLAT
+    sound = {name: lead for name, lead, flat in zip(LEADS[:6], signals, is_flat) if not flat}
+    derived = limb_leads_from(sound) if len(sound) > 1 else {}
+    for index in np.flatnonzero(is_flat):
+        name = LEADS[index]
+        signals[index] = derived.get(name, signals[index])
+        notes.append(
+            f"lead {name} is flat" + (", so it was derived from the others" if name in derived else "")
+        )
+
+
 def _cleaned(recording: Recording, notes: list[str]) -> np.ndarray | None:
     """None if the leads are flat."""
     signals = signals_of(recording).astype(float)
@@ -80,6 +95,7 @@ def _cleaned(recording: Recording, notes: list[str]) -> np.ndarray | None:
         return None
     if is_missing.any():
         notes.append(f"bridged {np.count_nonzero(is_missing)} missing value(s)")
+    _mend_flat_leads(signals, notes)
     step = _step(recording)
     signals, mains = without_hum(signals, step)
     if mains:
@@ -208,9 +224,14 @@ def _doubts(beat: Representative, readings: dict[str, Json]) -> dict[str, str]:
         doubts["qrs"] = "the recording begins within it"
     if np.linalg.norm(frontal.sum(axis=1)) <= _BALANCED * np.linalg.norm(np.abs(frontal).sum(axis=1)):
         doubts["axis"] = "the complex has almost no net area in I and aVF"
+    first, second, third = during[:3]
+    if np.linalg.norm(first + third - second) > _INCONSISTENT * np.linalg.norm(during[:3]):
+        doubts["axis"] = "I and III do not add up to II. Check the leads' order and gains"
     if beat.t_wave:
         if beat.t_wave.height < _LOW_T_WAVE * root_mean_square(during).max():
             doubts["qt"] = "the T wave is very low"
+        elif beat.t_wave.is_ambiguous:
+            doubts["qt"] = "the T wave cannot be told for certain from a U or a P wave"
         elif not _PLAUSIBLE_QT[0] <= readings["qt"] <= _PLAUSIBLE_QT[1]:
             doubts["qt"] = "few hearts have such an interval"
         elif beat.cycle and readings["qt"] > beat.cycle - 100:

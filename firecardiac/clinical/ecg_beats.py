@@ -13,9 +13,13 @@ _SHORTEST_BEAT = 200.0
 # A complex has at least this part of the usual one's slopes. That is the largest in a stretch of so many ms.
 _LEAST_SHARE = 0.4
 _STRETCH = 2000.0
-# A deflection within so many ms after a complex, with less than this part of its slopes, is its T wave.
+# A deflection within so many ms after a complex, with less than this part of its slopes or sharpness, is its
+# T wave.
 _T_WAVE_WITHIN = 500.0
 _T_WAVE_SHARE = 0.6
+# In ms before a complex, where its P wave is; and in mV/ms, a slope that no P wave has.
+_P_WAVE_WITHIN = 320.0
+_SURELY_A_COMPLEX = 0.005
 # In ms: how far a complex reaches to each side, and how far it is moved to match another.
 _HALF_WIDTH = 90.0
 _MOST_SHIFT = 50.0
@@ -42,23 +46,36 @@ def complexes_in(signals: np.ndarray, step: float) -> np.ndarray:
 
     The median over the leads is taken, so that one loose electrode makes no beat.
     """
-    energy = smoothed(_slopes(signals, step) ** 2, _WINDOW, step)
-    is_alive = energy.max(axis=1) > 0
-    envelope = np.sqrt(np.median(energy[is_alive], axis=0))
+    slopes = _slopes(signals, step) / step
+    envelope, sharpness = (_envelope(own, step) for own in (slopes, np.gradient(slopes, step, axis=1)))
+    background = np.percentile(envelope, 20)
     stretches = np.array_split(envelope, max(1, int(len(envelope) * step / _STRETCH)))
     tops = np.array([stretch.max() for stretch in stretches])
     # A stretch in which nothing happens says nothing of a complex's size.
-    usual = np.median(
-        tops[tops > 3 * np.percentile(envelope, 20)] if tops.max() > 3 * np.percentile(envelope, 20) else tops
-    )
+    usual = np.median(tops[tops >= min(3 * background, tops.max())])
+    peaks = peaks_of(np.pad(envelope, 1), distance=max(_SHORTEST_BEAT / step, 1)) - 1
+
+    def is_a_t_wave(peak: int, before: int) -> bool:
+        is_lower = envelope[peak] < _T_WAVE_SHARE * min(envelope[before], 1.2 * usual)
+        is_blunter = sharpness[peak] / envelope[peak] < _T_WAVE_SHARE * sharpness[before] / envelope[before]
+        return 0 < (peak - before) * step < _T_WAVE_WITHIN and (is_lower or is_blunter)
+
     found: list[int] = []
-    for peak in (
-        peaks_of(np.pad(envelope, 1), height=_LEAST_SHARE * usual, distance=max(_SHORTEST_BEAT / step, 1)) - 1
-    ):
-        is_soon = bool(found) and (peak - found[-1]) * step < _T_WAVE_WITHIN
-        if not (is_soon and envelope[peak] < _T_WAVE_SHARE * min(envelope[found[-1]], 1.2 * usual)):
+    for peak in peaks[envelope[peaks] >= _LEAST_SHARE * usual]:
+        if not (found and is_a_t_wave(peak, found[-1])):
             found.append(peak)
-    return np.array(found, dtype=int)
+    # Beside huge ectopic beats, the usual ones are small. So the gaps are searched again.
+    smaller = peaks[envelope[peaks] > max(_SURELY_A_COMPLEX, 6 * background, 0.1 * usual)]
+    for peak in smaller[np.argsort(-envelope[smaller])]:
+        since = (peak - np.array(found)) * step
+        if not ((since > -_P_WAVE_WITHIN) & (since < _T_WAVE_WITHIN + 100)).any():
+            found.append(peak)
+    return np.sort(np.array(found, dtype=int))
+
+
+def _envelope(values: np.ndarray, step: float) -> np.ndarray:
+    energy = smoothed(values**2, _WINDOW, step)
+    return np.sqrt(np.median(energy[energy.max(axis=1) > 0], axis=0)) if energy.any() else energy[0]
 
 
 @dataclass(frozen=True)

@@ -38,8 +38,13 @@ _T_SMOOTHING = 25.0
 _LATEST_SHARE = 0.7
 _LATEST = 750.0
 # In ms: the farthest that a second hump of a T wave is from the first, and that its end is from its peak.
-_NOTCHED_WITHIN = 140.0
+_NOTCHED_WITHIN = 160.0
 _FALLS_WITHIN = 220.0
+# A peak may be a P wave if it is within so many ms of the next complex, and past this part of the way there.
+_P_WAVE_WITHIN = 280.0
+_P_WAVE_SHARE = 0.56
+# A hump or a trough counts from this part of the wave beside it.
+_SIZEABLE = 0.25
 
 
 class Complex(NamedTuple):
@@ -122,10 +127,42 @@ def qrs_complex(signals: np.ndarray, step: float, middle: int) -> Complex:
 
 
 class TWave(NamedTuple):
-    """The sample at which it `ends`, and its `height` in mV, as the root mean square of the leads."""
+    """The sample at which it `ends`, and its `height` in mV, as the root mean square of the leads.
+
+    It `is_ambiguous` if it may be a P or a U wave, or if one of those may be a part of it.
+    """
 
     ends: float
     height: float
+    is_ambiguous: bool = False
+
+
+def _last_hump(tail: np.ndarray, step: float, reach: int, p_waves_from: float) -> tuple[int, bool]:
+    """The sample of the T wave's last peak before `reach`, and whether another could be meant."""
+    size = root_mean_square(tail)
+    peaks = peaks_of(size, prominence=0.1 * size[:reach].max())
+    peaks = peaks[peaks < reach]
+    if not len(peaks):
+        # A T wave may only fall, from a raised ST segment.
+        return int(size[:reach].argmax()), bool(size[:reach].argmax() >= p_waves_from)
+    main = peaks[size[peaks].argmax()]
+    is_ambiguous = main >= p_waves_from
+    # After a wave that has come back to the baseline, the next is a P wave if it is late, or else a U wave.
+    for earlier in peaks[peaks < main][::-1]:
+        is_apart = size[earlier:main].min() < _SIZEABLE * size[earlier]
+        is_alike = tail[:, earlier] @ tail[:, main] > 0 and size[earlier] > _SIZEABLE * size[main]
+        if is_apart and (main >= p_waves_from or is_alike):
+            main, is_ambiguous = earlier, True
+    later = peaks[(peaks > main) & (peaks < p_waves_from) & (size[peaks] > _SIZEABLE * size[main])]
+    last = main
+    for peak in later:
+        is_a_lobe = tail[:, peak] @ tail[:, main] < 0 or size[peak] > 0.5 * size[main]
+        is_a_notch = size[main:peak].min() > _SIZEABLE * size[peak] or tail[:, peak] @ tail[:, main] < 0
+        if is_a_lobe and is_a_notch and (peak - main) * step < _NOTCHED_WITHIN:
+            last = peak
+        else:
+            is_ambiguous = True
+    return int(last), bool(is_ambiguous)
 
 
 def _comes_to_rest(fall: np.ndarray, earliest: int) -> int:
@@ -148,13 +185,16 @@ def t_wave(signals: np.ndarray, step: float, qrs: Complex, next_onset: float | N
     if min(tail.shape[1], reach) < 3:
         return None
     size = root_mean_square(tail)
-    peaks = peaks_of(size, prominence=0.1 * size[:reach].max())
-    peaks = peaks[peaks < reach]
-    # A T wave may only fall, from a raised ST segment.
-    highest = peaks[size[peaks].argmax()] if len(peaks) else int(size[:reach].argmax())
-    humps = peaks[(size[peaks] > 0.5 * size[highest]) & ((peaks - highest) * step < _NOTCHED_WITHIN)]
-    peak = max([highest, *humps])
-    fall = tail[:, peak : peak + round(_FALLS_WITHIN / step)]
+    p_waves_from = np.inf
+    if next_onset:
+        p_waves_from = (
+            max(next_onset - _P_WAVE_WITHIN / step, qrs.onset + _P_WAVE_SHARE * (next_onset - qrs.onset))
+            - first
+        )
+    peak, is_ambiguous = _last_hump(tail, step, reach, p_waves_from)
+    # The fall ends before any further wave.
+    further = peaks_of(size[peak:], prominence=_SIZEABLE * size[peak])
+    fall = tail[:, peak : peak + min([round(_FALLS_WITHIN / step), *further])]
     if fall.shape[1] < 3:
         return None
     # After a T wave, the leads need not be quite where they were before the complex.
@@ -173,4 +213,4 @@ def t_wave(signals: np.ndarray, step: float, qrs: Complex, next_onset: float | N
     end = steepest - distance[steepest] / slopes[steepest]
     if is_cut_short and end > rest:
         return None
-    return TWave(first + peak + min(end, rest), float(distance[0]))
+    return TWave(first + peak + min(end, rest), float(distance[0]), is_ambiguous)

@@ -41,8 +41,9 @@ class Impulses:
         self._neighbours: list[list[tuple[int, float]]] = [[] for _ in tree.points]
         crossings = tree.lengths / purkinje.speed + tree.delays
         for (one, other), time in zip(tree.edges.tolist(), crossings.tolist()):
-            self._neighbours[one].append((other, time))
-            self._neighbours[other].append((one, time))
+            if time < np.inf:
+                self._neighbours[one].append((other, time))
+                self._neighbours[other].append((one, time))
 
     def offer(self, nodes: np.ndarray, times: np.ndarray) -> None:
         """Fire each of some distinct nodes at its time, if it has recovered by then. NaN is no offer."""

@@ -18,6 +18,7 @@ from firecardiac.electrophysiology.membrane import CellMap, models_and_starts
 from firecardiac.electrophysiology.myocardium import Myocardium
 from firecardiac.errors import located
 from firecardiac.geometry.fibres import Fibres, along_axes, cell_frames
+from firecardiac.parallel import largest
 
 # A front of the minimal model has the speed that it would have if D kept its value at this potential.
 _FRONT_POTENTIAL = 0.75
@@ -72,6 +73,9 @@ class Arrivals:
         at_rest, per_potential = tissue.conductivity.on_axes(domain)
         self._on_axes = (at_rest, per_potential)
         self.front = Front(grid, law.refractory, layer, np.isfinite(given), self._in_cut_cells())
+        if law.given:
+            latest = largest(grid.comm, self._given_times.max(initial=-np.inf))
+            self.front.span = float(latest + largest(grid.comm, -self._given_times.min(initial=np.inf)))
         if law.speeds is None:
             self.speeds = self.resolved_speeds()
         else:

@@ -131,10 +131,11 @@ static inline long gather_updates(Batch *restrict b, long count, const int *corn
 
 /* Makes known every pending time up to `horizon`. No node gets a time before `now`, or before it is `ready`.
    Times further apart than `memory`, and than their edge allows, belong to different waves. A node's elements are `around` it from
-   `starts`, each as 4 times its number plus the node's corner. */
+   `starts`, each as 4 times its number plus the node's corner. Nodes that are never ready have given times,
+   which lie within `span` of each other. */
 void march(long nodes, const long *starts, const int *around, const int *elements, const int *metric_of,
            const double *metrics, const double *last, const double *ready, double *pending, double *known, Entry *entries,
-           int *place, double now, double horizon, double memory)
+           int *place, double now, double horizon, double memory, double span)
 {
     Heap heap = {entries, place, 0};
     Batch batch = {0};
@@ -168,6 +169,8 @@ void march(long nodes, const long *starts, const int *around, const int *element
                    however long the crossing took. The margin is for edges that have since been stretched. */
                 const double since = fmax(time - last[other], 0) / 1.5;
                 if (since * since <= batch.g00[n]) continue;
+                /* Nor does a late point of a map fire again what the map's early points have fired. */
+                if ((ready[node] >= NEVER) & (time - last[other] <= span)) continue;
                 pending[other] = offer;
                 if (offer <= horizon) lower(&heap, other, offer);
             }

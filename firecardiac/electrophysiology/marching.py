@@ -38,6 +38,7 @@ class Front:
         last: when it last passed each node, or −NEVER.
         pending: when it will next arrive, as far as is known, or NEVER.
         known: the latest of those times that a node has handed on to its neighbours.
+        span: the ms from the first to the last of the times that the fixed nodes are given.
         longest_crossing: the ms that the slowest edge takes.
     """
 
@@ -65,6 +66,7 @@ class Front:
         self._routes = Routes(grid.comm, numbers[self._shared], grid.node_count)
 
         self.time = 0.0
+        self.span = 0.0
         self.last = np.full(count, -NEVER)
         self.pending = np.full(count, NEVER)
         self.known = np.full(count, -NEVER)
@@ -146,7 +148,8 @@ class Front:
         self._agree()
         while True:
             state = (self.last, self._ready, self.pending, self.known)
-            self._march(*self._mesh, *state, *self._heap, float(self.time), horizon, self._refractory / 2)
+            times = (float(self.time), horizon, self._refractory / 2, self.span)
+            self._march(*self._mesh, *state, *self._heap, *times)
             if not self._agree():
                 break
         passed = np.flatnonzero(self.pending <= end)

@@ -82,6 +82,11 @@ class Recorder:
 
         on_root(self._comm, rewind)
         self.series.resume(records["frame_times"], records.get("frame_fields"))
+        frames = [self._folder.frame(index) for index in range(len(self.series.times))]
+        if absent := on_root(self._comm, lambda: [path.name for path in frames if not path.exists()]):
+            self._simulation.warnings.append(
+                f"{len(absent)} earlier frame(s) are missing, such as {absent[0]}."
+            )
         self.ranges = records["ranges"]
         self.began -= records["wall_seconds"]
         self._began_with = records.get("began_with", "0.1.0")

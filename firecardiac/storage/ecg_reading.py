@@ -94,6 +94,9 @@ def _times(table: WideTable, rate: float | None, notes: list[str]) -> tuple[int 
             [_on_the_clock(cell, line) for cell, line in zip(table.cells[index], table.lines)]
         )
     times = table.column(index) * factor(table.titles[index], TIME_UNITS)
+    if rate and (np.diff(times) == 1).all():
+        notes.append(f"took the column {table.titles[index]} for the samples' numbers, at {rate:g} Hz")
+        return index, 1000 / rate * times
     has_a_unit = re.search(r"[(\[]|(?<![a-z])(ms|msec|s|sec|\w*seconds)\b", table.titles[index].casefold())
     if not has_a_unit and _look_like_seconds(times):
         notes.append("took the times for seconds, since they are too close together for ms")

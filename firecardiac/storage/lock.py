@@ -16,7 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 from time import monotonic, sleep, time
 
-from firecardiac.errors import InputError
+from firecardiac.errors import InputError, OutputError
 
 # Seconds to wait, since the ranks of a killed run take a moment to end.
 _PATIENCE = 3.0
@@ -77,6 +77,7 @@ class FolderLock:
         self._descriptor: int | None = None
         self._renewer: subprocess.Popen | None = None
         self._made_folder = False
+        self._has_flock = False
 
     def acquire(self) -> bool:
         """Make the folder and lock it, and return True. Raises InputError if another run has it."""
@@ -95,6 +96,15 @@ class FolderLock:
             raise
         return True
 
+    def check_held(self) -> None:
+        """Raise OutputError if the claim is gone. Another run may take it while this one is suspended."""
+        if not self._claim.exists():
+            raise OutputError(
+                f"{self._folder}: this run has lost its claim on the folder, "
+                "so it stops and writes nothing more. "
+                "Another run may have taken over while it was suspended."
+            )
+
     def _refusal(self, holder: str) -> InputError:
         return InputError(
             f"{self._folder}: another run is writing there ({holder}). Wait, or choose another with -o."
@@ -106,6 +116,7 @@ class FolderLock:
         while True:
             try:
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                self._has_flock = True
                 break
             except OSError as error:
                 if error.errno not in _HELD_BY_ANOTHER:
@@ -138,7 +149,9 @@ class FolderLock:
             if holder.get("machine") == _machine() and not _is_running(holder["process"]):
                 return
             who = f"process {holder['process']} on {holder['machine'][0]}" if holder else "just starting"
-            if renewed != first_renewed:
+            # Without flock, only this tells of a run on this machine that has been suspended.
+            is_here = holder.get("machine") == _machine() and not self._has_flock
+            if renewed != first_renewed or (is_here and monotonic() - began > _PATIENCE):
                 raise self._refusal(who)
             if monotonic() - began > _PATIENCE and not has_spoken:
                 has_spoken = True

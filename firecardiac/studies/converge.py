@@ -7,6 +7,7 @@ leaves is (q − q_finer) / (1 − r⁻ᵖ). The errors of the settings add, wit
 import hashlib
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from firecardiac.building.mesh import build_mesh
 from firecardiac.case.identity import fingerprint
 from firecardiac.case.loading import load_case
 from firecardiac.case.schema import Case
-from firecardiac.errors import FirecardiacError, Stopped
+from firecardiac.errors import FirecardiacError, InputError, Stopped
 from firecardiac.files import FORMAT
 from firecardiac.geometry.domain import Domain
 from firecardiac.geometry.fibres import RuleFibres
@@ -55,6 +56,12 @@ def _checksum(case: Case, mesh: MeshData) -> str:
     return checksum.hexdigest()[:8]
 
 
+def _is_completed(path: Path) -> bool:
+    with suppress(InputError):
+        return Results(path).summary["status"] == "completed"
+    return False
+
+
 def _run(case: Case, refinement: Refinement | None, folder: Path, say: Callable[[str], None]) -> Results:
     """Into a folder that is named by the case, so that a finished run is kept and a stopped one goes on."""
     comm = world()
@@ -70,9 +77,7 @@ def _run(case: Case, refinement: Refinement | None, folder: Path, say: Callable[
         fibres = None if isinstance(coarse, RuleFibres) else InheritedFibres(coarse, 2**mesh.dimension)
         mesh = refined(mesh, 2)
     path = folder / name
-    if on_root(
-        comm, lambda: (path / "summary.json").exists() and Results(path).summary["status"] == "completed"
-    ):
+    if on_root(comm, lambda: _is_completed(path)):
         return Results(path)
     try:
         return api.run(

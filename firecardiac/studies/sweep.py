@@ -71,7 +71,11 @@ class Member:
         """Its summary.json, or only a status if it has none yet."""
         if not (self.folder / "summary.json").exists():
             return {"status": "not started"}
-        summary = Results(self.folder).summary
+        try:
+            summary = Results(self.folder).summary
+        except InputError:
+            # Resuming writes it anew.
+            return {"status": "summary unreadable"}
         used = summary.get("files", self.files or {})
         if self.files is not None and used != self.files:
             keys = ", ".join(key for key in {**used, **self.files} if used.get(key) != self.files.get(key))
