@@ -19,7 +19,7 @@ _FLAT = 0.85
 _DIRECTIONS_SAMPLED = 300
 _DIRECTIONS_TRIED = 6
 # The parts of the heart's size that are cut off in turn, to get below an uneven rim.
-_RIM_DEPTHS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3)
+_RIM_DEPTHS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4)
 # A surface holds a cavity if more than this part of it faces other tissue.
 _HOLLOW = 0.12
 
