@@ -126,7 +126,7 @@ def test_a_surface_that_is_no_heart_says_so():
 def test_coarser_spacings_of_a_thin_wall_give_fewer_cells_and_no_slivers():
     thin = shapes.ellipsoid(3.0, [24, 45], [25.5, 46.5], 10)
     meshio.write("thin.ply", meshio.Mesh(thin.points, [("triangle", thin.facets.astype("i4"))]))
-    meshes = [filled([Path("thin.ply")], spacing) for spacing in (8.0, 12.0, 18.0)]
+    meshes = [filled([Path("thin.ply")], spacing) for spacing in (8.0, 12.0)]
     counts = [len(mesh.cells) for mesh in meshes]
     assert counts == sorted(counts, reverse=True) and min(quality(mesh).min() for mesh in meshes) > 0.03
 

@@ -70,7 +70,10 @@ def test_intervals_are_read_at_any_rate_and_length(beat):
     leads = recording(**beat)
     expected = {key: value for key, value in beat.items() if key in ("qrs", "qt")}
     assert not assert_reads(leads, **expected)
-    assert_reads(typical_beat(leads), **expected)
+    # One beat alone does not show whether a last small wave is the next P wave, so its QT may be unsure.
+    alone = ecg_readings(typical_beat(leads))
+    whole = ecg_readings(leads)
+    assert [alone["qrs"], alone["qt"]] == pytest.approx([whole["qrs"], whole["qt"]], abs=4)
 
 
 @pytest.mark.parametrize("hertz", [50, 49.8, 60])
@@ -253,8 +256,13 @@ def test_the_last_lobe_of_a_biphasic_t_wave_counts():
     assert_reads(with_wave(recording(qt=320), 360, -0.11), qt=400)
 
 
-def test_a_tall_t_wave_is_no_complex():
-    assert_reads(with_wave(recording(t_wave=0), 300, 2.0, width=160), qt=380)
+def test_a_t_wave_as_tall_as_the_r_wave_is_no_complex():
+    assert_reads(recording(t_wave=1.0))
+
+
+def test_a_wave_that_is_steeper_than_the_complex_makes_the_reading_unsure():
+    readings = ecg_readings(with_wave(recording(t_wave=0), 300, 2.0, width=160))
+    assert "only 6 of its 12 beats are alike" in readings["warnings"][0]
 
 
 def test_huge_ectopic_beats_do_not_hide_the_usual_ones():

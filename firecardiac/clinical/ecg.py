@@ -80,10 +80,11 @@ def _mend_flat_leads(signals: np.ndarray, notes: list[str]) -> None:
     derived = limb_leads_from(sound) if len(sound) > 1 else {}
     for index in np.flatnonzero(is_flat):
         name = LEADS[index]
-        signals[index] = derived.get(name, signals[index])
-        notes.append(
-            f"lead {name} is flat" + (", so it was derived from the others" if name in derived else "")
-        )
+        if name not in derived:
+            notes.append(f"lead {name} is flat")
+        elif np.ptp(derived[name]) >= _FLAT:
+            signals[index] = derived[name]
+            notes.append(f"lead {name} is flat, so it was derived from the others")
 
 
 def _cleaned(recording: Recording, notes: list[str]) -> np.ndarray | None:
@@ -200,7 +201,7 @@ def representative_beat(recording: Recording) -> Representative | None:
         ]
         index, (beat, qrs, wave, middle) = ([own for own in singles if own[1][2]] or singles)[-1]
         members, samples = np.array([index]), middles[[index]]
-    if len(complexes) > _FEWEST_FOR_A_MEDIAN and 2 * len(members) < len(complexes):
+    if len(complexes) > _FEWEST_FOR_A_MEDIAN and 2 * len(members) <= len(complexes):
         warnings.append(
             f"only {len(members)} of its {len(complexes)} beats are alike, so they may not be typical"
         )

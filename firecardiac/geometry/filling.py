@@ -20,7 +20,7 @@ from firecardiac.geometry.remeshing import SLIVER, remeshed
 from firecardiac.limits import check_memory
 
 # The parts of the spacing that are tried in turn.
-_SHARES_TRIED = (1.0, 0.8, 0.6)
+_SHARES_TRIED = (1.0, 0.8, 0.6, 0.45)
 # The next is tried if a cell is worse than this.
 _LEAST_QUALITY = 0.03
 # The part of the whole surface that a base may be.

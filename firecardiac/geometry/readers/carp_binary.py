@@ -12,7 +12,7 @@ from firecardiac.geometry.readers.raw import SHAPES, Block
 from firecardiac.geometry.readers.scanning import TRUNCATED, ByteCursor, read_bytes
 
 _HEADER_BYTES = 1024
-_CODES = {0: "tetra", 1: "hexahedron", 3: "pyramid", 4: "wedge", 5: "quad", 6: "triangle", 7: "line"}
+_BINARY_CODES = {0: "tetra", 1: "hexahedron", 3: "pyramid", 4: "wedge", 5: "quad", 6: "triangle", 7: "line"}
 
 
 def _content(path: Path, counts: int, kind: str) -> tuple[int, np.ndarray]:
@@ -40,7 +40,7 @@ def read_fibres(path: Path) -> tuple[int, np.ndarray]:
 def read_elements(path: Path) -> list[tuple[Block, np.ndarray]]:
     """The blocks of a .belem file, and their places in it. Each element is a code, nodes and a tag."""
     count, values = _content(path, 1, "i4")
-    lengths = {code: SHAPES[shape][1] + 2 for code, shape in _CODES.items()}
+    lengths = {code: SHAPES[shape][1] + 2 for code, shape in _BINARY_CODES.items()}
     codes = values.data  # a memoryview is quicker to index one item at a time
     found = []
     at = 0
@@ -52,9 +52,9 @@ def read_elements(path: Path) -> list[tuple[Block, np.ndarray]]:
     starts = np.array(found, dtype=int)
     blocks = []
     # In the order that the text form gives, so that both make the same mesh.
-    for code in sorted(_CODES, key=lambda code: SHAPES[_CODES[code]]):
+    for code in sorted(_BINARY_CODES, key=lambda code: SHAPES[_CODES[code]]):
         places = np.flatnonzero(values[starts] == code)
         if len(places):
             rows = values[starts[places, None] + np.arange(1, lengths[code])]
-            blocks.append((Block(_CODES[code], rows[:, :-1], rows[:, -1]), places))
+            blocks.append((Block(_BINARY_CODES[code], rows[:, :-1], rows[:, -1]), places))
     return blocks
