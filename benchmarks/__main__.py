@@ -9,7 +9,7 @@ from time import strftime
 from typing import Any
 
 from benchmarks.peers import Skipped
-from firecardiac.files import plain, write_json
+from firecardiac.core.files import plain, write_json
 
 NAMES = (
     "mechanics",

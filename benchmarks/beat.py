@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.peers import environment, run_peer
 from firecardiac.electrophysiology.conductivity import Conductivity
 from firecardiac.electrophysiology.monodomain import Monodomain
-from firecardiac.geometry.shapes import box
+from firecardiac.meshing.shapes import box
 
 Trial = dict[str, Any]
 Solver = Callable[[list[Trial]], list[Any]]

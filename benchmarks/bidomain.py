@@ -3,7 +3,7 @@
 from typing import Any
 
 import firecardiac
-from firecardiac.electrophysiology.bidomain import Bidomain
+from firecardiac.electrophysiology.bidomain.model import Bidomain
 from firecardiac.solvers.presets import load_preset
 
 PRESETS = ("bidomain_auto", "bidomain_amg", "bidomain_schur")

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.peers import Skipped, environment, run_peer
-from firecardiac.cells.cellml.model import CellMLModel
 from firecardiac.electrophysiology.conductivity import Conductivity
 from firecardiac.electrophysiology.monodomain import Monodomain
-from firecardiac.geometry.shapes import box
+from firecardiac.meshing.shapes import box
+from firecardiac.models.ionic.cellml.model import CellMLModel
 
 SIZE, SPACING, DT, D, END = [20.0, 7.0, 3.0], 0.2, 0.02, 0.1, 10.0
 

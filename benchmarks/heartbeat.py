@@ -12,7 +12,7 @@ import numpy as np
 
 import firecardiac
 from benchmarks.release import model_file, run_script
-from firecardiac.case.schema import Case
+from firecardiac.case.schema.case import Case
 
 HUMAN = Path(__file__).resolve().parents[1] / "demos" / "human_ventricle.toml"
 END = 800

@@ -10,7 +10,7 @@ from typing import Any
 from benchmarks.heartbeat import beat
 from firecardiac import Results
 from firecardiac.case.writing import to_toml
-from firecardiac.studies.quantities import quantities
+from firecardiac.workflows.convergence.quantities import quantities
 
 COMPARED = ("last_activation", "mean_apd90", "ejection_fraction:endo", "peak_mean_fibre_stress")
 # By this time in ms the tissue has recovered, and the ventricle fills again.

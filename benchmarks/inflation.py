@@ -2,15 +2,21 @@
 
 from typing import Any
 
-from firecardiac.verification.carved import carved_ventricle
-from firecardiac.verification.land import APEX, PULSE_SPACING, final_z, inflated, inflation
+from firecardiac.verification.land import (
+    APEX,
+    PULSE_SPACING,
+    final_z,
+    inflated,
+    inflation,
+    unstructured_ventricle,
+)
 
 # Without the isochoric energy this element fails at a fifth of the load.
 TAYLOR_HOOD: dict[str, Any] = {"element": "taylor_hood", "isochoric": True}
 
 
 def measure() -> dict[str, Any]:
-    mesh = carved_ventricle(PULSE_SPACING)
+    mesh = unstructured_ventricle(PULSE_SPACING)
     plain = inflation(mesh, "direct", **TAYLOR_HOOD)
     for step in range(1, 21):
         plain.advance(step / 20)

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.release import model_file, run_script
-from firecardiac.cells.cellml.model import CellMLModel
+from firecardiac.models.ionic.cellml.model import CellMLModel
 
 # The two take turns, and the best of each counts, since a machine's speed drifts.
 ROUNDS = 3

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-from firecardiac.parallel import world
+from firecardiac.core.parallel import world
 
 # Open MPI 4 and 5 each have their way to allow more ranks than cores.
 _OVERSUBSCRIBED = {

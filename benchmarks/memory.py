@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.launching import apart, serve
-from firecardiac.building.converting import convert_mesh
-from firecardiac.building.estimates import estimate
-from firecardiac.case.geometry import FibresSection, MeshSection
-from firecardiac.parallel import resident_mib, world
+from firecardiac.case.build.estimates import estimate
+from firecardiac.case.schema.mesh import FibresSection, MeshSection
+from firecardiac.core.parallel import resident_mib, world
+from firecardiac.workflows.mesh_conversion import convert_mesh
 
 RANKS = 8
 SPACING = 0.25
@@ -40,7 +40,7 @@ def convert(side: int, path: str) -> None:
 
 
 def run(physics: dict[str, Any], mesh: str, folder: str) -> dict[str, float]:
-    import firecardiac.running
+    import firecardiac.workflows.run
 
     imports = resident_mib()
     summary = firecardiac.run(_case(physics, mesh), folder, quiet=True, overwrite=True).summary

@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from benchmarks.memory import MECHANICS, compared
-from firecardiac.limits import memory_bytes
+from firecardiac.core.memory import memory_bytes
 
 # On all eight ranks together, with their halos and imports and a little to spare.
 _BYTES_FOR_A_CELL = 12_000

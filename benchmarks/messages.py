@@ -6,7 +6,7 @@ from typing import Any
 import firecardiac
 from benchmarks.launching import apart, serve
 from benchmarks.ventricle import DEMO, PLAIN_WAVE, SPACING, contracting
-from firecardiac.parallel import largest, world
+from firecardiac.core.parallel import largest, world
 
 RANKS = 8
 # In ms.

@@ -6,9 +6,15 @@ from typing import Any
 
 from benchmarks.inflation import TAYLOR_HOOD
 from benchmarks.peers import environment, run_peer
-from firecardiac.geometry.readers import read_mesh
-from firecardiac.verification.carved import write_carved_ventricle
-from firecardiac.verification.land import APEX, PULSE_SPACING, contraction, final_z, inflated
+from firecardiac.mesh.io.reading import read_mesh
+from firecardiac.verification.land import (
+    APEX,
+    PULSE_SPACING,
+    contraction,
+    final_z,
+    inflated,
+    write_unstructured_ventricle,
+)
 
 # The tangent is symmetric, and the loads need no tight tolerance.
 _CHOLESKY = {"snes_rtol": 1e-3, "snes_divergence_tolerance": 1e30, "snes_max_it": 30, "pc_type": "cholesky"}
@@ -42,7 +48,7 @@ def measure() -> dict[str, Any]:
     figures: dict[str, float] = {}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "ventricle.msh")
-        write_carved_ventricle(PULSE_SPACING, path)
+        write_unstructured_ventricle(PULSE_SPACING, path)
         mesh = read_mesh(path)
         for problem, solve in ((2, inflated), (3, contraction)):
             results = _their_results(peer, path, problem)

@@ -12,10 +12,10 @@ import numpy as np
 import firecardiac
 from benchmarks.heart import BEAT, DEMO
 from benchmarks.peers import environment, run_peer
-from firecardiac.contraction.land import Land
-from firecardiac.geometry.landmarks import openings
-from firecardiac.mechanics.boundaries import Spring
-from firecardiac.mechanics.scales import equation_weights
+from firecardiac.anatomy.landmarks import openings
+from firecardiac.mechanics.boundary_conditions import Spring
+from firecardiac.mechanics.scaling import equation_weights
+from firecardiac.models.contraction.land import Land
 from firecardiac.simulation import Simulation
 
 VENTRICLES = ("lv", "rv")

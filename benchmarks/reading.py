@@ -9,11 +9,11 @@ import meshio
 import numpy as np
 from mpi4py import MPI
 
-from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.readers import read_mesh
-from firecardiac.geometry.shapes import box
-from firecardiac.geometry.writers import write_mesh
-from firecardiac.parallel import MemoryWatch
+from firecardiac.core.parallel import MemoryWatch
+from firecardiac.mesh.io.reading import read_mesh
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.meshing.shapes import box
 
 
 def _write(mesh: MeshData, path: Path) -> None:

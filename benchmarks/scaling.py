@@ -8,7 +8,7 @@ from typing import Any
 import firecardiac
 from benchmarks.launching import apart, serve
 from benchmarks.ventricle import DEMO, PLAIN, PLAIN_WAVE, SPACING, contracting
-from firecardiac.parallel import peak_memory_mib, resident_mib, world
+from firecardiac.core.parallel import peak_memory_mib, resident_mib, world
 
 
 def coupled(mesh: str) -> dict[str, float]:

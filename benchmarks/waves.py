@@ -10,16 +10,16 @@ import numpy as np
 import firecardiac
 from benchmarks.firedrake_waves import Diffusion, PlainDiffusion, StoredDiffusion
 from benchmarks.ventricle import DEMO, PLAIN, PLAIN_WAVE
-from firecardiac.cells.minimal import MinimalModel
-from firecardiac.cells.timing import ActivationTimes
 from firecardiac.electrophysiology.conductivity import Conductivity
 from firecardiac.electrophysiology.monodomain import Monodomain
 from firecardiac.electrophysiology.stimulus import Stimulus
-from firecardiac.geometry.domain import Domain, local_nodes
-from firecardiac.geometry.fibres import Fibres, UniformFibres
-from firecardiac.geometry.fields import node_positions
-from firecardiac.geometry.shapes import box
-from firecardiac.geometry.subdivision import refined
+from firecardiac.mesh.domain import Domain, local_nodes
+from firecardiac.mesh.fibres import Fibres, UniformFibres
+from firecardiac.mesh.fields import node_positions
+from firecardiac.mesh.subdivision import refined
+from firecardiac.meshing.shapes import box
+from firecardiac.models.ionic.activation_times import ActivationTimes
+from firecardiac.models.ionic.minimal import MinimalModel
 
 DT, END = 0.05, 20
 STIMULUS = Stimulus(lambda points: points.max(axis=1) <= 1.5, duration=1.0, amplitude=2.0)

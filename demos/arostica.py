@@ -2,7 +2,7 @@
 
 from common import Demo
 
-from firecardiac.figures.pictures import figure
+from firecardiac.output.figures.scene import figure
 from firecardiac.verification.arostica import SPACING, displacements
 
 demo = Demo(__doc__)

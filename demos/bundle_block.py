@@ -7,11 +7,11 @@ import numpy as np
 from common import TINY_HEART, Demo
 
 import firecardiac
-from firecardiac.clinical.ranges import in_clinical_units
-from firecardiac.figures.ecg_paper import draw_paper
-from firecardiac.figures.pictures import figure
-from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.ventricles import Ventricles
+from firecardiac.anatomy.coordinates import Ventricles
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.output.clinical.normal_ranges import in_clinical_units
+from firecardiac.output.figures.ecg import draw_paper
+from firecardiac.output.figures.scene import figure
 
 demo = Demo(__doc__)
 

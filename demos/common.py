@@ -11,13 +11,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import firecardiac
-from firecardiac.files import write_json
-from firecardiac.geometry.landmarks import long_axis
-from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.readers import read_mesh
-from firecardiac.geometry.writers import write_mesh
-from firecardiac.parallel import on_root, world
-from firecardiac.storage.folder import unused_path
+from firecardiac.anatomy.landmarks import long_axis
+from firecardiac.core.files import write_json
+from firecardiac.core.parallel import on_root, world
+from firecardiac.mesh.io.reading import read_mesh
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.output.folder import unused_path
 
 T = TypeVar("T")
 

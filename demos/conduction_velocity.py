@@ -7,8 +7,8 @@ from common import PRINTED_SCALE, Demo
 
 from firecardiac import SolverError
 from firecardiac.electrophysiology.conductivity import Conductivity
-from firecardiac.figures.pictures import figure
-from firecardiac.verification.waves import plane_wave_speed
+from firecardiac.output.figures.scene import figure
+from firecardiac.verification.cable import plane_wave_speed
 
 # The paper's cell diameters, and its speeds at Δt = 0.01 ms.
 PAPER = {0.3817: 0.0994, 0.1909: 0.0637, 0.1527: 0.0620, 0.1273: 0.0589, 0.0849: 0.0550, 0.0768: 0.0547}

@@ -7,7 +7,7 @@ from typing import Any
 
 from common import Demo
 
-from firecardiac.figures.pictures import figure
+from firecardiac.output.figures.scene import figure
 from firecardiac.verification.paper_table import FIELDS, last_orders, refinement_study
 
 demo = Demo(__doc__)

@@ -5,8 +5,8 @@ from pathlib import Path
 from common import Demo
 
 import firecardiac
-from firecardiac.figures.ecg_paper import PAPER_SIZE, draw_paper
-from firecardiac.figures.pictures import figure
+from firecardiac.output.figures.ecg import PAPER_SIZE, draw_paper
+from firecardiac.output.figures.scene import figure
 
 demo = Demo(
     __doc__, cell_model="ToR-ORd in CellML, such as ToRORd_dynCl_endo.cellml of jtmff/torord on GitHub"

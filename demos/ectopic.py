@@ -6,8 +6,8 @@ import numpy as np
 from common import Demo
 
 from firecardiac import Scene
-from firecardiac.analysis import torsion, wall_thickening
-from firecardiac.figures.pictures import LABELS, figure
+from firecardiac.output.analysis import torsion, wall_thickening
+from firecardiac.output.figures.scene import LABELS, figure
 
 demo = Demo(__doc__, takes_mesh=True)
 spacing, refine, step, end = demo.sized((4.0, 1, 2.0, 10), (2.2, 2, 2.0, 700), (0.8, 2, 0.5, 700))

@@ -5,10 +5,10 @@ from pathlib import Path
 from common import TINY_PUMP, Demo
 
 import firecardiac
-from firecardiac.clinical.ranges import PER_OUR_UNIT
-from firecardiac.figures.pictures import figure
-from firecardiac.geometry.ventricles import SEGMENTS
-from firecardiac.recording.checkpoint import Checkpoint
+from firecardiac.anatomy.coordinates import SEGMENTS
+from firecardiac.output.clinical.normal_ranges import PER_OUR_UNIT
+from firecardiac.output.figures.scene import figure
+from firecardiac.output.recording.checkpoint import Checkpoint
 
 SCARRED = [5, 6, 11, 12]
 SCAR = {"segments": SCARRED, "mechanics": {"active": {"Tref": 0}, "material": {"a": 10}}}

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from common import Demo
 
-from firecardiac.analysis import loop_area
-from firecardiac.figures.pictures import figure
+from firecardiac.output.analysis import loop_area
+from firecardiac.output.figures.scene import figure
 
 PATIENT = {
     "a": 0.2096,

@@ -6,8 +6,8 @@ from typing import Any
 from common import Demo
 
 from firecardiac import load_case
-from firecardiac.case.tables import KPA_PER_MMHG
-from firecardiac.figures.pictures import figure
+from firecardiac.case.tables.columns import KPA_PER_MMHG
+from firecardiac.output.figures.scene import figure
 
 CONDITIONS: dict[str, dict[str, Any]] = {
     "usual": {},

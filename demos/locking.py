@@ -6,8 +6,8 @@ import numpy as np
 from common import Demo
 
 from firecardiac import SolverError, build
-from firecardiac.figures.pictures import figure
-from firecardiac.geometry.shapes import box, mapped
+from firecardiac.meshing.shapes import box, mapped
+from firecardiac.output.figures.scene import figure
 from firecardiac.verification.land import beam_tip
 
 ELEMENTS: dict[str, dict[str, Any]] = {

@@ -8,8 +8,8 @@ import numpy as np
 from common import PRINTED_SCALE, Demo
 
 from firecardiac import Scene
-from firecardiac.analysis import activations_after, torsion, wall_thickening
-from firecardiac.figures.pictures import figure
+from firecardiac.output.analysis import activations_after, torsion, wall_thickening
+from firecardiac.output.figures.scene import figure
 
 demo = Demo(__doc__, takes_mesh=True)
 spacing, divisions, step, end = demo.sized((4.0, 2, 2.0, 10), (2.5, 9, 5.0, 700), (1.45, 6, 2.0, 1000))

@@ -6,8 +6,8 @@ import numpy as np
 from common import Demo, s1_s2_slab
 
 from firecardiac import build
-from firecardiac.analysis import line_profile
-from firecardiac.figures.pictures import figure
+from firecardiac.output.analysis import line_profile
+from firecardiac.output.figures.scene import figure
 
 PARAMETERS = {
     "α1": ("mechanics.active.alpha1", 10.0),

@@ -4,7 +4,7 @@ import numpy as np
 from common import Demo, s1_s2_slab
 
 from firecardiac import Scene
-from firecardiac.analysis import activations_after
+from firecardiac.output.analysis import activations_after
 
 demo = Demo(__doc__)
 side, spacing, divisions, end = demo.sized((2, 1, 8, 24), (30, 1.0, 10, 1200), (50, 0.35, 6, 1200))

@@ -6,8 +6,8 @@ import numpy as np
 from common import Demo, s1_s2_slab
 
 from firecardiac import Scene
-from firecardiac.analysis import conduction_velocity, line_profile
-from firecardiac.figures.pictures import figure
+from firecardiac.output.analysis import conduction_velocity, line_profile
+from firecardiac.output.figures.scene import figure
 
 demo = Demo(__doc__)
 side, spacing, divisions, end = demo.sized((2, 1, 8, 36), (12, 0.5, 6, 444), (12, 0.125, 2, 444))

@@ -6,8 +6,8 @@ import numpy as np
 from common import Demo
 
 from firecardiac import SolverError
-from firecardiac.analysis import line_profile
-from firecardiac.figures.pictures import LABELS, figure
+from firecardiac.output.analysis import line_profile
+from firecardiac.output.figures.scene import LABELS, figure
 
 demo = Demo(__doc__)
 spacing, divisions, end = demo.sized((25, 2, 2), (5, 5, 350), (1.25, 5, 350))

@@ -5,9 +5,9 @@ from pathlib import Path
 from common import TINY_HEART, Demo
 
 import firecardiac
-from firecardiac.clinical.ranges import PER_OUR_UNIT
-from firecardiac.figures.ecg_paper import draw_paper
-from firecardiac.figures.pictures import Scene, figure
+from firecardiac.output.clinical.normal_ranges import PER_OUR_UNIT
+from firecardiac.output.figures.ecg import draw_paper
+from firecardiac.output.figures.scene import Scene, figure
 
 demo = Demo(__doc__)
 case = firecardiac.load_case(Path(__file__).with_suffix(".toml"), demo.sized(TINY_HEART, {}, {})).to_dict()

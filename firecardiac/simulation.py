@@ -7,23 +7,23 @@ from dataclasses import dataclass, field
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firecardiac.contraction.law import ContractionLaw, Excitation
-from firecardiac.contraction.transient import GivenCalcium
+from firecardiac.core.parallel import largest
+from firecardiac.core.state import SHARED, Stateful, Variable, attribute, check_distinct
+from firecardiac.electrophysiology.ecg.twelve_leads import TwelveLeads
 from firecardiac.electrophysiology.myocardium import Myocardium
-from firecardiac.electrophysiology.twelve_leads import TwelveLeads
 from firecardiac.errors import SolverError
-from firecardiac.geometry.domain import Domain
-from firecardiac.geometry.fibres import Fibres
-from firecardiac.laws.declaring import Law
-from firecardiac.mechanics.boundaries import LoadValue
-from firecardiac.mechanics.gauges import Gauges
+from firecardiac.mechanics.boundary_conditions import LoadValue
+from firecardiac.mechanics.diagnostics.strain import StrainMeasures
 from firecardiac.mechanics.loads import Load
 from firecardiac.mechanics.problem import Mechanics
-from firecardiac.mechanics.step_length import StepLength, is_kinked
-from firecardiac.parallel import largest
+from firecardiac.mechanics.step_size import StepSizeControl, is_kinked
+from firecardiac.mesh.domain import Domain
+from firecardiac.mesh.fibres import Fibres
+from firecardiac.models.contraction.calcium_transient import PrescribedCalcium
+from firecardiac.models.contraction.law import ContractionIntegrator, ContractionLaw
+from firecardiac.models.declaration import Law
 from firecardiac.solvers.anderson import Anderson
 from firecardiac.solvers.petsc_log import stage
-from firecardiac.state import SHARED, Stateful, Variable, attribute, check_distinct
 
 
 @dataclass
@@ -50,11 +50,11 @@ class Simulation(Stateful):
     notes: list[str] = field(default_factory=list)
 
     # With one, a step of the mechanics may span several of dt.
-    step_length: StepLength | None = None
+    step_length: StepSizeControl | None = None
     # Drives the law where there is no electrophysiology.
-    calcium: GivenCalcium | None = None
+    calcium: PrescribedCalcium | None = None
     # Measures the ventricles' strains and motion at each step.
-    gauges: Gauges | None = None
+    gauges: StrainMeasures | None = None
     # Samples the twelve leads as the electrophysiology advances.
     leads: TwelveLeads | None = None
 
@@ -62,7 +62,7 @@ class Simulation(Stateful):
     _built_from = ("law", "prescribed")
 
     def __post_init__(self) -> None:
-        self._excitation: Excitation | None = None
+        self._excitation: ContractionIntegrator | None = None
         self._prescribed: Load | None = None
         has_its_drive = self.electrophysiology or self.calcium or not getattr(self.law, "needs_calcium", True)
         if self.mechanics and self.prescribed is not None:
@@ -143,7 +143,7 @@ class Simulation(Stateful):
         if self.electrophysiology and self.mechanics:
             self.electrophysiology.deform(self.mechanics.cells.F, self.mechanics.cells.stress)
 
-    def _adaptive_step(self, control: StepLength, first: float, end: float) -> None:
+    def _adaptive_step(self, control: StepSizeControl, first: float, end: float) -> None:
         assert self.mechanics
         loads = [*self.mechanics.equations.loads.values(), *([self._prescribed] if self._prescribed else [])]
         start = self.time

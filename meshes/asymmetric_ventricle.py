@@ -4,9 +4,9 @@ import sys
 
 import numpy as np
 
-from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.shapes import ellipsoid, mapped
-from firecardiac.geometry.writers import write_mesh
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.meshing.shapes import ellipsoid, mapped
 
 
 def _reshape(points: np.ndarray) -> np.ndarray:

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import firecardiac
-from firecardiac.cells.minimal import CELL_TYPES, minimal_parameters, parameter_unit
-from firecardiac.contraction.activation import ACTIVATIONS
-from firecardiac.laws.declaring import Key, Law
-from firecardiac.laws.registry import built_in_laws
+from firecardiac.models.contraction.activation import ACTIVATIONS
+from firecardiac.models.declaration import Key, Law
+from firecardiac.models.ionic.minimal import CELL_TYPES, minimal_parameters, parameter_unit
+from firecardiac.models.registry import built_in_laws
 
 ROOT = Path(__file__).resolve().parents[1]
 NOTICE = "<!-- `make docs` writes this page from the source. -->"
@@ -133,7 +133,7 @@ def _law(heading: str, law: type[Law]) -> Iterator[str]:
 
 def _minimal_model() -> Iterator[str]:
     yield "### The minimal model"
-    yield "`firecardiac.cells.minimal.MinimalModel`"
+    yield "`firecardiac.models.ionic.minimal.MinimalModel`"
     yield "`cell_type` picks a column, and `cell` changes any entry, by region too. Times must be positive."
     columns = [minimal_parameters(cell_type) for cell_type in CELL_TYPES]
     rows = [

@@ -1,11 +1,14 @@
 """Small cases, and ways to run the product as a user does."""
 
 import copy
+import io
 import os
 import shutil
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -13,8 +16,9 @@ import pytest
 import firecardiac
 from firecardiac.case.loading import load_case
 from firecardiac.case.writing import to_toml
-from firecardiac.geometry import shapes
-from firecardiac.geometry.meshdata import MeshData
+from firecardiac.cli import main
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.meshing import shapes
 
 ROOT = Path(__file__).resolve().parents[1]
 _INHERITED_PATH = os.environ.get("PYTHONPATH", "").split(os.pathsep) if "PYTHONPATH" in os.environ else []
@@ -106,8 +110,25 @@ def python(*arguments, ranks=1, status=0, timeout=900):
     return done
 
 
-def command(*arguments, **how):
-    return python("-m", "firecardiac", *arguments, **how)
+def command(*arguments, ranks=1, status=0, timeout=900, new_process=False):
+    """Run the command line. Where it can, it stays in this process, and so shares its compiled forms."""
+    words = list(map(str, arguments))
+    # Plugins and PETSc's log outlive a command, and jobs must be prepared without MPI.
+    needs_its_own = words[0] in ("submit", "sweep") or any("--plugin" in w or "log_view" in w for w in words)
+    if new_process or needs_its_own or ranks > 1:
+        return python("-m", "firecardiac", *words, ranks=ranks, status=status, timeout=timeout)
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        patch.object(sys, "argv", ["firecardiac", *words]),
+        redirect_stdout(out),
+        redirect_stderr(err),
+        pytest.raises(SystemExit) as ended,
+    ):
+        main()
+    done = subprocess.CompletedProcess(words, ended.value.code or 0, out.getvalue(), err.getvalue())
+    assert done.returncode == status, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+    return done
 
 
 def two_cavities():

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from firecardiac import InputError
-from firecardiac.geometry import shapes
-from firecardiac.geometry.writers import write_mesh
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.meshing import shapes
 
 
 def as_meshio(mesh, tag_name="tags"):

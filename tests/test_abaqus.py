@@ -7,7 +7,7 @@ import pytest
 from mesh_files import area, assert_gmsh_cube, centre, gmsh_cube, rows, survives_mutation, volume
 
 from firecardiac import InputError
-from firecardiac.geometry.readers import read_mesh
+from firecardiac.mesh.io.reading import read_mesh
 
 # Two cubes of 10 mm, in a row along x.
 BAR = np.array([[x, y, z] for x in (0, 10, 20) for y, z in ((0, 0), (10, 0), (10, 10), (0, 10))])

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import firecardiac
 from firecardiac import Results
-from firecardiac.geometry import shapes
-from firecardiac.geometry.writers import write_mesh
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.meshing import shapes
 
 SHEET = {
     "mesh": {"shape": "box", "size": [8, 2], "spacing": 1},

@@ -13,17 +13,16 @@ from scipy.spatial.transform import Rotation
 
 import firecardiac
 from firecardiac import Results
-from firecardiac.geometry import shapes
-from firecardiac.geometry.anatomy import anatomy_doubts, with_anatomy
-from firecardiac.geometry.biventricle import biventricle
-from firecardiac.geometry.body_axes import into_body
-from firecardiac.geometry.chest import Chest
-from firecardiac.geometry.description import quality
-from firecardiac.geometry.filling import filled
-from firecardiac.geometry.landmarks import cavity_volume
-from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.ventricles import Ventricles
-from firecardiac.geometry.writers import write_mesh
+from firecardiac.anatomy.body_axes import into_body
+from firecardiac.anatomy.boundaries import anatomy_warnings, with_anatomy
+from firecardiac.anatomy.coordinates import Ventricles
+from firecardiac.anatomy.landmarks import cavity_volume
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.mesh.meshdata import MeshData, quality
+from firecardiac.meshing import shapes
+from firecardiac.meshing.biventricular import biventricle
+from firecardiac.meshing.tetrahedralisation import tetrahedralise
+from firecardiac.meshing.torso import Chest
 
 HEART = {
     "mesh": {"file": "heart.vtu"},
@@ -86,10 +85,10 @@ def test_both_cavities_are_found_under_an_uneven_rim_in_any_pose(heart, seed, ki
 
 def test_implausible_surfaces_are_doubted(heart):
     places = {name: np.flatnonzero(heart.on(name)) for name in ("lv", "rv", "epi")}
-    assert not anatomy_doubts(heart, places)
-    assert "may be swapped" in anatomy_doubts(heart, places | {"lv": places["rv"], "rv": places["lv"]})[0]
+    assert not anatomy_warnings(heart, places)
+    assert "may be swapped" in anatomy_warnings(heart, places | {"lv": places["rv"], "rv": places["lv"]})[0]
     merged = {"endo": places["lv"], "epi": np.append(places["epi"], places["rv"])}
-    assert "a cavity that was not found" in anatomy_doubts(heart, merged)[0]
+    assert "a cavity that was not found" in anatomy_warnings(heart, merged)[0]
 
 
 def test_a_hollow_mesh_with_no_rim_says_what_was_not_found():
@@ -110,7 +109,7 @@ def test_a_surfaces_own_labels_become_its_boundaries(heart):
     meshio.write(
         "wall.vtu", meshio.Mesh(heart.points, [("triangle", heart.facets)], cell_data={"label": [labels]})
     )
-    mesh = filled([Path("wall.vtu")], 10.0)
+    mesh = tetrahedralise([Path("wall.vtu")], 10.0)
     assert "lv = label_10, rv = label_20, epi = label_30, base = label_40" in " ".join(mesh.notes)
     assert cavity_volume(mesh, "label_10") == pytest.approx(cavity_volume(heart, "lv"), rel=0.01)
 
@@ -126,7 +125,7 @@ def test_a_surface_that_is_no_heart_says_so():
 def test_coarser_spacings_of_a_thin_wall_give_fewer_cells_and_no_slivers():
     thin = shapes.ellipsoid(3.0, [24, 45], [25.5, 46.5], 10)
     meshio.write("thin.ply", meshio.Mesh(thin.points, [("triangle", thin.facets.astype("i4"))]))
-    meshes = [filled([Path("thin.ply")], spacing) for spacing in (8.0, 12.0)]
+    meshes = [tetrahedralise([Path("thin.ply")], spacing) for spacing in (8.0, 12.0)]
     counts = [len(mesh.cells) for mesh in meshes]
     assert counts == sorted(counts, reverse=True) and min(quality(mesh).min() for mesh in meshes) > 0.03
 
@@ -134,7 +133,7 @@ def test_coarser_spacings_of_a_thin_wall_give_fewer_cells_and_no_slivers():
 @pytest.mark.slow
 def test_so_do_those_of_a_patients_surfaces(samples):
     surfaces = sorted((samples / "meshes/bivme_cine").glob("*.obj"))
-    meshes = [filled(surfaces, spacing) for spacing in (12.0, 13.3, 16.5, 18.0)]
+    meshes = [tetrahedralise(surfaces, spacing) for spacing in (12.0, 13.3, 16.5, 18.0)]
     counts = [len(mesh.cells) for mesh in meshes]
     assert counts == sorted(counts, reverse=True) and min(quality(mesh).min() for mesh in meshes) > 0.03
 

@@ -9,11 +9,11 @@ from helpers import STRIP, WAVE, assert_same_run, command, refusal, resumed_on_t
 
 import firecardiac
 from firecardiac.electrophysiology.conductivity import Conductivity
-from firecardiac.geometry import shapes
-from firecardiac.geometry.writers import write_mesh
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.meshing import shapes
 from firecardiac.solvers.presets import preset_names
-from firecardiac.verification import pathmanathan, two_domains
-from firecardiac.verification.waves import plane_wave_speed
+from firecardiac.verification import bidomain, pathmanathan
+from firecardiac.verification.cable import plane_wave_speed
 
 CLERC = {"model": "bidomain", "intracellular": [0.17, 0.019], "extracellular": [0.62, 0.24]}
 SHEET = WAVE | {"electrophysiology": CLERC | {"bath": {"width": [0, 1]}}, "time": {"end": 8}}
@@ -27,7 +27,7 @@ def test_pathmanathan_and_grays_problems_are_of_second_order(problem):
 
 
 def test_equal_anisotropy_gives_the_monodomain():
-    assert all(check.passed for check in two_domains.bidomain())
+    assert all(check.passed for check in bidomain.bidomain())
 
 
 @pytest.mark.parametrize(

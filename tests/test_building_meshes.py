@@ -13,15 +13,15 @@ from helpers import command
 
 import firecardiac
 from firecardiac import InputError
-from firecardiac.building.mesh import build_mesh
-from firecardiac.case.geometry import MeshSection
-from firecardiac.geometry import shapes
-from firecardiac.geometry.filling import filled
-from firecardiac.geometry.landmarks import cavity_volume, long_axis, openings
-from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.readers import read_mesh
-from firecardiac.geometry.simplices import cell_sizes, facets_of, find_rows
-from firecardiac.geometry.writers import write_mesh
+from firecardiac.anatomy.landmarks import cavity_volume, long_axis, openings
+from firecardiac.case.build.mesh import build_mesh
+from firecardiac.case.schema.mesh import MeshSection
+from firecardiac.mesh.io.reading import read_mesh
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.mesh.simplices import cell_sizes, facets_of, find_rows
+from firecardiac.meshing import shapes
+from firecardiac.meshing.tetrahedralisation import tetrahedralise
 
 pytestmark = pytest.mark.slow
 
@@ -52,7 +52,7 @@ def ventricle_files(names, scale=1.0):
 
 
 def test_nested_spheres_make_a_wall_around_a_cavity():
-    mesh = filled([ball("inner.stl", 10), ball("outer.ply", 14)], 3.5)
+    mesh = tetrahedralise([ball("inner.stl", 10), ball("outer.ply", 14)], 3.5)
     assert mesh.volumes.sum() == pytest.approx(4 / 3 * math.pi * (14**3 - 10**3), rel=0.005)
     # Chords of this length would lose 4%.
     assert cavity_volume(mesh, "endo") == pytest.approx(4 / 3 * math.pi * 10**3, rel=0.005)
@@ -76,7 +76,7 @@ def test_open_surfaces_are_joined_named_and_remeshed_at_the_spacing(spacing):
 
 def test_one_closed_surface_keeps_its_sharp_edges_and_has_its_sides_found():
     given = shapes.ellipsoid(spacing=1.5)
-    mesh = filled([saved("wall.stl", given.points, given.facets)], 2.0)
+    mesh = tetrahedralise([saved("wall.stl", given.points, given.facets)], 2.0)
     assert not any("own triangles" in note for note in mesh.notes)
     assert area(mesh, "base") == pytest.approx(area(given, "base"), rel=0.02)
     assert mesh.volumes.sum() == pytest.approx(given.volumes.sum(), rel=0.02)
@@ -85,13 +85,13 @@ def test_one_closed_surface_keeps_its_sharp_edges_and_has_its_sides_found():
 def test_surfaces_that_enclose_nothing_are_refused_by_name():
     _, files = ventricle_files(["endo.obj", "epi.obj", "base.obj"])
     with pytest.raises(InputError, match=r"endo.obj: \d+ edges have one triangle.* Give the missing"):
-        filled(files[:2], 2.0)
+        tetrahedralise(files[:2], 2.0)
     with pytest.raises(InputError, match="separate bodies"):
-        filled([ball("a.stl", 5), ball("b.stl", 5, (20, 0, 0))], 2.0)
+        tetrahedralise([ball("a.stl", 5), ball("b.stl", 5, (20, 0, 0))], 2.0)
     with pytest.raises(InputError, match="only 0.025 mm long.* --unit"):
-        filled(files, 2.0, scale=1e-3)
+        tetrahedralise(files, 2.0, scale=1e-3)
     with pytest.raises(InputError, match="--spacing 0.001.* Raise it"):
-        filled(files, 0.001)
+        tetrahedralise(files, 0.001)
 
 
 def whole_heart():

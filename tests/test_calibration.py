@@ -10,15 +10,14 @@ from helpers import ROOT, command, small_heart, write_case
 
 import firecardiac
 from firecardiac import InputError
-from firecardiac.calibration.findings import best_trial
-from firecardiac.calibration.klotz import Klotz
-from firecardiac.calibration.pumping import Stride, figures_of, fit_pumping
-from firecardiac.calibration.targets import Target
-from firecardiac.circulation.closed_loop import ClosedLoop
-from firecardiac.circulation.lumped import steady_beat
-from firecardiac.circulation.stand_in import StandIn
-from firecardiac.geometry import shapes
-from firecardiac.geometry.writers import write_mesh
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.meshing import shapes
+from firecardiac.models.circulation.closed_loop import ClosedLoop
+from firecardiac.models.circulation.emulator import Emulator
+from firecardiac.models.circulation.lumped import steady_beat
+from firecardiac.workflows.calibration.active import TrustRegion, figures_of, fit_pumping
+from firecardiac.workflows.calibration.outcome import best_trial
+from firecardiac.workflows.calibration.targets import Klotz, Target
 
 pytestmark = pytest.mark.slow
 
@@ -49,10 +48,10 @@ def test_fits_on_stand_ins_recover_the_constants_behind_a_beat():
         for name, trace in traces(truth)[1].items()
     }
     loop = ClosedLoop()
-    stride = Stride()
+    stride = TrustRegion()
     for _ in range(7):
         vessels, found = traces(loop)
-        stand_ins = {name: StandIn(*trace) for name, trace in found.items()}
+        stand_ins = {name: Emulator(*trace) for name, trace in found.items()}
         strengths, loop, _ = fit_pumping(loop, vessels, times, stand_ins, targets, stride)
         loop = replace(loop, EA_lv=strengths["lv"] * loop.EA_lv, EA_rv=strengths["rv"] * loop.EA_rv)
     for key in ("EA_lv", "EA_rv", "R_sa", "R_pa", "blood_volume"):
@@ -117,14 +116,14 @@ def test_what_cannot_be_calibrated_is_refused_at_once(changes, words):
 
 
 def test_a_constant_that_swings_back_and_forth_is_reined_in():
-    stride = Stride()
+    stride = TrustRegion()
     for sign in (1, -1, 1):
         stride.take(np.array([sign, 1]) * stride.reach)
     assert stride.reach == pytest.approx(np.log(1.6) * np.array([0.25, 1]))
 
 
 def test_a_tension_that_is_overshot_gets_aitkens_part_of_the_change():
-    stride = Stride()
+    stride = TrustRegion()
     logarithm = 0.1
     for _ in range(2):
         # The stand-in asks for 2.5 times what is needed.

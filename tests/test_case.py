@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from firecardiac import InputError, load_case
-from firecardiac.case.curves import curve
-from firecardiac.case.formula import Formula
+from firecardiac.case.schema.curves import curve
+from firecardiac.case.schema.formula import Formula
 from firecardiac.case.writing import to_toml
 
 

@@ -10,10 +10,10 @@ from scipy.integrate import odeint
 
 import firecardiac
 from firecardiac import ContractionLaw, InputError, Results, register
-from firecardiac.cells.cellml.model import CellMLModel
-from firecardiac.cells.cellml.reference import StiffCell
-from firecardiac.cells.pulses import Pulses
-from firecardiac.cells.single_cell import KICK, pace
+from firecardiac.models.ionic.cellml.accuracy import StiffCell
+from firecardiac.models.ionic.cellml.model import CellMLModel
+from firecardiac.models.ionic.pulses import Pulses
+from firecardiac.models.ionic.single_cell import KICK, pace
 
 pytestmark = pytest.mark.slow
 

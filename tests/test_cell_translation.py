@@ -12,15 +12,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from firecardiac import InputError
-from firecardiac.cells.cellml.c_source import react_source
-from firecardiac.cells.cellml.derivatives import derivatives
-from firecardiac.cells.cellml.equations import Equations
-from firecardiac.cells.cellml.model import CellMLModel
-from firecardiac.cells.cellml.reading import described
-from firecardiac.cells.cellml.reference import StiffCell
-from firecardiac.cells.pulses import Pulses
-from firecardiac.cells.single_cell import KICK, pace
-from firecardiac.compiler import kernel
+from firecardiac.core.compiler import kernel
+from firecardiac.models.ionic.cellml.accuracy import StiffCell
+from firecardiac.models.ionic.cellml.code_generation import react_source
+from firecardiac.models.ionic.cellml.equations import IonicEquations
+from firecardiac.models.ionic.cellml.graph import derivatives
+from firecardiac.models.ionic.cellml.model import CellMLModel
+from firecardiac.models.ionic.cellml.reading import described
+from firecardiac.models.ionic.pulses import Pulses
+from firecardiac.models.ionic.single_cell import KICK, pace
 
 QUIET = Pulses(amplitude=0)
 PASSIVE = """[[model]]
@@ -234,8 +234,8 @@ def test_a_cells_step_does_not_depend_on_the_others_in_its_array(double, roundin
 
 
 def test_a_second_load_needs_no_parser_and_no_compiler():
-    code = "import sys, subprocess; from firecardiac.cells.cellml.model import CellMLModel\n"
-    code += "import firecardiac.compiler as c; c._compile = None\n"
+    code = "import sys, subprocess; from firecardiac.models.ionic.cellml.model import CellMLModel\n"
+    code += "import firecardiac.core.compiler as c; c._compile = None\n"
     code += "model = CellMLModel('toy.cellml'); print(model.step_check(0.05).parts, 'myokit' in sys.modules)"
     parts = CellMLModel(toy()).step_check(0.05).parts
     assert python("-c", code).stdout.split() == [str(parts), "False"]
@@ -289,7 +289,7 @@ def test_random_models_have_myokits_rates_and_their_own_slopes(tmp_path_factory,
         f"k = 1.7\nshared = {parts[0]}\ndot(x) = shared + {parts[1]}\ndot(y) = dot(x) * {parts[2]} - shared"
     )
     path = written(text, str(tmp_path_factory.mktemp("random") / name))
-    equations = Equations(described(path), "V", (85.7, -84.0), {}, {})
+    equations = IonicEquations(described(path), "V", (85.7, -84.0), {}, {})
     state = np.array([0.4, 0.37, -0.61, 2.5][: len(equations.states)])
     inputs = {"time": 2.5}
     expected = myokit.parse_model(text).evaluate_derivatives([85.7 * 0.4 - 84, 0.37, -0.61], inputs)

@@ -10,11 +10,11 @@ from test_resuming import assert_same_run
 
 import firecardiac
 from firecardiac import InputError
-from firecardiac.analysis import conduction_velocity
-from firecardiac.cells.cellml.model import CellMLModel
-from firecardiac.cells.minimal import MinimalModel
-from firecardiac.cells.single_cell import KICK, Trace, pace
-from firecardiac.figures.report import report
+from firecardiac.models.ionic.cellml.model import CellMLModel
+from firecardiac.models.ionic.minimal import MinimalModel
+from firecardiac.models.ionic.single_cell import KICK, Trace, pace
+from firecardiac.output.analysis import conduction_velocity
+from firecardiac.output.figures.report import report
 
 # Mitchell and Schaeffer's two-variable model with a calcium store, in volts and seconds to test the units.
 TOY = """

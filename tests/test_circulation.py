@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 
 import firecardiac
 from firecardiac import InputError, SolverError
-from firecardiac.circulation.beats import CONTRACTING, EJECTING, FILLING, RELAXING, CavityState
-from firecardiac.circulation.windkessel import Windkessel
-from firecardiac.figures.report import report
-from firecardiac.mechanics.boundaries import Pressure
+from firecardiac.mechanics.boundary_conditions import Pressure
 from firecardiac.mechanics.unloading import CarriedFibres, loaded_points, passive_model
+from firecardiac.models.circulation.cardiac_cycle import CONTRACTING, EJECTING, FILLING, RELAXING, CavityState
+from firecardiac.models.circulation.windkessel import Windkessel
+from firecardiac.output.figures.report import report
 
 SMALL = {
     "filling_pressure": 0.6,

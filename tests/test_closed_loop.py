@@ -10,12 +10,12 @@ from helpers import command, other_warnings, small_heart, write_case
 
 import firecardiac
 from firecardiac import InputError, Results
-from firecardiac.circulation.closed_loop import ClosedLoop
-from firecardiac.circulation.law import CirculationLaw
-from firecardiac.circulation.lumped import beats_alone, one_beat, steady_beat
-from firecardiac.circulation.stand_in import StandIn
+from firecardiac.models.circulation.closed_loop import ClosedLoop
+from firecardiac.models.circulation.emulator import Emulator
+from firecardiac.models.circulation.law import CirculationLaw
+from firecardiac.models.circulation.lumped import beats_alone, one_beat, steady_beat
+from firecardiac.output.tables import read_table
 from firecardiac.solvers.presets import load_preset
-from firecardiac.storage.tables import read_table
 
 pytestmark = pytest.mark.slow
 
@@ -72,7 +72,8 @@ def test_stand_ins_find_the_steady_beat_from_any_other():
     for _ in range(5):
         columns = beat.columns
         walls = {
-            own: StandIn(columns[f"{own}_pressure"], columns[f"{own}_volume"]).walls() for own in ("lv", "rv")
+            own: Emulator(columns[f"{own}_pressure"], columns[f"{own}_volume"]).walls()
+            for own in ("lv", "rv")
         }
         steady = steady_beat(loop, beat.end, times, walls).end
         beat = one_beat(

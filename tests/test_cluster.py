@@ -9,8 +9,8 @@ from helpers import STRIP, VENTRICLE, WAVE, clean_environment, command, python, 
 
 import firecardiac
 from firecardiac import InputError, Stopped
-from firecardiac.cluster.scripts import Job, script_text
-from firecardiac.cluster.site import load_site
+from firecardiac.workflows.cluster.scripts import Job, script_text
+from firecardiac.workflows.cluster.site import load_site
 
 AWKWARD = "a b'\"$(touch pwned)`touch pwned`;\n#SBATCH --x"
 

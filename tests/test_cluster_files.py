@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 
 import firecardiac
 from firecardiac import InputError, Results
-from firecardiac.building.estimates import estimate
-from firecardiac.files import read_arrays, write_arrays
-from firecardiac.geometry import shapes
-from firecardiac.geometry.readers import read_mesh
-from firecardiac.geometry.writers import write_mesh
-from firecardiac.recording.series import rounded
+from firecardiac.case.build.estimates import estimate
+from firecardiac.core.files import read_arrays, write_arrays
+from firecardiac.mesh.io.reading import read_mesh
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.meshing import shapes
+from firecardiac.output.recording.frames import rounded
 
 STORED = ROOT / "tests" / "divided1"
 

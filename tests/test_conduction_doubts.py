@@ -5,8 +5,8 @@ import pytest
 from helpers import WAVE
 
 import firecardiac
-from firecardiac.conduction.tree import Tree
-from firecardiac.conduction.tree_files import write_tree
+from firecardiac.electrophysiology.purkinje.files import write_tree
+from firecardiac.electrophysiology.purkinje.tree import PurkinjeTree
 
 FRONT = WAVE | {"electrophysiology": {"model": "eikonal", "eikonal": {"speeds": [0.6, 0.3]}}}
 IN_MS_PER_CM = {"electrophysiology.intracellular": [1.7, 0.19], "electrophysiology.extracellular": [6.2, 2.4]}
@@ -16,7 +16,7 @@ IN_MS_PER_CM = {"electrophysiology.intracellular": [1.7, 0.19], "electrophysiolo
 def files():
     points = np.array([[0, 0.5], [7, 0.5]])
     for unit, factor in (("mm", 1), ("cm", 0.1)):
-        write_tree(Tree.of(factor * points, np.array([[0, 1]])), f"{unit}.vtk")
+        write_tree(PurkinjeTree.of(factor * points, np.array([[0, 1]])), f"{unit}.vtk")
         np.savetxt(f"{unit}.csv", np.column_stack([factor * points, [1, 15]]))
     Path("seconds.csv").write_text("0,0.5,0.001\n7,0.5,0.015\n")
 

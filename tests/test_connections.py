@@ -10,10 +10,10 @@ from mesh_files import area, rows, volume
 
 import firecardiac
 from firecardiac import InputError
-from firecardiac.building.mesh import build_mesh
-from firecardiac.geometry import shapes
-from firecardiac.geometry.readers import read_mesh
-from firecardiac.geometry.readers.connections import connection_warnings
+from firecardiac.case.build.mesh import build_mesh
+from firecardiac.mesh.io.connectivity import connection_warnings
+from firecardiac.mesh.io.reading import read_mesh
+from firecardiac.meshing import shapes
 
 CORNERS = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
 
@@ -135,7 +135,7 @@ def test_the_wave_fills_the_tissue_and_a_probe_in_the_bath_is_refused():
 
 FLUSHING = """
 import ctypes, resource, subprocess
-from firecardiac.geometry.readers import read_mesh
+from firecardiac.mesh.io.reading import read_mesh
 
 compiler = "cc -shared -fPIC -ffast-math -x c - -o fast.so"
 subprocess.run(compiler.split(), input=b"int nothing;", check=True)

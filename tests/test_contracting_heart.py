@@ -14,9 +14,9 @@ from test_firedrake_solver import EXAMPLES, STRIP
 
 import firecardiac
 from firecardiac.case.loading import load_case
+from firecardiac.solvers.preconditioners.schwarz import local_rows
 from firecardiac.solvers.presets import load_preset
-from firecardiac.solvers.schwarz import local_rows
-from firecardiac.studies.episodes import record, replay_mechanics
+from firecardiac.workflows.solver_studies.replay import record, replay_mechanics
 
 EARLY = {"mesh.spacing": 16, "mechanics.dt": 10, "calcium.activation_time": "(z + 71) / 3 - 80"}
 HEART = load_case(ROOT / "demos" / "healthy_heart.toml", EARLY | {"output.plots": False}).to_dict()

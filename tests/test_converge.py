@@ -10,9 +10,9 @@ from helpers import STRIP, WAVE, command, write_case
 from scipy.integrate import solve_ivp
 
 from firecardiac import load_case, run
-from firecardiac.geometry import shapes
-from firecardiac.geometry.writers import write_mesh
-from firecardiac.studies.converge import converge
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.meshing import shapes
+from firecardiac.workflows.convergence.study import converge
 
 pytestmark = pytest.mark.slow
 

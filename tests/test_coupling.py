@@ -5,9 +5,9 @@ from scipy.integrate import solve_ivp
 
 import firecardiac
 from firecardiac import SolverError
-from firecardiac.cells.minimal import MinimalModel
-from firecardiac.cells.single_cell import pace
 from firecardiac.electrophysiology.stimulus import Stimulus
+from firecardiac.models.ionic.minimal import MinimalModel
+from firecardiac.models.ionic.single_cell import pace
 
 EVERYWHERE = {"stimulus": [{"where": "1", "duration": 1, "amplitude": 0.5}], "mesh.spacing": 1.0}
 

@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT, VENTRICLE, WAVE, command
 
 import firecardiac
-from firecardiac import analysis
+from firecardiac.output import analysis
 from firecardiac.verification import convergence
 
 pytestmark = pytest.mark.slow
@@ -68,11 +68,11 @@ def test_verify_prints_checks_and_exits_1_on_a_miss(monkeypatch):
     from typer.testing import CliRunner
 
     from firecardiac.cli import app
-    from firecardiac.verification import checks, waves
+    from firecardiac.verification import cable, checks
 
     found = json.loads(command("verify", "cell", "--json").stdout)["checks"]
     assert [set(check) for check in found] == [{"name", "computed", "reference", "tolerance", "passed"}] * 3
-    monkeypatch.setattr(waves, "cell", lambda: [checks.Check("undefined", np.nan, 1, 9)])
+    monkeypatch.setattr(cable, "cell", lambda: [checks.Check("undefined", np.nan, 1, 9)])
     done = CliRunner().invoke(app, ["verify", "cell"])
     assert done.exit_code == 1 and "MISS" in done.stdout
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from firecardiac.figures import drawing
+from firecardiac.output.figures import drawing
 
 
 @pytest.mark.parametrize("most_polygons", [0, 10])

@@ -6,10 +6,10 @@ from scipy.optimize import fsolve
 from test_mechanics import ROLLERS, quarter_ring, static, stretch
 
 import firecardiac
-from firecardiac.case.formula import Formula
-from firecardiac.materials.green_rate import GreenRate
-from firecardiac.mechanics.boundaries import Dashpot, Fixed, Pressure, Slip, Spring, Traction
-from firecardiac.verification.stepping import cantilever_order, creep_error
+from firecardiac.case.schema.formula import Formula
+from firecardiac.mechanics.boundary_conditions import Dashpot, Fixed, Pressure, Slip, Spring, Traction
+from firecardiac.models.materials.green_rate import GreenRate
+from firecardiac.verification.time_order import cantilever_order, creep_error
 
 
 def oscillator_error(dt, **scheme):

@@ -5,11 +5,11 @@ import pytest
 from helpers import STRIP, VENTRICLE, WAVE, assert_same_run, refusal, resumed_on_two_ranks, run
 
 import firecardiac
-from firecardiac.cells.minimal import MinimalModel
-from firecardiac.cells.single_cell import KICK, pace
-from firecardiac.geometry import shapes
-from firecardiac.geometry.writers import write_mesh
-from firecardiac.verification import fronts
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.meshing import shapes
+from firecardiac.models.ionic.minimal import MinimalModel
+from firecardiac.models.ionic.single_cell import KICK, pace
+from firecardiac.verification import eikonal
 
 MODELS = ["eikonal", "reaction_eikonal"]
 FRONT = WAVE | {
@@ -24,10 +24,10 @@ def speed(results):
 
 
 def test_a_plane_wave_is_exact():
-    assert fronts.plane_wave(2.0) < 1e-6
+    assert eikonal.plane_wave(2.0) < 1e-6
 
 
-@pytest.mark.parametrize("problem", [fronts.point_source, fronts.rising_speed, fronts.head_wave])
+@pytest.mark.parametrize("problem", [eikonal.point_source, eikonal.rising_speed, eikonal.head_wave])
 def test_a_curved_front_meets_its_closed_form(problem):
     assert problem(0.8) < 0.02
 

@@ -10,8 +10,8 @@ from mesh_files import carp, rows, tetgen
 
 import firecardiac
 from firecardiac import InputError
-from firecardiac.geometry import shapes
-from firecardiac.geometry.readers import read_mesh
+from firecardiac.mesh.io.reading import read_mesh
+from firecardiac.meshing import shapes
 
 BAR = shapes.box([4, 1, 1], 1)
 # Each cell has its own directions, so that a wrong order would show.

@@ -9,14 +9,14 @@ from scipy.optimize import fsolve
 from test_mechanics import static
 
 import firecardiac
-from firecardiac.contraction.activation import ActiveStress
-from firecardiac.geometry import shapes
-from firecardiac.geometry.domain import Domain
-from firecardiac.geometry.fibres import StoredFibres, UniformFibres
-from firecardiac.geometry.laplace import rule_fibres
-from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.writers import write_mesh
-from firecardiac.mechanics.boundaries import Fixed, Slip, Spring
+from firecardiac.anatomy.rule_based_fibres import rule_fibres
+from firecardiac.mechanics.boundary_conditions import Fixed, Slip, Spring
+from firecardiac.mesh.domain import Domain
+from firecardiac.mesh.fibres import StoredFibres, UniformFibres
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.meshing import shapes
+from firecardiac.models.contraction.activation import ActiveStress
 
 TENSE = {
     "mesh": {"shape": "ellipsoid", "spacing": 4.0},

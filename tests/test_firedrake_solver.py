@@ -12,11 +12,11 @@ import ufl
 from helpers import ROOT, command, python, write_case
 
 import firecardiac
-from firecardiac.geometry import shapes
-from firecardiac.mechanics.boundaries import Fixed, Pressure, Slip
+from firecardiac.core.parallel import largest, world
+from firecardiac.mechanics.boundary_conditions import Fixed, Pressure, Slip
 from firecardiac.mechanics.model import MechanicsModel
 from firecardiac.mechanics.problem import Mechanics
-from firecardiac.parallel import largest, world
+from firecardiac.meshing import shapes
 
 EXAMPLES = ROOT / "demos" / "solvers"
 sys.path.insert(0, str(EXAMPLES))

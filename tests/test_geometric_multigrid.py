@@ -6,13 +6,13 @@ from helpers import STRIP, VENTRICLE, assert_same_run
 
 import firecardiac
 from firecardiac import InputError
-from firecardiac.geometry import shapes
-from firecardiac.geometry.domain import Domain
-from firecardiac.geometry.fibres import StoredFibres
-from firecardiac.geometry.fields import node_positions
-from firecardiac.geometry.halving import halved
-from firecardiac.geometry.prolongation import prolongations
-from firecardiac.geometry.subdivision import refined
+from firecardiac.mesh.domain import Domain
+from firecardiac.mesh.fibres import StoredFibres
+from firecardiac.mesh.fields import node_positions
+from firecardiac.mesh.prolongation import prolongations
+from firecardiac.mesh.refinement import refine_uniformly
+from firecardiac.mesh.subdivision import refined
+from firecardiac.meshing import shapes
 
 LOADED = {"electrophysiology": None, "stimulus": None, "mechanics.boundary.2.value": 1.0}
 
@@ -20,7 +20,7 @@ LOADED = {"electrophysiology": None, "stimulus": None, "mechanics.boundary.2.val
 def test_the_maps_between_levels_keep_a_linear_function():
     import firedrake as fd
 
-    domain = Domain(halved(halved(shapes.ellipsoid(6.0))))
+    domain = Domain(refine_uniformly(refine_uniformly(shapes.ellipsoid(6.0))))
     maps, points = prolongations(domain, 3)
     values = maps[-1].createVecRight()
     values.array = points.ravel()

@@ -6,11 +6,13 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from firecardiac import InputError
-from firecardiac.geometry import fields, landmarks, shapes, simplices
-from firecardiac.geometry.domain import Domain
-from firecardiac.geometry.laplace import rule_fibres
-from firecardiac.geometry.readers import read_mesh
-from firecardiac.geometry.subdivision import Subdivision
+from firecardiac.anatomy import landmarks
+from firecardiac.anatomy.rule_based_fibres import rule_fibres
+from firecardiac.mesh import fields, simplices
+from firecardiac.mesh.domain import Domain
+from firecardiac.mesh.io.reading import read_mesh
+from firecardiac.mesh.subdivision import Subdivision
+from firecardiac.meshing import shapes
 
 
 def truncated_spheroid(short, long, top):

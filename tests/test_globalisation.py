@@ -6,12 +6,12 @@ from firedrake.petsc import PETSc
 from helpers import command, write_case
 
 import firecardiac
+from firecardiac.core.parallel import world
 from firecardiac.errors import SolverError
-from firecardiac.parallel import world
-from firecardiac.solvers import choice
-from firecardiac.solvers.newton import Newton
+from firecardiac.solvers import auto
+from firecardiac.solvers.newton.jacobian import Refresh, Reuse
+from firecardiac.solvers.newton.solver import Newton
 from firecardiac.solvers.presets import load_preset
-from firecardiac.solvers.reuse import Refresh, Reuse
 
 PLAIN = load_preset({"ksp_type": "preonly", "pc_type": "jacobi"})
 INFLATION = {
@@ -94,11 +94,11 @@ def test_an_isochoric_wall_inflates_with_multigrid_and_no_residual_explodes():
 
 
 def test_auto_changes_to_a_factorisation_when_multigrid_is_slow(monkeypatch):
-    monkeypatch.setattr(choice, "DIRECT_LIMIT_3D", 0)
+    monkeypatch.setattr(auto, "DIRECT_LIMIT_3D", 0)
     usual = firecardiac.build(INFLATION, {"time.end": 2})
     usual.advance(2)
     assert usual.mechanics.preset.name == "condensed_amg"
-    monkeypatch.setattr(choice, "SLOW_MULTIGRID", 1)
+    monkeypatch.setattr(auto, "SLOW_MULTIGRID", 1)
     results = firecardiac.run(INFLATION, "out", {"time.end": 2}, quiet=True)
     assert "auto changed to condensed_lu" in (results.path / "run.log").read_text()
     assert results.summary["mechanics"]["solver"] == "condensed_lu"
@@ -107,7 +107,7 @@ def test_auto_changes_to_a_factorisation_when_multigrid_is_slow(monkeypatch):
 
 def test_only_a_free_choice_of_a_size_that_can_be_factored_falls_back():
     def offered(source, unknowns):
-        fallback = choice.Fallback(source, choice.chosen_preset(source, unknowns, 3, 1, True), unknowns)
+        fallback = auto.Fallback(source, auto.chosen_preset(source, unknowns, 3, 1, True), unknowns)
         return fallback.after_attempt(10, 400, 5.0)
 
     assert offered("auto", 100_000).name == "condensed_lu"

@@ -6,7 +6,7 @@ import pytest
 from mesh_files import assert_gmsh_cube, gmsh_cube, volume
 
 from firecardiac import InputError
-from firecardiac.geometry.readers import read_mesh
+from firecardiac.mesh.io.reading import read_mesh
 
 
 @pytest.mark.parametrize("binary", [0, 1])

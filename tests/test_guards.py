@@ -9,14 +9,14 @@ from helpers import STRIP, VENTRICLE, WAVE, clean_environment, command, python_c
 
 import firecardiac
 from firecardiac import InputError, Results
-from firecardiac.geometry import shapes
-from firecardiac.geometry.subdivision import Subdivision
-from firecardiac.stopping import seconds_in
+from firecardiac.core.signals import seconds_in
+from firecardiac.mesh.subdivision import Subdivision
+from firecardiac.meshing import shapes
 
 LOCAL_FAULT = """
 from dataclasses import dataclass
 from firecardiac import ContractionLaw
-from firecardiac.parallel import world
+from firecardiac.core.parallel import world
 
 @dataclass(frozen=True)
 class Local(ContractionLaw):

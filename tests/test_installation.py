@@ -9,11 +9,12 @@ import pytest
 from cell_files import toy
 from helpers import ROOT, WAVE, command, python, write_case
 
-from firecardiac import InputError, compiler
-from firecardiac.cells.cache import fingerprint
-from firecardiac.cells.cellml.model import CellMLModel
-from firecardiac.cells.cellml.precision import _rescues
-from firecardiac.installation import SUPPORTED, check_version
+from firecardiac import InputError
+from firecardiac.core import compiler
+from firecardiac.core.installation import SUPPORTED, check_version
+from firecardiac.models.ionic.cache import fingerprint
+from firecardiac.models.ionic.cellml.accuracy import _rescues
+from firecardiac.models.ionic.cellml.model import CellMLModel
 
 CLANG = shutil.which("clang-19") or shutil.which("clang")
 needs_clang = pytest.mark.skipif(not CLANG, reason="clang is not installed")
@@ -99,7 +100,10 @@ def with_a_change(change, *arguments, **how):
 def test_a_run_refuses_another_firedrake():
     Path("firedrake-2025.4.2.dist-info").mkdir()
     Path("firedrake-2025.4.2.dist-info/METADATA").write_text("Name: firedrake\nVersion: 2025.4.2\n")
-    assert "Firedrake 2025.4.2 is installed" in command("run", write_case(WAVE), status=2).stderr
+    assert (
+        "Firedrake 2025.4.2 is installed"
+        in command("run", write_case(WAVE), status=2, new_process=True).stderr
+    )
 
 
 def test_two_ranks_refuse_an_h5py_without_mpi():

@@ -12,9 +12,9 @@ from helpers import WAVE, clean_environment, python, python_command, write_case
 
 import firecardiac
 from firecardiac import InputError, OutputError, Results
-from firecardiac.parallel import launch_environment
-from firecardiac.recording.progress import still_working
-from firecardiac.storage import lock
+from firecardiac.core.parallel import launch_environment
+from firecardiac.output import lock
+from firecardiac.output.recording.progress import still_working
 
 WITHOUT_MPI = """
 import sys
@@ -120,7 +120,7 @@ def test_sigterm_stops_a_sweep_and_its_member_at_a_checkpoint():
 def test_sigterm_ends_a_set_up_even_inside_compiled_code():
     code = """
 import ctypes
-from firecardiac.stopping import StopRequests
+from firecardiac.core.signals import StopRequests
 with StopRequests():
     print(flush=True)
     while True:
@@ -144,7 +144,7 @@ ANOTHER_NODE = """
 import fcntl, platform, sys, pathlib
 fcntl.flock = lambda *arguments: None
 platform.node = lambda: "node7"
-from firecardiac.storage.lock import FolderLock
+from firecardiac.output.lock import FolderLock
 held = FolderLock(pathlib.Path("out"))
 held.acquire()
 print(flush=True)

@@ -13,7 +13,7 @@ from helpers import STRIP, assert_same_run, command, python, started, write_case
 
 import firecardiac
 from firecardiac import InputError, Results
-from firecardiac.recording.checkpoint import Checkpoint
+from firecardiac.output.recording.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.slow
 

@@ -9,9 +9,9 @@ from scipy.integrate import solve_ivp
 
 import firecardiac
 from firecardiac import InputError
-from firecardiac.contraction.land import Land
-from firecardiac.contraction.law import Conditions
-from firecardiac.contraction.transient import GivenCalcium
+from firecardiac.models.contraction.calcium_transient import PrescribedCalcium
+from firecardiac.models.contraction.land import Land
+from firecardiac.models.contraction.law import Conditions
 
 SKINNED = Land(Ca50ref=2.5, n=2.2, kuw=0.026, kws=0.004, Tref=40.5)
 STRETCHES = np.array([0.9, 1.0, 1.1])
@@ -141,7 +141,9 @@ def test_a_given_transient_starts_where_and_when_it_is_told():
     expected = {5: [0.1, 0.1], 40: [0.7, 0.3], 120: [0.3, 0.1]}
     for time, values in expected.items():
         assert simulation.calcium.at(time, np.array([left, right])) == pytest.approx(values)
-    scaled = GivenCalcium(np.array([0, 10.0]), np.array([0.2, 1.2])).at(5, np.arange(1), in_micromolar=False)
+    scaled = PrescribedCalcium(np.array([0, 10.0]), np.array([0.2, 1.2])).at(
+        5, np.arange(1), in_micromolar=False
+    )
     assert scaled == pytest.approx([0.4])
 
 

@@ -12,11 +12,11 @@ from helpers import STRIP, VENTRICLE, assert_same_run, python
 
 import firecardiac
 from firecardiac import InputError, Results
-from firecardiac.building.converting import convert_mesh
-from firecardiac.case.geometry import FibresSection, MeshSection
-from firecardiac.files import read_arrays
-from firecardiac.geometry import shapes
-from firecardiac.geometry.writers import write_mesh
+from firecardiac.case.schema.mesh import FibresSection, MeshSection
+from firecardiac.core.files import read_arrays
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.meshing import shapes
+from firecardiac.workflows.mesh_conversion import convert_mesh
 
 pytestmark = pytest.mark.slow
 
@@ -168,7 +168,7 @@ def on_each_count(task, folder, world):
 
 
 if __name__ == "__main__":
-    from firecardiac.parallel import world
+    from firecardiac.core.parallel import world
 
     (_, task, where), sys.argv = sys.argv, sys.argv[:1]
     if task == "cases":

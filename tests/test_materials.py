@@ -6,11 +6,11 @@ import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from firecardiac.contraction.activation import ActiveStrain, ActiveStress
-from firecardiac.materials.guccione import Guccione
-from firecardiac.materials.holzapfel_ogden import HolzapfelOgden
-from firecardiac.materials.kelvin_voigt import KelvinVoigt
-from firecardiac.materials.passive import passive_stress
+from firecardiac.models.contraction.activation import ActiveStrain, ActiveStress
+from firecardiac.models.materials.guccione import Guccione
+from firecardiac.models.materials.holzapfel_ogden import HolzapfelOgden
+from firecardiac.models.materials.kelvin_voigt import KelvinVoigt
+from firecardiac.models.materials.law import passive_stress
 
 MATERIALS = [
     HolzapfelOgden(),

@@ -8,15 +8,15 @@ from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
 
 from firecardiac import SolverError
-from firecardiac.case.formula import Formula
-from firecardiac.contraction.activation import ActiveStrain, ActiveStress
-from firecardiac.geometry import shapes
-from firecardiac.geometry.fibres import UniformFibres
-from firecardiac.materials.kelvin_voigt import KelvinVoigt
-from firecardiac.mechanics.boundaries import Fixed, Pressure, Slip, Spring, Traction
-from firecardiac.mechanics.measures import CavityVolume
+from firecardiac.case.schema.formula import Formula
+from firecardiac.mechanics.boundary_conditions import Fixed, Pressure, Slip, Spring, Traction
+from firecardiac.mechanics.diagnostics.measures import CavityVolume
 from firecardiac.mechanics.model import MechanicsModel
 from firecardiac.mechanics.problem import Mechanics
+from firecardiac.mesh.fibres import UniformFibres
+from firecardiac.meshing import shapes
+from firecardiac.models.contraction.activation import ActiveStrain, ActiveStress
+from firecardiac.models.materials.kelvin_voigt import KelvinVoigt
 from firecardiac.verification import land
 
 SQUARE = shapes.box([1, 1], 0.5)

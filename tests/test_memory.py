@@ -5,7 +5,7 @@ import tracemalloc
 from helpers import STRIP, python
 
 import firecardiac
-from firecardiac.parallel import world
+from firecardiac.core.parallel import world
 
 
 def test_steps_on_two_ranks_leave_no_fields_behind():

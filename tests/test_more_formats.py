@@ -21,8 +21,8 @@ from mesh_files import (
 from scipy.io import netcdf_file
 
 from firecardiac import InputError
-from firecardiac.geometry.readers import read_mesh
-from firecardiac.geometry.writers import write_mesh
+from firecardiac.mesh.io.reading import read_mesh
+from firecardiac.mesh.io.writing import write_mesh
 
 CUBE = two_halves()
 POINTS = len(CUBE.points)

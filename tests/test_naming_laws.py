@@ -22,9 +22,9 @@ from firecardiac import (
     load_plugin,
     register,
 )
-from firecardiac.circulation.windkessel import Windkessel
-from firecardiac.contraction.law import Conditions
-from firecardiac.laws.registry import law_named
+from firecardiac.models.circulation.windkessel import Windkessel
+from firecardiac.models.contraction.law import Conditions
+from firecardiac.models.registry import law_named
 
 for path in (ROOT / "tests" / "plugins").glob("*.py"):
     load_plugin(path)

@@ -9,15 +9,15 @@ from scipy.spatial.transform import Rotation
 
 import firecardiac
 from firecardiac import InputError
-from firecardiac.geometry import shapes
-from firecardiac.geometry.anatomy import find_anatomy
-from firecardiac.geometry.domain import Domain
-from firecardiac.geometry.fibres import StoredFibres
-from firecardiac.geometry.laplace import rule_fibres
-from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.readers import read_mesh
-from firecardiac.geometry.readers.attachments import fibre_vectors
-from firecardiac.geometry.writers import write_mesh
+from firecardiac.anatomy.boundaries import find_anatomy
+from firecardiac.anatomy.rule_based_fibres import rule_fibres
+from firecardiac.mesh.domain import Domain
+from firecardiac.mesh.fibres import StoredFibres
+from firecardiac.mesh.io.boundary_files import fibre_vectors
+from firecardiac.mesh.io.reading import read_mesh
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.meshing import shapes
 
 TURN = Rotation.from_rotvec([1.1, -0.4, 2.0]).as_matrix()
 

@@ -7,8 +7,8 @@ from helpers import STRIP, VENTRICLE, python
 from scipy import sparse
 
 import firecardiac
-from firecardiac.parallel import world
-from firecardiac.solvers.packed import Packed, vector
+from firecardiac.core.parallel import world
+from firecardiac.solvers.preconditioners.packed_multigrid import Packed, vector
 
 SHAPES = [(1, 1), (2, 2), (3, 3), (3, 6), (6, 3), (6, 6), (4, 1), (1, 4)]
 

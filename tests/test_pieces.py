@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 from helpers import python
 
-from firecardiac.geometry import overall, shapes
-from firecardiac.geometry.dividing import bisected, dealt_out
-from firecardiac.geometry.halving import halved
-from firecardiac.geometry.landmarks import cavity_volume, locate, long_axis
-from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.simplices import exterior_facets, find_rows
-from firecardiac.geometry.subdivision import Subdivision, refined
-from firecardiac.slabs import Routes, Slab
+from firecardiac.anatomy.landmarks import cavity_volume, locate, long_axis
+from firecardiac.core.distributed_arrays import DistributedArray, RowScatter
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.mesh.parallel import reductions
+from firecardiac.mesh.parallel.partition import distribute_mesh, recursive_bisection
+from firecardiac.mesh.refinement import refine_uniformly
+from firecardiac.mesh.simplices import exterior_facets, find_rows
+from firecardiac.mesh.subdivision import Subdivision, refined
+from firecardiac.meshing import shapes
 
 
 def shuffled(mesh):
@@ -49,18 +50,18 @@ def assert_is_a_piece_of(piece, whole):
 
 def check_pieces_and_their_halves(comm):
     for whole in meshes():
-        piece = dealt_out(comm, whole if comm.rank == 0 else None)
+        piece = distribute_mesh(comm, whole if comm.rank == 0 else None)
         assert np.ptp(piece.from_all(piece.counted.sum())) <= 1
         for _ in range(2):
             assert_is_a_piece_of(piece, whole)
-            piece, whole = halved(piece), halved(whole)
+            piece, whole = refine_uniformly(piece), refine_uniformly(whole)
         assert_is_a_piece_of(piece, whole)
         assert np.array_equal(piece.levels.parents, whole.levels.parents[piece.vertex_numbers])
 
 
 def check_the_nodes_numbers(comm):
     for whole in meshes():
-        piece = dealt_out(comm, whole if comm.rank == 0 else None)
+        piece = distribute_mesh(comm, whole if comm.rank == 0 else None)
         for divisions in (1, 2, 5):
             fine, expected = Subdivision(piece, divisions), Subdivision(whole, divisions)
             numbering = fine.whole_numbering()
@@ -71,17 +72,19 @@ def check_the_nodes_numbers(comm):
 
 def check_answers_about_the_whole(comm):
     whole = meshes()[0]
-    piece = dealt_out(comm, whole if comm.rank == 0 else None)
+    piece = distribute_mesh(comm, whole if comm.rank == 0 else None)
     assert long_axis(piece) == pytest.approx(long_axis(whole))
     assert cavity_volume(piece, "endo") == pytest.approx(cavity_volume(whole, "endo"))
     for values in (whole.volumes, whole.cell_tags, np.where(whole.centroids[:, 2] > 2, 1.0, 0.0)):
         own = values[piece.cell_numbers]
-        assert overall.total(piece, own) == pytest.approx(values.sum())
+        assert reductions.global_sum(piece, own) == pytest.approx(values.sum())
         for percent in (0, 1, 50, 95, 100):
-            found = overall.percentile(piece, own[piece.counted], percent)
+            found = reductions.global_percentile(piece, own[piece.counted], percent)
             assert found == pytest.approx(np.percentile(values, percent), rel=1e-14)
-    sums = overall.around_vertices(piece, piece.volumes[:, None])
-    assert sums == pytest.approx(overall.around_vertices(whole, whole.volumes[:, None])[piece.vertex_numbers])
+    sums = reductions.around_vertices(piece, piece.volumes[:, None])
+    assert sums == pytest.approx(
+        reductions.around_vertices(whole, whole.volumes[:, None])[piece.vertex_numbers]
+    )
     for point in whole.points[:20]:
         cell, expected = locate(piece, point)[0], locate(whole, point)[0]
         assert piece.cell_numbers[cell] == expected if cell >= 0 else expected not in piece.cell_numbers
@@ -91,16 +94,16 @@ def check_rows_go_to_slabs_and_back(comm):
     for count in (1, 2, 7, 200_000):
         whole = np.arange(3.0 * count).reshape(3, count)
         numbers = np.random.default_rng(count).permutation(count)[comm.rank :: comm.size]
-        routes = Routes(comm, numbers, count)
+        routes = RowScatter(comm, numbers, count)
         assert np.array_equal(
-            routes.slab(whole[:, numbers], axis=1).values, Slab.out_of(comm, whole, 1).values
+            routes.slab(whole[:, numbers], axis=1).values, DistributedArray.out_of(comm, whole, 1).values
         )
         assert np.array_equal(routes.read(whole, axis=1), whole[:, numbers])
 
 
 def check_parts_are_compact(comm):
     x = np.random.default_rng(comm.rank).uniform(0, [9, 1], (1000, 2))
-    ranks = bisected(comm, x, np.zeros(len(x)))
+    ranks = recursive_bisection(comm, x, np.zeros(len(x)))
     assert np.mean(ranks == x[:, 0] // 3) > 0.95
 
 
@@ -113,7 +116,7 @@ def test_pieces_on_three_ranks():
 
 @pytest.mark.parametrize("whole", meshes(), ids=["ventricle", "sheet", "block"])
 def test_halving_keeps_the_shape_its_boundaries_and_the_lines_of_fibres(whole):
-    fine = halved(whole)
+    fine = refine_uniformly(whole)
     assert fine.volumes.min() > 0 and fine.volume == pytest.approx(whole.volume)
     facets, _ = exterior_facets(fine.points, fine.cells)
     assert len(facets) == len(fine.facets) and (find_rows(fine.facets, facets) >= 0).all()
@@ -124,7 +127,7 @@ def test_halving_keeps_the_shape_its_boundaries_and_the_lines_of_fibres(whole):
 
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(whole.points), 1))
     either_way = MeshData.untagged(whole.points, whole.cells, point_data={"fibre": signs * [0.6, 0.8]})
-    for finer in (halved(either_way), refined(either_way, 3)):
+    for finer in (refine_uniformly(either_way), refined(either_way, 3)):
         assert np.abs(finer.point_data["fibre"] @ [0.6, 0.8]) == pytest.approx(1)
 
 

@@ -6,15 +6,15 @@ import pytest
 from helpers import ROOT, assert_same_run, command, refusal, resumed_on_two_ranks, run, write_case
 
 import firecardiac
-from firecardiac.case.heart_doubts import heart_warnings
-from firecardiac.conduction.growth import Root, grown_tree
-from firecardiac.conduction.tree import Tree
-from firecardiac.conduction.tree_files import read_tree, write_tree
-from firecardiac.geometry import shapes
-from firecardiac.geometry.biventricle import biventricle
-from firecardiac.geometry.point_tree import point_tree
-from firecardiac.geometry.readers.formats import read_raw
-from firecardiac.geometry.ventricles import Ventricles
+from firecardiac.anatomy.coordinates import Ventricles
+from firecardiac.case.warnings import heart_warnings
+from firecardiac.electrophysiology.purkinje.files import read_tree, write_tree
+from firecardiac.electrophysiology.purkinje.growth import Root, grow_tree
+from firecardiac.electrophysiology.purkinje.tree import PurkinjeTree
+from firecardiac.mesh.io.formats import read_raw
+from firecardiac.mesh.search import point_tree
+from firecardiac.meshing import shapes
+from firecardiac.meshing.biventricular import biventricle
 
 MODELS = ["monodomain", "eikonal", "reaction_eikonal", "bidomain"]
 # Two islands of muscle. From the fork at [10, 10], each branch of 12 mm ends on one of them.
@@ -39,7 +39,9 @@ HEART = {
 
 @pytest.fixture
 def fork():
-    tree = Tree.of(np.array([[10, 14], [10, 10], [1, 2], [19, 2.0]]), np.array([[0, 1], [1, 2], [3, 1]]))
+    tree = PurkinjeTree.of(
+        np.array([[10, 14], [10, 10], [1, 2], [19, 2.0]]), np.array([[0, 1], [1, 2], [3, 1]])
+    )
     write_tree(replace(tree, branches=np.array([1, 2, 3])), "fork.vtk")
 
 
@@ -130,7 +132,7 @@ def test_a_tree_that_reaches_no_muscle_is_refused(fork):
 
 
 def test_a_grown_tree_is_a_tree_that_covers_both_cavities(heart):
-    tree = grown_tree(heart, spacing=4, reach=0.8)
+    tree = grow_tree(heart, spacing=4, reach=0.8)
     assert len(tree.edges) == len(tree.points) - 1 and tree.reached().all()
     ventricles = Ventricles(heart)
     junctions = tree.points[tree.junctions]
@@ -146,14 +148,14 @@ def test_a_grown_tree_is_a_tree_that_covers_both_cavities(heart):
 
 
 def test_a_seed_gives_one_tree_and_another_seed_another(heart):
-    one, again, other = (grown_tree(heart, seed=seed) for seed in (1, 1, 2))
+    one, again, other = (grow_tree(heart, seed=seed) for seed in (1, 1, 2))
     assert np.array_equal(one.points, again.points) and not np.array_equal(one.points, other.points)
 
 
 def test_a_root_lies_where_it_is_asked_to():
     mesh = shapes.ellipsoid(3)
     for root in (Root("one", "lv", 0.6, 90), Root("one", point=[0, -6, -6])):
-        tree = grown_tree(mesh, [root], spacing=2)
+        tree = grow_tree(mesh, [root], spacing=2)
         ((_, end),) = tree.edges[tree.in_branch("one")]
         place = tree.points[[end]]
         assert np.degrees(Ventricles(mesh).rotational(place)) == pytest.approx(90, abs=8)

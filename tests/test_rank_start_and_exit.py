@@ -5,9 +5,9 @@ import zlib
 from firedrake.petsc import PETSc
 from helpers import python
 
-from firecardiac.geometry import shapes
-from firecardiac.geometry.domain import Domain
-from firecardiac.parallel import world
+from firecardiac.core.parallel import world
+from firecardiac.mesh.domain import Domain
+from firecardiac.meshing import shapes
 
 
 def partitions():

@@ -90,7 +90,7 @@ def tilted_block():
     """A bare Firedrake mesh, sliding on planes that are not those of the axes."""
     import firedrake as fd
 
-    from firecardiac.mechanics.boundaries import Pressure, Slip
+    from firecardiac.mechanics.boundary_conditions import Pressure, Slip
     from firecardiac.mechanics.model import MechanicsModel
     from firecardiac.mechanics.problem import Mechanics
 
@@ -109,7 +109,7 @@ def test_a_firedrake_mesh_on_two_ranks(on_two_ranks):
 if __name__ == "__main__":
     import sys
 
-    from firecardiac.parallel import world
+    from firecardiac.core.parallel import world
 
     folder = Path(sys.argv.pop())
     for name, (case, overrides) in CASES.items():

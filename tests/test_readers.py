@@ -12,9 +12,9 @@ from mesh_files import WRITERS, as_meshio, rows, survives_mutation
 from scipy.spatial.transform import Rotation
 
 from firecardiac import InputError
-from firecardiac.geometry import shapes
-from firecardiac.geometry.readers import read_mesh
-from firecardiac.geometry.writers import write_mesh
+from firecardiac.mesh.io.reading import read_mesh
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.meshing import shapes
 
 SIDES = range(1, 7)
 

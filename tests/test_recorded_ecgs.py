@@ -12,11 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from firecardiac import InputError
-from firecardiac.clinical.ecg import ecg_readings, ecg_table, signals_of
-from firecardiac.clinical.ecg_comparison import typical_beat
-from firecardiac.leads import ELECTRODE_NAMES, LEADS, lead_matrix
-from firecardiac.storage.ecg_files import write_csv
-from firecardiac.storage.ecg_reading import read_ecg
+from firecardiac.electrophysiology.ecg.leads import ELECTRODE_NAMES, LEADS, lead_matrix
+from firecardiac.output.ecg.comparison import typical_beat
+from firecardiac.output.ecg.reading import read_ecg
+from firecardiac.output.ecg.readings import ecg_readings, ecg_table, signals_of
+from firecardiac.output.ecg.writing import write_csv
 
 FROM_ELECTRODES = lead_matrix(ELECTRODE_NAMES)
 # The electrodes' potentials for a dipole at 60° in the frontal plane, and for one that V1 to V6 alone see.

@@ -1,5 +1,6 @@
 """What was written against an earlier release, or stored by it, still works."""
 
+import ast
 import re
 import shutil
 from enum import EnumMeta
@@ -7,13 +8,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, STRIP, command
+from helpers import ROOT, STRIP, command, python
 from interface import flags, parameters, resolved
 
 import firecardiac
 from firecardiac import Results
-from firecardiac.compat.old_paths import OLD_PATHS
-from firecardiac.storage.tables import read_table
+from firecardiac.compat.moved import MOVED
+from firecardiac.output.tables import read_table
+
+pytestmark = pytest.mark.filterwarnings("ignore:firecardiac.* is now:DeprecationWarning")
 
 RELEASE = ROOT / "tests" / "release1"
 INTERFACE = [
@@ -60,19 +63,45 @@ def test_every_flag_is_still_there():
     assert {line for line in INTERFACE if line.startswith("$")} <= set(flags())
 
 
-def test_an_old_path_is_the_same_module_and_the_package_itself_uses_none():
-    import firecardiac.output.results
-    from firecardiac.output import analysis
+def test_an_old_path_is_the_same_module():
+    import firecardiac.storage.results
 
-    assert analysis is firecardiac.analysis
-    assert firecardiac.output.results.Results is firecardiac.Results
-    gone = [old for old in OLD_PATHS if not (ROOT / "firecardiac" / f"{old.replace('.', '/')}.py").exists()]
-    imported = re.compile(rf"(from|import) firecardiac\.({'|'.join(gone)})\b")
-    sources = [
-        path for folder in ("firecardiac", "demos", "benchmarks") for path in (ROOT / folder).rglob("*.py")
+    from firecardiac import analysis
+
+    assert analysis is firecardiac.output.analysis
+    assert firecardiac.storage.results.Results is firecardiac.Results
+
+
+def test_an_old_name_warns_once_at_the_users_line():
+    Path("old.py").write_text(
+        "import firecardiac.geometry.shapes\n"
+        "from firecardiac.geometry.shapes import box\n"
+        "from firecardiac.conduction.tree import Tree\n"
+        "from firecardiac.conduction.tree import Tree\n"
+        "from firecardiac.case.schema import Case\n"
+        "from firecardiac.meshing import box\n"
+    )
+    warned = re.findall(r"old.py:(\d): DeprecationWarning: (\S+) is now (\S+)\.", python("old.py").stderr)
+    assert [(line, old[12:], new[12:]) for line, old, new in warned] == [
+        ("1", "geometry.shapes", "meshing.shapes"),
+        ("3", "conduction.tree", "electrophysiology.purkinje.tree"),
+        ("3", "conduction.tree.Tree", "electrophysiology.purkinje.tree.PurkinjeTree"),
+        ("5", "case.schema.Case", "case.schema.case.Case"),
     ]
-    sources = [path for path in sources if not path.name.startswith("release_")]
-    assert not [path for path in sources if imported.search(path.read_text(encoding="utf-8"))]
+
+
+def test_the_package_its_demos_and_its_benchmarks_use_no_old_path():
+    old_names = {
+        (MOVED.get(module, module), name) for module, _, name in (key.partition(":") for key in MOVED)
+    }
+    for folder in ("firecardiac", "demos", "benchmarks", "meshes", "scripts"):
+        # Those named release_ are also run against a release.
+        for path in (path for path in (ROOT / folder).rglob("*.py") if not path.name.startswith("release_")):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("firecardiac."):
+                    module = node.module.removeprefix("firecardiac.")
+                    assert module not in MOVED, path
+                    assert not old_names & {(module, alias.name) for alias in node.names}, path
 
 
 def test_a_misspelt_name_is_still_an_error():

@@ -20,7 +20,7 @@ from helpers import (
 
 import firecardiac
 from firecardiac import InputError, OutputError, Results, Stopped
-from firecardiac.files import read_arrays, write_arrays
+from firecardiac.core.files import read_arrays, write_arrays
 
 CASES = {
     "strain": VENTRICLE,
@@ -132,7 +132,7 @@ def test_a_full_disk_ends_the_run_with_the_cause_and_it_can_be_resumed():
 def test_an_error_on_one_rank_ends_them_all():
     Path("faulty.py").write_text(
         "from firecardiac import cli, parallel\n"
-        "from firecardiac.cells.timing import ActivationTimes\n"
+        "from firecardiac.models.ionic.activation_times import ActivationTimes\n"
         "def fail(*arguments): raise MemoryError\n"
         "if parallel.launcher_rank() == 1: ActivationTimes.update = fail\n"
         "cli.main()\n"

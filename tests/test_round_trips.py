@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from mesh_files import assert_gmsh_cube, gmsh_cube, gmsh_session
 
 from firecardiac.cli.mesh import convert
-from firecardiac.geometry import shapes
-from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.readers import read_mesh
-from firecardiac.geometry.writers import WRITERS, write_mesh
+from firecardiac.mesh.io.reading import read_mesh
+from firecardiac.mesh.io.writing import WRITERS, write_mesh
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.meshing import shapes
 
 AWKWARD = [
     "tags",

@@ -13,11 +13,11 @@ from helpers import ROOT, STRIP, WAVE, command, run, write_case
 import firecardiac
 from firecardiac import InputError
 from firecardiac.case.identity import file_checksums, fingerprint, input_files
-from firecardiac.circulation.beats import CavityState
-from firecardiac.clinical.readings import heart_readings
-from firecardiac.geometry import shapes
-from firecardiac.geometry.writers import write_mesh
-from firecardiac.studies import sweep
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.meshing import shapes
+from firecardiac.models.circulation.cardiac_cycle import CavityState
+from firecardiac.output.clinical.readings import heart_readings
+from firecardiac.workflows.sweep.members import members_of
 
 MAPPED = WAVE | {
     "time": {"end": 20},
@@ -44,7 +44,7 @@ def test_a_sweep_follows_an_edited_file_and_keeps_the_earlier_results():
 
 
 def members(case):
-    return sweep.members_of(case, {}, [("time.end", [20])], Path("study"))
+    return members_of(case, {}, [("time.end", [20])], Path("study"))
 
 
 def test_a_member_whose_file_was_edited_while_it_waited_is_not_believed():

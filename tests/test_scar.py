@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 
 import firecardiac
 from firecardiac import Results
-from firecardiac.cells.minimal import MinimalModel
-from firecardiac.cells.model import Start
-from firecardiac.electrophysiology.arrivals import FrontLaw
-from firecardiac.electrophysiology.cable import Chain
-from firecardiac.electrophysiology.eikonal import Eikonal
+from firecardiac.electrophysiology.conduction_velocity.cable import Chain
+from firecardiac.electrophysiology.eikonal.activation import EikonalLaw
+from firecardiac.electrophysiology.eikonal.model import Eikonal
 from firecardiac.electrophysiology.stimulus import Stimulus
-from firecardiac.geometry import shapes
+from firecardiac.meshing import shapes
+from firecardiac.models.ionic.minimal import MinimalModel
+from firecardiac.models.ionic.model import Start
 
 STRIP = {
     "mesh": {"shape": "box", "size": [20, 4], "spacing": 2},
@@ -34,7 +34,7 @@ def test_one_stimulus_fires_each_node_once_whatever_the_speeds(seed, dimension, 
     speeds = 10 ** random.uniform(-3, 0, (len(mesh.cells), 1)) * random.uniform(
         0.2, 1, (len(mesh.cells), dimension)
     )
-    law = FrontLaw(speeds, refractory=random.choice([20.0, 250.0]))
+    law = EikonalLaw(speeds, refractory=random.choice([20.0, 250.0]))
     tissue = Eikonal(mesh, law=law, stimuli=[Stimulus(on="x0")], divisions=divisions, dt=0.1)
     tissue.advance(20_000)
     assert tissue.times.count.max() == 1

@@ -9,8 +9,8 @@ from helpers import python
 from scipy import sparse
 from test_firedrake_solver import contracted
 
-from firecardiac.parallel import world
-from firecardiac.solvers.schwarz import Schwarz
+from firecardiac.core.parallel import world
+from firecardiac.solvers.preconditioners.schwarz import Schwarz
 
 DISPLACEMENT = "fieldsplit_displacement_"
 

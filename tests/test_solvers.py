@@ -7,7 +7,7 @@ import pytest
 from helpers import STRIP, VENTRICLE, WAVE, command, write_case
 
 import firecardiac
-from firecardiac.solvers.choice import chosen_preset
+from firecardiac.solvers.auto import chosen_preset
 from firecardiac.solvers.presets import load_preset, preset_names
 
 

@@ -10,11 +10,11 @@ from helpers import WAVE, command, write_case
 
 import firecardiac
 from firecardiac import Results
-from firecardiac.cells.cellml.model import CellMLModel
-from firecardiac.cells.minimal import MinimalModel
 from firecardiac.electrophysiology.conductivity import Conductivity
-from firecardiac.verification import coarse
-from firecardiac.verification.waves import plane_wave_speed
+from firecardiac.models.ionic.cellml.model import CellMLModel
+from firecardiac.models.ionic.minimal import MinimalModel
+from firecardiac.verification import velocity_correction
+from firecardiac.verification.cable import plane_wave_speed
 
 # Across and along the default fibres, in mm/ms, from an independent finite-difference code.
 RESOLVED = {False: 1.002, True: 1.149}
@@ -49,13 +49,19 @@ def test_chi_and_a_files_model_are_calibrated_as_they_run():
 
 
 def test_an_unstructured_mesh_in_three_directions():
-    assert_passed(coarse.plane_waves("minimal", MinimalModel(), Conductivity(), [1.1], [0, 50, 90]))
+    assert_passed(
+        velocity_correction.plane_waves("minimal", MinimalModel(), Conductivity(), [1.1], [0, 50, 90])
+    )
 
 
 def test_ten_tusschers_cells_and_niederers_slab(samples):
     path = samples / "cell_models" / "TenTusscher2006Epi.cellml"
-    assert_passed(coarse.plane_waves("ten Tusscher", CellMLModel(path), Conductivity(D1=0.0), [0.9], [0, 90]))
-    assert_passed(coarse.niederer_corrected(path))
+    assert_passed(
+        velocity_correction.plane_waves(
+            "ten Tusscher", CellMLModel(path), Conductivity(D1=0.0), [0.9], [0, 90]
+        )
+    )
+    assert_passed(velocity_correction.niederer_corrected(path))
 
 
 REGIONS = {

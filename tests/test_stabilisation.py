@@ -11,12 +11,12 @@ from test_resuming import assert_same_run
 
 import firecardiac
 from firecardiac import InputError
-from firecardiac.contraction.activation import ActiveStress
-from firecardiac.geometry import shapes
-from firecardiac.geometry.meshdata import MeshData
-from firecardiac.materials.holzapfel_ogden import HolzapfelOgden
-from firecardiac.mechanics.boundaries import Fixed, Traction
-from firecardiac.studies.sweep import members_of
+from firecardiac.mechanics.boundary_conditions import Fixed, Traction
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.meshing import shapes
+from firecardiac.models.contraction.activation import ActiveStress
+from firecardiac.models.materials.holzapfel_ogden import HolzapfelOgden
+from firecardiac.workflows.sweep.members import members_of
 
 
 def two_cells(dimension):

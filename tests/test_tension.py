@@ -9,13 +9,13 @@ from scipy.optimize import brentq
 from test_mechanics import static
 
 import firecardiac
-from firecardiac.cells.minimal import MinimalModel
-from firecardiac.cells.single_cell import pace
-from firecardiac.contraction.activation import ActiveStress
-from firecardiac.contraction.tension import TensionLaw
 from firecardiac.electrophysiology.stimulus import Stimulus
-from firecardiac.geometry import shapes
-from firecardiac.geometry.fields import node_positions
+from firecardiac.mesh.fields import node_positions
+from firecardiac.meshing import shapes
+from firecardiac.models.contraction.activation import ActiveStress
+from firecardiac.models.contraction.propp import TensionLaw
+from firecardiac.models.ionic.minimal import MinimalModel
+from firecardiac.models.ionic.single_cell import pace
 
 # A free neo-Hookean block, with μ = 10, that is stimulated all at once.
 BLOCK = {

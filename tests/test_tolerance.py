@@ -5,10 +5,10 @@ import pytest
 from scipy.optimize import brentq
 from test_mechanics import ROLLERS, SQUARE, NeoHookean, stretch, tension
 
-from firecardiac.geometry import shapes
-from firecardiac.mechanics.boundaries import Fixed, Pressure, Traction
+from firecardiac.mechanics.boundary_conditions import Fixed, Pressure, Traction
 from firecardiac.mechanics.model import MechanicsModel
 from firecardiac.mechanics.problem import Mechanics
+from firecardiac.meshing import shapes
 
 
 def after(loads, boundaries, mesh=SQUARE, solver="auto", tolerance=1e-4, **model):

@@ -7,9 +7,9 @@ from helpers import run
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firecardiac.conduction.network import Impulses, Purkinje
-from firecardiac.conduction.tree import Tree
-from firecardiac.conduction.tree_files import read_tree, write_tree
+from firecardiac.electrophysiology.purkinje.files import read_tree, write_tree
+from firecardiac.electrophysiology.purkinje.network import PurkinjeActivation, PurkinjeNetwork
+from firecardiac.electrophysiology.purkinje.tree import PurkinjeTree
 
 POINTS = np.array([[20, 2, 24], [20, 2, 14], [0, 2, 4], [40, 2, 4.0]])
 LINES = np.array([[0, 1], [1, 2], [1, 3]])
@@ -38,7 +38,7 @@ def probes(name="out", **changes):
 
 
 def at_the_junctions(tree):
-    impulses = Impulses(Purkinje(tree))
+    impulses = PurkinjeActivation(PurkinjeNetwork(tree))
     impulses.advance(0, 2000)
     assert (impulses.last == impulses.first).all()
     return np.array(sorted((*tree.points[node].round(2), impulses.first[node]) for node in tree.junctions))
@@ -105,7 +105,7 @@ def test_junctions_are_marked_in_any_letter_case_and_other_arrays_are_named(name
 
 @pytest.mark.parametrize(("D0", "divisions"), [(0, 1), (1e-9, 1), (0, 2)])
 def test_a_junction_does_not_fire_through_a_scar(D0, divisions):
-    write_tree(Tree.of(np.array([[19, 2, 14], [19, 2, 4.0]]), np.array([[0, 1]])), "one.vtk")
+    write_tree(PurkinjeTree.of(np.array([[19, 2, 14], [19, 2, 4.0]]), np.array([[0, 1]])), "one.vtk")
     scar = {"box": [[20, -1, -1], [21, 5, 5]], "electrophysiology": {"D0": D0}}
     changes = {"mesh__spacing": divisions, "electrophysiology__divisions": divisions}
     results = run(BAR, purkinje={"file": "one.vtk"}, region=[scar], **changes)

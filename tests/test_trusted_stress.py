@@ -5,10 +5,10 @@ import pytest
 from helpers import STRIP, VENTRICLE, python
 
 import firecardiac
-from firecardiac.geometry import shapes
-from firecardiac.geometry.domain import Domain
-from firecardiac.geometry.laplace import rule_fibres
-from firecardiac.parallel import world
+from firecardiac.anatomy.rule_based_fibres import rule_fibres
+from firecardiac.core.parallel import world
+from firecardiac.mesh.domain import Domain
+from firecardiac.meshing import shapes
 
 
 def depth_errors():

@@ -7,17 +7,18 @@ import pytest
 from helpers import ROOT, command, refusal, resumed_on_two_ranks, run, write_case
 
 import firecardiac
-from firecardiac.cells.minimal import MinimalModel, minimal_parameters
-from firecardiac.cells.single_cell import KICK, pace
-from firecardiac.clinical.ecg import ecg_readings
-from firecardiac.clinical.ecg_comparison import match, typical_beat
-from firecardiac.geometry import shapes
-from firecardiac.geometry.chest import ELECTRODES, Chest
-from firecardiac.geometry.ventricles import Ventricles
-from firecardiac.geometry.writers import write_mesh
-from firecardiac.leads import CHEST_LEADS, LEADS
-from firecardiac.storage.ecg_files import read_ecg, write_wfdb
-from firecardiac.verification import volume_conductor
+from firecardiac.anatomy.coordinates import Ventricles
+from firecardiac.electrophysiology.ecg.leads import CHEST_LEADS, LEADS
+from firecardiac.mesh.io.writing import write_mesh
+from firecardiac.meshing import shapes
+from firecardiac.meshing.torso import ELECTRODES, Chest
+from firecardiac.models.ionic.minimal import MinimalModel, minimal_parameters
+from firecardiac.models.ionic.single_cell import KICK, pace
+from firecardiac.output.ecg.comparison import match, typical_beat
+from firecardiac.output.ecg.reading import read_ecg
+from firecardiac.output.ecg.readings import ecg_readings
+from firecardiac.output.ecg.writing import write_wfdb
+from firecardiac.verification import lead_fields
 
 DEMO = ROOT / "demos" / "sinus_rhythm.toml"
 SMALL = {
@@ -78,7 +79,7 @@ def test_a_real_heart_has_a_healthy_ecg_like_a_recorded_one(samples):
 
 
 def test_lead_fields_meet_a_dipole_in_a_sphere_and_a_direct_solve():
-    assert all(check.passed for check in volume_conductor.leads())
+    assert all(check.passed for check in lead_fields.leads())
 
 
 def test_in_unbounded_space_a_plane_front_is_a_dipole():

@@ -9,8 +9,8 @@ from helpers import STRIP, WAVE, command
 
 import firecardiac
 from firecardiac import InputError, load_case
-from firecardiac.case.curves import curve
-from firecardiac.case.tables import read_columns
+from firecardiac.case.schema.curves import curve
+from firecardiac.case.tables.columns import read_columns
 from firecardiac.case.writing import to_toml
 from firecardiac.solvers.presets import load_preset
 

@@ -7,8 +7,8 @@ import meshio
 import pytest
 
 from firecardiac.cli.init import init
-from firecardiac.geometry import shapes
-from firecardiac.geometry.units import UNITS
+from firecardiac.mesh.units import UNITS
+from firecardiac.meshing import shapes
 
 
 def unit_written(in_unit, **options):

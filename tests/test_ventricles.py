@@ -8,18 +8,18 @@ from scipy.spatial.transform import Rotation
 
 import firecardiac
 from firecardiac import InputError
-from firecardiac.building.mesh import build_mesh
-from firecardiac.building.regions import Regional
-from firecardiac.clinical.ranges import reading_table
-from firecardiac.clinical.readings import heart_readings
-from firecardiac.geometry import shapes
-from firecardiac.geometry.biventricle import biventricle
-from firecardiac.geometry.fields import node_positions
-from firecardiac.geometry.landmarks import cavity_volume, openings_of
-from firecardiac.geometry.ventricles import Ventricles
-from firecardiac.mechanics.boundaries import Pressure, Spring
+from firecardiac.anatomy.coordinates import Ventricles
+from firecardiac.anatomy.landmarks import cavity_volume, openings_of
+from firecardiac.case.build.mesh import build_mesh
+from firecardiac.case.build.regions import Regional
+from firecardiac.mechanics.boundary_conditions import Pressure, Spring
 from firecardiac.mechanics.model import MechanicsModel
 from firecardiac.mechanics.problem import Mechanics
+from firecardiac.mesh.fields import node_positions
+from firecardiac.meshing import shapes
+from firecardiac.meshing.biventricular import biventricle
+from firecardiac.output.clinical.normal_ranges import reading_table
+from firecardiac.output.clinical.readings import heart_readings
 
 
 @pytest.fixture(scope="module")

@@ -5,9 +5,9 @@ import pytest
 from helpers import python
 from scipy.ndimage import laplace
 
-from firecardiac.cells.cellml.model import CellMLModel
+from firecardiac.models.ionic.cellml.model import CellMLModel
 from firecardiac.verification import arostica, convergence, land, niederer
-from firecardiac.verification.carved import carved_ventricle
+from firecardiac.verification.land import unstructured_ventricle
 
 
 def assert_passed(checks):
@@ -53,7 +53,7 @@ def test_land_problems_solve_on_meshes_that_nobody_picked():
 
 def test_land_problem_3_solves_with_linear_elements_on_every_mesh():
     for spacing in land.TEN_SPACINGS:
-        assert land.contraction(carved_ventricle(spacing), degree=0).cells.J.min() > 0.2
+        assert land.contraction(unstructured_ventricle(spacing), degree=0).cells.J.min() > 0.2
 
 
 def finite_difference_slab(cell_model, spacing, dt):

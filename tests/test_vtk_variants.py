@@ -10,7 +10,7 @@ import pytest
 from mesh_files import area, assert_two_halves, centre, rows, survives_mutation, two_halves, volume
 
 from firecardiac import InputError
-from firecardiac.geometry.readers import read_mesh
+from firecardiac.mesh.io.reading import read_mesh
 
 CUBE = two_halves()
 POINTS = len(CUBE.points)

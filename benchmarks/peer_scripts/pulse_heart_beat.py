@@ -12,8 +12,8 @@ import ufl
 
 from benchmarks.peer_scripts.pulse_heart_newton import OwnNewton, TunedNewton
 from benchmarks.peer_scripts.pulse_heart_problem import Heart, matching, posed
-from firecardiac.circulation.closed_loop import VENTRICLES
-from firecardiac.contraction.law import Conditions
+from firecardiac.models.circulation.closed_loop import VENTRICLES
+from firecardiac.models.contraction.law import Conditions
 
 # The change of stretch over which the active stiffness is differenced.
 _NUDGE = 1e-5

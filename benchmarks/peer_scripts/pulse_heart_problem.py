@@ -14,8 +14,8 @@ import ufl
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from firecardiac.circulation.closed_loop import VENTRICLES
-from firecardiac.circulation.valves import Valves
+from firecardiac.models.circulation.closed_loop import VENTRICLES
+from firecardiac.models.circulation.valves import Valves
 
 # As in our own forms.
 CELL_DEGREE = 2

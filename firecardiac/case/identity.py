@@ -13,12 +13,12 @@ from pathlib import Path
 from time import time
 from typing import NamedTuple
 
-from firecardiac.case.geometry import is_surface_file
-from firecardiac.case.schema import Case
-from firecardiac.cells.cellml.imports import imported_files
+from firecardiac.case.schema.case import Case
+from firecardiac.case.schema.mesh import is_surface_file
 from firecardiac.errors import InputError, located
-from firecardiac.geometry.readers.companions import files_of_mesh
-from firecardiac.laws.plugins import source_checksum
+from firecardiac.mesh.io.formats import files_of_mesh
+from firecardiac.models.ionic.cellml.imports import imported_files
+from firecardiac.models.plugins import source_checksum
 from firecardiac.solvers.presets import load_preset
 
 # Keys that a resumed run may change.

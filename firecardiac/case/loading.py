@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, TypeVar, get_args
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from firecardiac.case.schema import Case
-from firecardiac.case.section import Toml
+from firecardiac.case.schema.case import Case
+from firecardiac.case.schema.section import Toml
+from firecardiac.core.text import check_nesting, read_text
 from firecardiac.errors import InputError, located, suggestion
-from firecardiac.text import check_nesting, read_text
 
 if TYPE_CHECKING:
     from pydantic_core import ErrorDetails

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Mapping
 
-from firecardiac.case.section import Toml
+from firecardiac.case.schema.section import Toml
 
 
 def toml_value(value: Toml) -> str:

@@ -27,8 +27,8 @@ from firecardiac.cli import (
     sweep,
     verify,
 )
+from firecardiac.core.parallel import PATIENCE, failures_of_all, launcher_rank, started_world
 from firecardiac.errors import FirecardiacError, OutputError, Stopped
-from firecardiac.parallel import PATIENCE, failures_of_all, launcher_rank, started_world
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None

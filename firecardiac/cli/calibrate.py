@@ -5,8 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from firecardiac.cli.mesh import Overwrite, check_target
-from firecardiac.cli.shared import (
+from firecardiac.cli.common import (
     AsJson,
     CaseFile,
     Plugins,
@@ -17,10 +16,11 @@ from firecardiac.cli.shared import (
     say_json,
     say_table,
 )
+from firecardiac.cli.mesh import Overwrite, check_target
 
 
 def _cells(figure: dict[str, Any]) -> list[str]:
-    from firecardiac.clinical.ranges import PER_OUR_UNIT
+    from firecardiac.output.clinical.normal_ranges import PER_OUR_UNIT
 
     unit = "mL" if "volume" in figure["name"] else "mmHg"
     values = [f"{figure[key] * PER_OUR_UNIT[unit]:.1f}" for key in ("value", "target")]
@@ -43,12 +43,12 @@ def calibrate(
     as_json: AsJson = False,
 ) -> None:
     """Write a case that meets its [measured] volumes and pressures. Exits 1 on a miss."""
-    from firecardiac.calibration import calibrating
+    from firecardiac.workflows.calibration import api
 
     output = output or case.with_name(f"{case.stem}-calibrated.toml")
     check_target(output, overwrite)
     load_plugins(plugins)
-    findings = calibrating.calibrate(
+    findings = api.calibrate(
         case, output, settings or (), folder=folder, most_beats=beats, tolerance=tolerance, say=progress
     )
     if as_json:

@@ -5,19 +5,19 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from firecardiac.cli.shared import AsJson, Plugins, load_plugins, say, say_json
+from firecardiac.cli.common import AsJson, Plugins, load_plugins, say, say_json
 from firecardiac.errors import InputError
 
 if TYPE_CHECKING:
-    from firecardiac.cells.model import CellModel
+    from firecardiac.models.ionic.model import IonicModel
 
 
 def _model(
     cell_type: str, source: Path | None, changes: dict[str, float], scale: dict[str, float]
-) -> "CellModel":
-    from firecardiac.building.cell_models import chosen_model
-    from firecardiac.case.cells import CellChoice
+) -> "IonicModel":
+    from firecardiac.case.build.ionic_choice import chosen_model
     from firecardiac.case.loading import validated
+    from firecardiac.case.schema.ionic_models import CellChoice
 
     values: dict[str, object] = {"cell": changes, "scale": scale}
     if source is None:
@@ -56,16 +56,16 @@ def cell(
     """Pace one cell to a steady state, and draw its action potential and S1-S2 restitution."""
     import numpy as np
 
-    from firecardiac.building.cell_checks import Remarks, check_step
-    from firecardiac.case.curves import is_number
+    from firecardiac.case.build.ionic_checks import Messages, check_step
     from firecardiac.case.loading import parse_override
-    from firecardiac.cells.cellml.model import CellMLModel
-    from firecardiac.cells.model import REST_MV, SPAN_MV
-    from firecardiac.cells.pulses import Pulses
-    from firecardiac.cells.single_cell import KICK, pace_to_steady_state, restitution
-    from firecardiac.figures.pictures import figure
-    from firecardiac.files import FORMAT, write_json
-    from firecardiac.storage.folder import RunFolder, unused_path
+    from firecardiac.case.schema.curves import is_number
+    from firecardiac.core.files import FORMAT, write_json
+    from firecardiac.models.ionic.cellml.model import CellMLModel
+    from firecardiac.models.ionic.model import REST_MV, SPAN_MV
+    from firecardiac.models.ionic.pulses import Pulses
+    from firecardiac.models.ionic.single_cell import KICK, pace_to_steady_state, restitution
+    from firecardiac.output.figures.scene import figure
+    from firecardiac.output.folder import RunFolder, unused_path
 
     load_plugins(plugins)
     changes = dict(map(parse_override, settings or ()))
@@ -75,7 +75,7 @@ def cell(
     folder = output or unused_path(Path("results", "cell"))
     RunFolder(folder).check_free(overwrite=False)
     model = _model(cell_type, cell_model, changes, scale)
-    remarks = Remarks()
+    remarks = Messages()
     check_step(model, dt, remarks)
     if amplitude == KICK.amplitude:
         amplitude = getattr(model, "kick", None) or amplitude

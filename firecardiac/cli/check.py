@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from firecardiac.cli.shared import (
+from firecardiac.cli.common import (
     CaseFile,
     PetscOptions,
     Plugins,
@@ -16,8 +16,8 @@ from firecardiac.cli.shared import (
 )
 
 if TYPE_CHECKING:
-    from firecardiac.building.estimates import Estimate
-    from firecardiac.case.schema import Case
+    from firecardiac.case.build.estimates import Estimate
+    from firecardiac.case.schema.case import Case
 
 Ranks = Annotated[
     int | None, typer.Option(min=1, help="Also estimate the memory, disk and time of a job on so many ranks.")
@@ -35,7 +35,7 @@ def check(
     ranks: Ranks = None,
 ) -> None:
     """Check a case against its mesh and compile its forms, without running it."""
-    from firecardiac import api
+    from firecardiac.workflows import api
 
     load_plugins(plugins)
     loaded = api.prepared(case, settings or (), solver, petsc_options(petsc))
@@ -43,15 +43,15 @@ def check(
         say(f"{case} is too large to set up here, so its keys have not been checked against its mesh.")
         return
     about = api.check(loaded)
-    from firecardiac.recording.summary import opening_lines
+    from firecardiac.output.recording.summary import opening_lines
 
     say(*opening_lines(about), f"{case} is ready to run.")
 
 
 def _estimate_and_see_if_it_fits(case: "Case", ranks: int) -> bool:
-    from firecardiac.building.estimates import estimate, mesh_counts
+    from firecardiac.case.build.estimates import estimate, mesh_counts
+    from firecardiac.core.memory import memory_bytes
     from firecardiac.errors import located
-    from firecardiac.limits import memory_bytes
 
     with located(case.source):
         counts = mesh_counts(case)

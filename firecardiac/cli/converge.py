@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from firecardiac.cli.shared import (
+from firecardiac.cli.common import (
     AsJson,
     CaseFile,
     Plugins,
@@ -17,8 +17,8 @@ from firecardiac.cli.shared import (
     say_json,
     say_table,
 )
+from firecardiac.core.parallel import on_root, world
 from firecardiac.errors import InputError
-from firecardiac.parallel import on_root, world
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
@@ -39,7 +39,7 @@ def converge(
     as_json: AsJson = False,
 ) -> None:
     """Estimate each output's error, by refining space and time for each physics in turn."""
-    from firecardiac.api import prepared
+    from firecardiac.workflows.api import prepared
 
     if not 0 < tolerance < 1:
         raise InputError("--tolerance: should be between 0 and 1, such as 0.01 for 1%.")
@@ -47,9 +47,9 @@ def converge(
     loaded = prepared(case, settings or ())
     folder = output or Path("results", f"{case.stem}-converge")
 
-    from firecardiac.figures.errors_plot import errors_plot
-    from firecardiac.files import write_json
-    from firecardiac.studies import converge as refining
+    from firecardiac.core.files import write_json
+    from firecardiac.output.figures.studies import errors_plot
+    from firecardiac.workflows.convergence import study as refining
 
     study = refining.converge(loaded, folder, tolerance, progress)
     on_root(world(), lambda: write_json(folder / "converge.json", study))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from firecardiac.cli.shared import AsJson, say, say_json, say_table
+from firecardiac.cli.common import AsJson, say, say_json, say_table
 from firecardiac.errors import InputError, located
 
 
@@ -21,14 +21,14 @@ def ecg(
     ] = None,
 ) -> None:
     """Read QRS, axis and QT from the median beat of twelve leads, and compare it with another."""
-    from firecardiac.clinical.ecg import ecg_readings, ecg_table
-    from firecardiac.clinical.ecg_comparison import match, read_beat, typical_beat
-    from firecardiac.figures.drawing import figure
-    from firecardiac.figures.ecg_paper import PAPER_SIZE, draw_paper
-    from firecardiac.files import FORMAT
-    from firecardiac.leads import LEADS, Recording
-    from firecardiac.storage.ecg_reading import read_ecg
-    from firecardiac.storage.folder import RunFolder
+    from firecardiac.core.files import FORMAT
+    from firecardiac.electrophysiology.ecg.leads import LEADS, Recording
+    from firecardiac.output.ecg.comparison import match, read_beat, typical_beat
+    from firecardiac.output.ecg.reading import read_ecg
+    from firecardiac.output.ecg.readings import ecg_readings, ecg_table
+    from firecardiac.output.figures.drawing import figure
+    from firecardiac.output.figures.ecg import PAPER_SIZE, draw_paper
+    from firecardiac.output.folder import RunFolder
 
     def recording_in(path: Path, notes: list[str]) -> Recording:
         if path.is_dir() and not RunFolder(path).ecg.exists():

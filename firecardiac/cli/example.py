@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from firecardiac.cli.shared import say, say_table
+from firecardiac.cli.common import say, say_table
 from firecardiac.errors import InputError
-from firecardiac.examples import example_names, example_summary, example_text
+from firecardiac.workflows.examples import example_names, example_summary, example_text
 
 
 def example(

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from firecardiac.cli.common import say
 from firecardiac.cli.mesh import (
     Boundaries,
     BoundaryFile,
@@ -17,7 +18,6 @@ from firecardiac.cli.mesh import (
     load,
     mesh_keys,
 )
-from firecardiac.cli.shared import say
 from firecardiac.errors import located
 
 
@@ -34,20 +34,19 @@ def init(
     ] = False,
 ) -> None:
     """Write a commented case that runs on a mesh."""
-    from firecardiac.building.pumping_starter import pumping_case
-    from firecardiac.building.starter import starter_case
-    from firecardiac.case.geometry import is_surface_file
-    from firecardiac.figures.mesh_picture import boundary_picture
-    from firecardiac.geometry import units
-    from firecardiac.geometry.anatomy import was_found
-    from firecardiac.geometry.readers.connections import loose_cells
-    from firecardiac.storage.folder import unused_path
+    from firecardiac.anatomy.boundaries import was_found
+    from firecardiac.case.schema.mesh import is_surface_file
+    from firecardiac.mesh import units
+    from firecardiac.mesh.io.connectivity import loose_cells
+    from firecardiac.output.figures.mesh import boundary_picture
+    from firecardiac.output.folder import unused_path
+    from firecardiac.workflows.case_templates import pumping_case, starter_case
 
     check_target(output, overwrite)
     keys = mesh_keys(file, unit, boundaries, boundary_file, keep)
     mesh = load(keys, any_size=unit is None)
     keys["unit"] = units.unit_of(file, unit)
-    if unit is None and units.size_remark(mesh, keys["unit"]):
+    if unit is None and units.size_note(mesh, keys["unit"]):
         keys["unit"] = units.likely_unit(mesh, keys["unit"])
         mesh = load(keys)
         say(

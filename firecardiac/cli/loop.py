@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from firecardiac.cli.shared import AsJson, Settings, say, say_json, say_table
+from firecardiac.cli.common import AsJson, Settings, say, say_json, say_table
 from firecardiac.errors import InputError, located
 
 
@@ -21,14 +21,14 @@ def loop(
     as_json: AsJson = False,
 ) -> None:
     """Run the closed circulation alone, with elastances for ventricles. --set takes keys such as R_sa."""
-    from firecardiac.case.circulation import CirculationSection
     from firecardiac.case.loading import load_case, parse_override, validated
-    from firecardiac.circulation.lumped import beats_alone
+    from firecardiac.case.schema.circulation import CirculationSection
     from firecardiac.cli.mesh import check_target
-    from firecardiac.clinical.ranges import reading_table
-    from firecardiac.clinical.readings import lumped_readings
-    from firecardiac.files import FORMAT
-    from firecardiac.storage.tables import GrowingTable
+    from firecardiac.core.files import FORMAT
+    from firecardiac.models.circulation.lumped import beats_alone
+    from firecardiac.output.clinical.normal_ranges import reading_table
+    from firecardiac.output.clinical.readings import lumped_readings
+    from firecardiac.output.tables import GrowingTable
 
     if output:
         check_target(output, overwrite=False)

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from firecardiac.cli.shared import AsJson, say, say_json
+from firecardiac.cli.common import AsJson, say, say_json
 from firecardiac.errors import InputError
 
 if TYPE_CHECKING:
-    from firecardiac.case.section import Toml
-    from firecardiac.files import Json
-    from firecardiac.geometry.meshdata import MeshData
+    from firecardiac.case.schema.section import Toml
+    from firecardiac.core.files import Json
+    from firecardiac.mesh.meshdata import MeshData
 
 app = typer.Typer(no_args_is_help=True, help="Inspect, build and convert meshes, and give them fibres.")
 
@@ -62,9 +62,9 @@ def mesh_keys(
 
 def load(keys: dict[str, "Toml"], any_size: bool = False) -> "MeshData":
     """The mesh of a [mesh] section, in mm. With `any_size`, a size that no heart has is only a note."""
-    from firecardiac.building.mesh import build_mesh
-    from firecardiac.case.geometry import MeshSection
+    from firecardiac.case.build.mesh import build_mesh
     from firecardiac.case.loading import validated
+    from firecardiac.case.schema.mesh import MeshSection
 
     return build_mesh(validated(MeshSection, keys, Path.cwd()), any_size)
 
@@ -117,10 +117,10 @@ def info(
     keep: KeptTags = None,
 ) -> None:
     """Print a mesh's counts, volumes, boundaries and quality, and the refinement that the wave needs."""
-    from firecardiac.case.electrophysiology import ElectrophysiologySection
-    from firecardiac.electrophysiology.resolution import ACCURATE, refinement_needed
-    from firecardiac.geometry.anatomy import was_found
-    from firecardiac.geometry.description import describe_mesh
+    from firecardiac.anatomy.boundaries import was_found
+    from firecardiac.anatomy.mesh_report import describe_mesh
+    from firecardiac.case.schema.electrophysiology import ElectrophysiologySection
+    from firecardiac.electrophysiology.conduction_velocity.resolution import ACCURATE, refinement_needed
 
     if picture:
         check_target(picture, overwrite)
@@ -132,7 +132,7 @@ def info(
         "accurate": refinement_needed(mesh, D0, ACCURATE),
     }
     if picture:
-        from firecardiac.figures.mesh_picture import boundary_picture
+        from firecardiac.output.figures.mesh import boundary_picture
 
         boundary_picture(mesh).savefig(picture, format="png")
     if as_json:
@@ -160,10 +160,10 @@ def convert(
 
     All the ranks of a run read an .h5 file at once. FILE may also be a case, for its mesh and stored fibres.
     """
-    from firecardiac.building.converting import convert_mesh, tables_for
-    from firecardiac.case.geometry import FibresSection, MeshSection
     from firecardiac.case.loading import load_case, validated
-    from firecardiac.geometry.writers import check_writable
+    from firecardiac.case.schema.mesh import FibresSection, MeshSection
+    from firecardiac.mesh.io.writing import check_writable
+    from firecardiac.workflows.mesh_conversion import convert_mesh, tables_for
 
     check_writable(target)
     check_target(target, overwrite)
@@ -198,18 +198,18 @@ def fibres(
     """Write the mesh with rule-based fibres, sheets and the helix angle in its cells."""
     import numpy as np
 
+    from firecardiac.core.parallel import on_root
     from firecardiac.errors import located
-    from firecardiac.geometry.fibres import StoredFibres
-    from firecardiac.geometry.readers.attachments import fibre_vectors
-    from firecardiac.geometry.writers import check_writable, write_mesh
-    from firecardiac.parallel import on_root
+    from firecardiac.mesh.fibres import StoredFibres
+    from firecardiac.mesh.io.boundary_files import fibre_vectors
+    from firecardiac.mesh.io.writing import check_writable, write_mesh
 
     check_writable(target)
     check_target(target, overwrite)
     mesh = load(mesh_keys(file, unit, boundaries, boundary_file))
     # These import Firedrake, which is slow, so bad input is refused first.
-    from firecardiac.geometry.domain import Domain
-    from firecardiac.geometry.laplace import rule_fibres
+    from firecardiac.anatomy.rule_based_fibres import rule_fibres
+    from firecardiac.mesh.domain import Domain
 
     domain = Domain(mesh)
     with located(file):

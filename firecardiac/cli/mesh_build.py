@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from firecardiac.cli.common import say
 from firecardiac.cli.mesh import Overwrite, check_target
-from firecardiac.cli.shared import say
 from firecardiac.errors import InputError
 
 
@@ -30,17 +30,19 @@ def build(
     overwrite: Overwrite = False,
 ) -> None:
     """Fill segmented surfaces with tetrahedra, and tag each surface as a boundary."""
-    from firecardiac.geometry.description import describe_mesh
-    from firecardiac.geometry.filling import filled
-    from firecardiac.geometry.units import millimetres_in
-    from firecardiac.geometry.writers import check_writable, write_mesh
+    from firecardiac.anatomy.mesh_report import describe_mesh
+    from firecardiac.mesh.io.writing import check_writable, write_mesh
+    from firecardiac.mesh.units import millimetres_in
+    from firecardiac.meshing.tetrahedralisation import tetrahedralise
 
     if not 0 < spacing < float("inf"):
         raise InputError("--spacing: should be a length greater than 0, in mm.")
     check_writable(output)
     check_target(output, overwrite)
     named = [_named(argument) for argument in surfaces]
-    mesh = filled([path for _, path in named], spacing, millimetres_in(unit), [name for name, _ in named])
+    mesh = tetrahedralise(
+        [path for _, path in named], spacing, millimetres_in(unit), [name for name, _ in named]
+    )
     write_mesh(mesh, output)
 
     about = describe_mesh(mesh)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from firecardiac.cli.shared import (
+from firecardiac.cli.common import (
     CaseFile,
     PetscOptions,
     Plugins,
@@ -32,7 +32,7 @@ def run(
     plugins: Plugins = None,
 ) -> None:
     """Run a case."""
-    from firecardiac import api
+    from firecardiac.workflows import api
 
     load_plugins(plugins)
     api.run(

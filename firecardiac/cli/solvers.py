@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from firecardiac.cli.shared import (
+from firecardiac.cli.common import (
     AsJson,
     CaseFile,
     PetscOptions,
@@ -120,11 +120,11 @@ def compare(
     plugins: Plugins = None,
 ) -> None:
     """Run presets from the same states: the start, and mid-contraction. Figures are for one step."""
-    from firecardiac.api import prepared
-    from firecardiac.figures import comparison
-    from firecardiac.files import FORMAT, write_json
-    from firecardiac.parallel import on_root, world
-    from firecardiac.storage.folder import RunFolder, unused_path
+    from firecardiac.core.files import FORMAT, write_json
+    from firecardiac.core.parallel import on_root, world
+    from firecardiac.output.figures import studies
+    from firecardiac.output.folder import RunFolder, unused_path
+    from firecardiac.workflows.api import prepared
 
     load_plugins(plugins)
     loaded = prepared(case, settings or ())
@@ -142,7 +142,7 @@ def compare(
     folder = output or on_root(world(), lambda: unused_path(Path("results", f"{case.stem}-solvers")))
     on_root(world(), lambda: RunFolder(folder).check_free(overwrite=False))
 
-    from firecardiac.studies.compare import compare as run_presets
+    from firecardiac.workflows.solver_studies.compare import compare as run_presets
 
     rows: list[dict[str, Any]] = []
     document = {"format": FORMAT, "ranks": world().size, "steps": steps, "rows": rows}
@@ -156,11 +156,11 @@ def compare(
         # After every row, since a crash on several ranks ends the job.
         on_root(world(), write)
         progress(f"{row['solver']} on {row['cells']:,} cells, from {row['state']}: {row['status']}")
-    on_root(world(), lambda: comparison.comparison_plot(rows).savefig(folder / "comparison.png"))
+    on_root(world(), lambda: studies.comparison_plot(rows).savefig(folder / "comparison.png"))
     if as_json:
         return say_json(document)
-    say_table(comparison.table_rows(rows))
-    say(*comparison.remarks(rows), f"comparison.json and comparison.png are in {folder}")
+    say_table(studies.table_rows(rows))
+    say(*studies.comparison_notes(rows), f"comparison.json and comparison.png are in {folder}")
 
 
 @app.command()
@@ -177,9 +177,9 @@ def export(
     plugins: Plugins = None,
 ) -> None:
     """Write a step's tangent, its blocks, right-hand side and near null space, for PETSc and SciPy."""
-    from firecardiac.api import build, prepared
-    from firecardiac.parallel import on_root, world
-    from firecardiac.storage.folder import RunFolder, unused_path
+    from firecardiac.core.parallel import on_root, world
+    from firecardiac.output.folder import RunFolder, unused_path
+    from firecardiac.workflows.api import build, prepared
 
     load_plugins(plugins)
     loaded = prepared(case, settings or (), solver, petsc_options(petsc))
@@ -191,9 +191,9 @@ def export(
     on_root(world(), RunFolder(folder).check_writable)
     on_root(world(), lambda: RunFolder(folder).check_free(overwrite=False))
 
-    from firecardiac.recording.progress import Reporter
-    from firecardiac.studies.export import INDEX
-    from firecardiac.studies.export import export as write_system
+    from firecardiac.output.recording.progress import Reporter
+    from firecardiac.workflows.solver_studies.export import INDEX
+    from firecardiac.workflows.solver_studies.export import export as write_system
 
     simulation = build(loaded)
     assert simulation.mechanics

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from firecardiac.cli.shared import (
+from firecardiac.cli.common import (
     CaseFile,
     PetscOptions,
     Plugins,
@@ -18,7 +18,7 @@ from firecardiac.cli.shared import (
 from firecardiac.errors import InputError, located
 
 if TYPE_CHECKING:
-    from firecardiac.case.schema import Case
+    from firecardiac.case.schema.case import Case
 
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", metavar="DIR", help="Default: under results/.")
@@ -62,13 +62,13 @@ def submit(
     plugins: Plugins = None,
 ) -> None:
     """Submit a case as a batch job that requeues itself until it is done."""
-    from firecardiac.api import prepared
     from firecardiac.case.identity import input_files
     from firecardiac.case.writing import to_toml
-    from firecardiac.cluster.scripts import Job, script_text, submit_job
-    from firecardiac.cluster.site import load_site
-    from firecardiac.files import write_atomically
-    from firecardiac.storage.folder import RunFolder, unused_path
+    from firecardiac.core.files import write_atomically
+    from firecardiac.output.folder import RunFolder, unused_path
+    from firecardiac.workflows.api import prepared
+    from firecardiac.workflows.cluster.scripts import Job, script_text, submit_job
+    from firecardiac.workflows.cluster.site import load_site
 
     named_plugins = load_plugins(plugins)
     loaded = prepared(case, settings or (), solver, petsc_options(petsc))

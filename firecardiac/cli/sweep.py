@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from firecardiac.cli.shared import CaseFile, Plugins, Settings, load_plugins, say
+from firecardiac.cli.common import CaseFile, Plugins, Settings, load_plugins, say
 from firecardiac.cli.submit import DryRun, Nodes, Output, Ranks, Scheduler, SiteFile, Time
 from firecardiac.errors import InputError
 
@@ -35,10 +35,10 @@ def sweep(
 ) -> None:
     """Run a case over a grid of settings. Finished members are skipped, and unfinished ones resumed."""
     from firecardiac.case.loading import parse_override
-    from firecardiac.cluster.scripts import Job, arrays_of, script_text, submit_job
-    from firecardiac.cluster.site import load_site
-    from firecardiac.studies import sweep as grid
-    from firecardiac.studies.local_jobs import run_locally
+    from firecardiac.workflows.cluster.scripts import Job, arrays_of, script_text, submit_job
+    from firecardiac.workflows.cluster.site import load_site
+    from firecardiac.workflows.sweep import members as grid
+    from firecardiac.workflows.sweep.local_jobs import run_locally
 
     named_plugins = load_plugins(plugins)
     axes = [grid.parse_axis(text) for text in vary or ()]
@@ -70,7 +70,7 @@ def sweep(
         outcome = f"exit status {status}; see {member.case_file.with_suffix('.log')}" if status else "done"
         say(f"{member.name}: {outcome}")
 
-    from firecardiac.figures.sweep_plot import sweep_plot
+    from firecardiac.output.figures.studies import sweep_plot
 
     root.mkdir(parents=True, exist_ok=True)
     rows = grid.collect(members)

@@ -6,14 +6,14 @@ from typing import Annotated
 
 import typer
 
-from firecardiac.cli.shared import AsJson, say, say_json, say_table
+from firecardiac.cli.common import AsJson, say, say_json, say_table
 from firecardiac.errors import InputError, suggestion
 from firecardiac.verification.checks import Check
 
 # From each problem to its module in firecardiac.verification.
 PROBLEMS = {
-    "cell": "waves",
-    "cable": "waves",
+    "cell": "cable",
+    "cable": "cable",
     "convergence": "convergence",
     "land1": "land",
     "land2": "land",
@@ -22,11 +22,11 @@ PROBLEMS = {
     "arostica": "arostica",
     "arostica2": "arostica2",
     "niederer": "niederer",
-    "coarse": "coarse",
-    "eikonal": "fronts",
+    "coarse": "velocity_correction",
+    "eikonal": "eikonal",
     "pathmanathan": "pathmanathan",
-    "bidomain": "two_domains",
-    "leads": "volume_conductor",
+    "bidomain": "bidomain",
+    "leads": "lead_fields",
 }
 
 # The problems that need a file which is not ours to ship.

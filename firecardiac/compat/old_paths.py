@@ -1,141 +1,127 @@
-"""Imports that worked in an earlier release, and where their names live now."""
+"""An import hook that keeps the paths in `MOVED` working, and warns once for each."""
 
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder
-from types import ModuleType
+from types import FrameType, ModuleType
 
-# From a released module to those that hold its names. Both are inside firecardiac.
-OLD_PATHS: dict[str, tuple[str, ...]] = {
-    "output": (),
-    "building.mechanics": ("building.laws",),
-    "case.electrophysiology": ("case.cells",),
-    "case.mechanics": ("compat.retired",),
-    "case.regions": ("case.section", "compat.retired"),
-    "case.starter": ("building.starter",),
-    "case.text": ("text",),
-    "cluster.sweep": ("studies.sweep",),
-    "electrophysiology.cell_model": ("cells.model",),
-    "electrophysiology.cellml": ("cells.cellml.model",),
-    "electrophysiology.cellml_source": ("compat.retired", "cells.model"),
-    "electrophysiology.compiler": ("compiler",),
-    "electrophysiology.minimal": ("cells.minimal",),
-    "electrophysiology.single_cell": ("cells.single_cell",),
-    "electrophysiology.timing": ("cells.timing",),
-    "mechanics.activation": ("contraction.activation",),
-    "mechanics.excitation": ("contraction.shortening", "contraction.tension", "mechanics.tension_field"),
-    "mechanics.materials": ("materials.passive", "materials.holzapfel_ogden", "materials.guccione"),
-    "mechanics.viscosity": ("materials.viscous", "materials.kelvin_voigt", "materials.green_rate"),
-    "mechanics.windkessel": ("circulation.windkessel", "circulation.beats"),
-    "output.analysis": ("analysis",),
-    "output.checkpoint": ("recording.checkpoint",),
-    "output.comparison": ("figures.comparison",),
-    "output.files": ("files", "geometry.mesh_file"),
-    "output.folder": ("storage.folder",),
-    "output.lock": ("storage.lock",),
-    "output.mesh_picture": ("figures.mesh_picture",),
-    "output.observables": ("recording.observables", "compat.retired"),
-    "output.pictures": ("figures.pictures",),
-    "output.plots": ("figures.plots",),
-    "output.progress": ("recording.progress",),
-    "output.recorder": ("recording.recorder",),
-    "output.report": ("figures.report",),
-    "output.results": ("storage.results",),
-    "output.series": ("recording.series",),
-    "output.summary": ("recording.summary",),
-    "output.surfaces": ("figures.surfaces",),
-    "output.sweep_plot": ("figures.sweep_plot",),
-    "output.tables": ("storage.tables",),
-    "output.upgrades": ("recording.upgrades",),
-    "output.xdmf": ("storage.xdmf",),
-    "recording.identity": ("case.identity",),
-    "solvers.compare": ("studies.compare",),
-    "storage.ecg_files": ("storage.ecg_reading",),
-    "studies.sweep": ("studies.local_jobs",),
-}
+from firecardiac.compat.moved import MOVED
 
-# From a released name to its present one, in the same module.
-RENAMED = {"mechanics.excitation.Shortening": "PointwiseExcitation"}
+_PREFIX = "firecardiac."
 
-_PACKAGE = "firecardiac."
+
+def _old_names() -> dict[str, dict[str, str]]:
+    """For each module, the names that it has lost, and their entries in MOVED."""
+    names: dict[str, dict[str, str]] = {}
+    for entry in MOVED:
+        module, _, name = entry.partition(":")
+        if name:
+            names.setdefault(_PREFIX + MOVED.get(module, module), {})[name] = entry
+    return names
+
+
+def _parents(path: str) -> list[str]:
+    parts = path.split(".")
+    return [".".join(parts[:length]) for length in range(1, len(parts))]
+
+
+_OLD_NAMES = _old_names()
+_OLD_MODULES = {_PREFIX + entry for entry in MOVED if ":" not in entry}
+_PACKAGES_OF_OLD_MODULES = {parent for module in _OLD_MODULES for parent in _parents(module)}
+
+
+def _warn(entry: str) -> None:
+    """Attribute the warning to the user's line, since Python shows it only for the main program."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").startswith((__name__, "importlib")):
+        # `warnings` itself does not count the frames of the import machinery.
+        level += "_bootstrap" not in frame.f_code.co_filename
+        frame = frame.f_back
+    old, new = (_PREFIX + path.replace(":", ".") for path in (entry, MOVED[entry]))
+    warnings.warn(f"{old} is now {new}. The old name keeps working.", DeprecationWarning, stacklevel=level)
 
 
 def old_attribute(module: str, name: str) -> object:
     """What `name` stood for in a released module or package. Raises AttributeError if it had no such name."""
     path = f"{module}.{name}"
-    if path.removeprefix(_PACKAGE) in OLD_PATHS:
+    if path in _OLD_MODULES or path in _PACKAGES_OF_OLD_MODULES:
         return import_module(path)
-    if path.removeprefix(_PACKAGE) in RENAMED:
-        return getattr(import_module(module), RENAMED[path.removeprefix(_PACKAGE)])
+    lost = _OLD_NAMES.get(module, {})
+    if name in lost:
+        home, _, new_name = MOVED[lost[name]].partition(":")
+        value = getattr(import_module(_PREFIX + home), new_name)
+        _warn(lost[name])
+        setattr(sys.modules[module], name, value)
+        return value
     if name == "__all__":
-        return _all_names(module)
-    if not name.startswith("__"):
-        for home in _homes(module):
-            if hasattr(home, name):
-                return getattr(home, name)
+        return [own for own in vars(sys.modules[module]) | lost if not own.startswith("_")]
     raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
 
-def _all_names(module: str) -> list[str]:
-    """What `from module import *` gives."""
-    prefix = f"{module.removeprefix(_PACKAGE)}."
-    names = [old.removeprefix(prefix) for old in RENAMED if old.rpartition(".")[0] == prefix[:-1]]
-    for home in (sys.modules[module], *_homes(module)):
-        names += [name for name in vars(home) if not name.startswith("_")]
-    return list(dict.fromkeys(names))
+def _present_or_old(module: str, present: Callable[[str], object], name: str) -> object:
+    try:
+        return present(name)
+    except AttributeError as error:
+        if error.name != name:
+            raise
+    return old_attribute(module, name)
 
 
-def _homes(module: str) -> list[ModuleType]:
-    return [import_module(_PACKAGE + home) for home in OLD_PATHS.get(module.removeprefix(_PACKAGE), ())]
-
-
-class _Moved(Loader):
-    """Loads a module whose file is gone."""
-
-    def exec_module(self, module: ModuleType) -> None:
-        homes = _homes(module.__name__)
-        if len(homes) == 1:
-            # The very same module, so that a change made through either path is seen through both.
-            sys.modules[module.__name__] = homes[0]
-            return
-        for home in homes:
-            vars(module).update({name: value for name, value in vars(home).items() if name[:2] != "__"})
+def serve_old_names(module: ModuleType) -> None:
+    """Let a module answer for the names and submodules that have left it."""
+    present = vars(module).get("__getattr__")
+    if present:
+        vars(module)["__getattr__"] = partial(_present_or_old, module.__name__, present)
+    else:
         vars(module)["__getattr__"] = partial(old_attribute, module.__name__)
 
 
-class _Remaining(Loader):
-    """Loads a module that still has its file, and lets it answer for the names that have left."""
+class _Alias(Loader):
+    """Loads a module that has moved as the very same module, so a change is seen through both paths."""
 
-    def __init__(self, loader: Loader) -> None:
+    def exec_module(self, module: ModuleType) -> None:
+        entry = module.__name__.removeprefix(_PREFIX)
+        sys.modules[module.__name__] = import_module(_PREFIX + MOVED[entry])
+        _warn(entry)
+
+
+class _WithOldNames(Loader):
+    """Loads a module as usual, or an empty package if it is gone, and adds its old names."""
+
+    def __init__(self, loader: Loader | None) -> None:
         self._loader = loader
 
     def __getattr__(self, name: str) -> object:
         return getattr(self._loader, name)
 
     def exec_module(self, module: ModuleType) -> None:
-        self._loader.exec_module(module)
-        vars(module)["__getattr__"] = partial(old_attribute, module.__name__)
+        if self._loader:
+            self._loader.exec_module(module)
+        serve_old_names(module)
 
 
 class OldPaths(MetaPathFinder):
-    """An import hook that serves OLD_PATHS, and leaves every other import alone."""
+    """Serves the paths in MOVED, and leaves every other import alone."""
 
     def find_spec(
         self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        """How to load an old path, or a package that held one."""
-        if not fullname.startswith(_PACKAGE):
-            return None
-        name = fullname.removeprefix(_PACKAGE)
-        is_package = any(old.startswith(f"{name}.") for old in OLD_PATHS)
-        if name not in OLD_PATHS and not is_package:
+        """How to load an old path, or a module that has lost names."""
+        if fullname in _OLD_MODULES:
+            return ModuleSpec(fullname, _Alias())
+        if fullname not in _OLD_NAMES and fullname not in _PACKAGES_OF_OLD_MODULES:
             return None
         spec = PathFinder.find_spec(fullname, path)
         # A folder that an upgrade left behind, with only caches in it, has no loader.
         if spec is None or spec.loader is None:
-            return ModuleSpec(fullname, _Moved(), is_package=is_package)
-        spec.loader = _Remaining(spec.loader)
+            return ModuleSpec(fullname, _WithOldNames(None), is_package=True)
+        spec.loader = _WithOldNames(spec.loader)
         return spec
+
+
+serve_old_names(sys.modules[__name__])

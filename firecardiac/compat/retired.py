@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from firecardiac.case.tissue import ActiveSection, MaterialSection, ViscositySection
-from firecardiac.cells.cellml.model import CellMLModel
-from firecardiac.laws.declaring import Key
+from firecardiac.case.schema.mechanics import ActiveSection, MaterialSection, ViscositySection
+from firecardiac.compat.moved import MOVED
+from firecardiac.models.declaration import Key
+from firecardiac.models.ionic.cellml.model import CellMLModel
+
+OLD_PATHS = {old: (new,) for old, new in MOVED.items() if ":" not in old}
+RENAMED = {old.replace(":", "."): new.partition(":")[2] for old, new in MOVED.items() if ":" in old}
 
 
 def _regional(keys: list[Key]) -> dict[str, Any]:

@@ -6,9 +6,9 @@ from typing import Protocol
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firecardiac.electrophysiology.stiffness import Stiffness
+from firecardiac.core.parallel import largest
+from firecardiac.electrophysiology.kernels.stiffness import Stiffness
 from firecardiac.errors import SolverError
-from firecardiac.parallel import largest
 from firecardiac.solvers.options import InstalledOptions, failure_reason, options_of
 from firecardiac.solvers.presets import Preset
 

@@ -10,44 +10,46 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from firecardiac.cells.model import CellModel, Start, resting_potential
-from firecardiac.electrophysiology.grid import Grid
-from firecardiac.slabs import Routes
+from firecardiac.core.distributed_arrays import RowScatter
+from firecardiac.electrophysiology.fine_mesh import FineMesh
+from firecardiac.models.ionic.model import IonicModel, Start, resting_potential
 
 
 @dataclass(frozen=True)
-class CellMap:
+class IonicModelMap:
     """Several cell models in one tissue.
 
     `choose` takes the coarse cells and the positions of sites, and returns an index into `models` for each.
     `starts` replace the models' own initial states.
     """
 
-    models: Sequence[CellModel]
+    models: Sequence[IonicModel]
     choose: Callable[[np.ndarray, np.ndarray], np.ndarray]
     starts: Sequence[Start] | None = None
     # Like `choose`, but it gives each site's layer of the wall.
     layer: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
 
 
-def models_and_starts(cells: CellModel | CellMap) -> tuple[list[CellModel], Sequence[Start]]:
+def models_and_starts(cells: IonicModel | IonicModelMap) -> tuple[list[IonicModel], Sequence[Start]]:
     """Each kind of cell, and the state that it begins in."""
-    models = list(cells.models) if isinstance(cells, CellMap) else [cells]
-    starts = cells.starts if isinstance(cells, CellMap) else None
+    models = list(cells.models) if isinstance(cells, IonicModelMap) else [cells]
+    starts = cells.starts if isinstance(cells, IonicModelMap) else None
     return models, starts or [Start(model.initial_potential, model.initial_gates) for model in models]
 
 
 class Population:
     """Cells grouped by model, each group's gates in one block of memory."""
 
-    def __init__(self, cells: CellModel | CellMap, coarse_cells: np.ndarray, points: np.ndarray) -> None:
+    def __init__(
+        self, cells: IonicModel | IonicModelMap, coarse_cells: np.ndarray, points: np.ndarray
+    ) -> None:
         self.size = len(points)
         self.models, starts = models_and_starts(cells)
         self._members: list[slice | np.ndarray] = [slice(None)]
-        if isinstance(cells, CellMap) and len(self.models) > 1:
+        if isinstance(cells, IonicModelMap) and len(self.models) > 1:
             choice = cells.choose(coarse_cells, points)
             self._members = [np.flatnonzero(choice == index) for index in range(len(self.models))]
-        is_paced = isinstance(cells, CellMap) and cells.starts
+        is_paced = isinstance(cells, IonicModelMap) and cells.starts
         rests = [start.potential for start in starts] if is_paced else map(resting_potential, self.models)
         self.resting_potentials = [float(rest) for rest in rests]
         self.initial_potentials = [float(start.potential) for start in starts]
@@ -161,7 +163,7 @@ class Population:
 class NodalMembrane:
     """Gates at the nodes. On a coarse mesh waves are slow, and finally block."""
 
-    def __init__(self, grid: Grid, cells: CellModel | CellMap) -> None:
+    def __init__(self, grid: FineMesh, cells: IonicModel | IonicModelMap) -> None:
         self._grid = grid
         self.ids = grid.node_ids
         self.population = Population(cells, grid.home_cells, grid.points)
@@ -171,7 +173,7 @@ class NodalMembrane:
         """Advance the nodal potential and the gates in place by dt, in ms."""
         self.population.react(v, dt, current_scale)
 
-    def routes(self) -> Routes:
+    def routes(self) -> RowScatter:
         """Between the gates' sites and their slabs."""
         return self._grid.node_routes
 
@@ -192,7 +194,7 @@ class NodalMembrane:
 class CellMembrane:
     """Gates in the small cells, driven by v at their centres. On a coarse mesh waves are too fast."""
 
-    def __init__(self, grid: Grid, cells: CellModel | CellMap) -> None:
+    def __init__(self, grid: FineMesh, cells: IonicModel | IonicModelMap) -> None:
         self._grid = grid
         lattice = grid.lattice
         coarse = grid.domain.owned_cells
@@ -214,9 +216,9 @@ class CellMembrane:
         self.population.react(after, dt, current_scale)
         v += self.at_nodes(after - self._in_cells.array_r)
 
-    def routes(self) -> Routes:
+    def routes(self) -> RowScatter:
         """Between the gates' sites and their slabs."""
-        return Routes(self._grid.comm, self.ids, self._grid.cell_count)
+        return RowScatter(self._grid.comm, self.ids, self._grid.cell_count)
 
     def at_nodes(self, values: np.ndarray) -> np.ndarray:
         """From a value in each small cell, the mean around each node, weighed by volume."""

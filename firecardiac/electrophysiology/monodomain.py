@@ -8,26 +8,26 @@ from typing import NoReturn
 
 import numpy as np
 
-from firecardiac.cells.minimal import MinimalModel
-from firecardiac.cells.model import CellModel
-from firecardiac.conduction.network import Purkinje
-from firecardiac.electrophysiology.conductivity import Conductivity
-from firecardiac.electrophysiology.correction import SpeedCorrection, Tensors
-from firecardiac.electrophysiology.cut_cells import CutCells
+from firecardiac.core.files import Json
+from firecardiac.core.state import Variable
+from firecardiac.electrophysiology.conduction_velocity.correction import Tensors, VelocityCorrection
+from firecardiac.electrophysiology.conduction_velocity.estimates import ConductionVelocities
+from firecardiac.electrophysiology.conductivity import Conductivity, CutCells
 from firecardiac.electrophysiology.diffusion import BLOWN_UP, ExplicitDiffusion, ImplicitDiffusion, Stepper
-from firecardiac.electrophysiology.extras import FastLayer, StretchCurrent
-from firecardiac.electrophysiology.membrane import CellMap
+from firecardiac.electrophysiology.fast_layer import FastLayer
+from firecardiac.electrophysiology.kernels.stiffness import Stiffness
+from firecardiac.electrophysiology.membrane import IonicModelMap
 from firecardiac.electrophysiology.multirate import Multirate
 from firecardiac.electrophysiology.myocardium import MeshLike, Myocardium
-from firecardiac.electrophysiology.speeds import WaveSpeeds
-from firecardiac.electrophysiology.stiffness import Stiffness
+from firecardiac.electrophysiology.purkinje.network import PurkinjeNetwork
 from firecardiac.electrophysiology.stimulus import Currents, Stimulus
+from firecardiac.electrophysiology.stretch_current import StretchCurrent
 from firecardiac.electrophysiology.variables import tissue_variables
 from firecardiac.errors import InputError, SolverError
-from firecardiac.files import Json
-from firecardiac.geometry.fibres import Fibres
+from firecardiac.mesh.fibres import Fibres
+from firecardiac.models.ionic.minimal import MinimalModel
+from firecardiac.models.ionic.model import IonicModel
 from firecardiac.solvers.presets import PresetLike, load_preset
-from firecardiac.state import Variable
 
 State = dict[str, np.ndarray]
 
@@ -53,7 +53,7 @@ class Monodomain(Myocardium):
         *,
         fibres: Fibres | None = None,
         conductivity: Conductivity | None = None,
-        cells: CellModel | CellMap | None = None,
+        cells: IonicModel | IonicModelMap | None = None,
         stimuli: Sequence[Stimulus] = (),
         dt: float = 0.05,
         divisions: int = 1,
@@ -65,7 +65,7 @@ class Monodomain(Myocardium):
         solver: PresetLike = "auto",
         adaptive: bool = False,
         correct_speed: bool = False,
-        purkinje: Purkinje | None = None,
+        purkinje: PurkinjeNetwork | None = None,
     ) -> None:
         if adaptive and gates != "nodes":
             raise InputError('adaptive steps need gates = "nodes".')
@@ -84,7 +84,7 @@ class Monodomain(Myocardium):
         if fast_layer:
             self.stiffness.add_constant(*fast_layer.entries(grid))
         self._corrects_speed = correct_speed
-        self._correction: SpeedCorrection | None = None
+        self._correction: VelocityCorrection | None = None
         self._corrected_cut_cells: CutCells | None = None
         self._undeform()
         self.use_solver(solver)
@@ -97,7 +97,7 @@ class Monodomain(Myocardium):
         self.is_explicit = self.preset.setting("scheme") == "explicit"
         if self._corrects_speed:
             # The schemes differ in their errors.
-            self.speeds = WaveSpeeds(self, self._fibres, correct=True)
+            self.speeds = ConductionVelocities(self, self._fibres, correct=True)
             assert self.speeds.correction
             self._correction = self.speeds.correction.part(self.domain.owned_cells)
             if self.cut_cells:
@@ -138,9 +138,9 @@ class Monodomain(Myocardium):
         return self.chi * at_rest, self.chi * per_potential
 
     @cached_property
-    def speeds(self) -> WaveSpeeds:
+    def speeds(self) -> ConductionVelocities:
         """What the mesh and the step do to the speeds of plane waves. Every rank must ask for it at once."""
-        return WaveSpeeds(self, self._fibres, correct=False)
+        return ConductionVelocities(self, self._fibres, correct=False)
 
     def advance(self, end: float) -> None:
         """Reach a time in equal steps no longer than dt."""

@@ -16,11 +16,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from firecardiac.cells.timing import ActivationTimes
+from firecardiac.core.parallel import largest
 from firecardiac.electrophysiology.diffusion import ImplicitDiffusion
+from firecardiac.electrophysiology.kernels.patch import Patch, depths
 from firecardiac.electrophysiology.membrane import Population
-from firecardiac.electrophysiology.patch import Patch, depths
-from firecardiac.parallel import largest
+from firecardiac.models.ionic.activation_times import ActivationTimes
 
 if TYPE_CHECKING:
     from firecardiac.electrophysiology.monodomain import Monodomain

@@ -8,23 +8,23 @@ from typing import TypeAlias
 import firedrake as fd
 import numpy as np
 
-from firecardiac.cells.model import CellModel
-from firecardiac.cells.timing import ActivationTimes
-from firecardiac.conduction.network import Purkinje
+from firecardiac.core.distributed_arrays import RowScatter
+from firecardiac.core.files import Json
+from firecardiac.core.state import Stateful
 from firecardiac.electrophysiology.conductivity import Conductivity
-from firecardiac.electrophysiology.grid import Grid
-from firecardiac.electrophysiology.junctions import Junctions
-from firecardiac.electrophysiology.membrane import CellMap, CellMembrane, NodalMembrane
-from firecardiac.electrophysiology.stiffness import Stiffness
+from firecardiac.electrophysiology.fine_mesh import FineMesh
+from firecardiac.electrophysiology.kernels.stiffness import Stiffness
+from firecardiac.electrophysiology.membrane import CellMembrane, IonicModelMap, NodalMembrane
+from firecardiac.electrophysiology.purkinje.junctions import Junctions
+from firecardiac.electrophysiology.purkinje.network import PurkinjeNetwork
 from firecardiac.electrophysiology.stimulus import Stimulus
 from firecardiac.errors import located
-from firecardiac.files import Json
-from firecardiac.geometry.domain import Domain, local_nodes
-from firecardiac.geometry.fibres import Fibres
-from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.places import owned_fibres
-from firecardiac.slabs import Routes
-from firecardiac.state import Stateful
+from firecardiac.mesh.domain import Domain, local_nodes
+from firecardiac.mesh.fibres import Fibres
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.mesh.places import owned_fibres
+from firecardiac.models.ionic.activation_times import ActivationTimes
+from firecardiac.models.ionic.model import IonicModel
 
 MeshLike: TypeAlias = fd.MeshGeometry | MeshData | Domain
 _MEMBRANES: dict[str, type[NodalMembrane | CellMembrane]] = {"nodes": NodalMembrane, "cells": CellMembrane}
@@ -47,15 +47,15 @@ class Myocardium(Stateful):
         mesh: MeshLike,
         fibres: Fibres | None,
         conductivity: Conductivity | None,
-        cells: CellModel | CellMap,
+        cells: IonicModel | IonicModelMap,
         stimuli: Sequence[Stimulus],
         divisions: int,
         gates: str,
         threshold: float,
-        purkinje: Purkinje | None,
+        purkinje: PurkinjeNetwork | None,
     ) -> None:
         domain = Domain.of(mesh)
-        grid = Grid(domain, divisions)
+        grid = FineMesh(domain, divisions)
         self.domain = domain
         self.grid = grid
         self.conductivity = conductivity or Conductivity()
@@ -138,7 +138,7 @@ class Myocardium(Stateful):
         """Nodal values, such as `v`, at the vertices of the Firedrake mesh."""
         function = fd.Function(fd.FunctionSpace(self.domain.mesh, "CG", 1))
         # The first nodes are the mesh's own vertices.
-        routes = Routes(self.grid.comm, self.domain.data.vertex_numbers, self.grid.node_count)
+        routes = RowScatter(self.grid.comm, self.domain.data.vertex_numbers, self.grid.node_count)
         at_vertices = routes.fetch(self.grid.node_routes.slab(values))
         function.dat.data_wo_with_halos[local_nodes(function)] = at_vertices[self.domain.cell_vertices]
         return function

@@ -4,18 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from firecardiac.electrophysiology.grid import Grid, NodeProbes
-from firecardiac.slabs import Routes, Slab, Sliceable
-from firecardiac.state import Located
+from firecardiac.core.distributed_arrays import DistributedArray, RowScatter, Sliceable
+from firecardiac.core.state import Located
+from firecardiac.electrophysiology.fine_mesh import FineMesh, NodeProbes
 
 
 class AtSites:
     """The last axis of the values runs over this rank's sites. `routes` gives the way to their slabs."""
 
-    def __init__(self, routes: Callable[[], Routes]) -> None:
+    def __init__(self, routes: Callable[[], RowScatter]) -> None:
         self._routes = routes
 
-    def stored(self, values: np.ndarray) -> Slab:
+    def stored(self, values: np.ndarray) -> DistributedArray:
         """The values at all sites, in the order of their numbers."""
         return self._routes().slab(values, axis=values.ndim - 1)
 
@@ -29,11 +29,11 @@ class AtNodes(AtSites):
 
     group = "electrophysiology"
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: FineMesh) -> None:
         super().__init__(lambda: grid.node_routes)
         self._grid = grid
 
-    def field(self, values: np.ndarray) -> Slab:
+    def field(self, values: np.ndarray) -> DistributedArray:
         """The values at all nodes."""
         return self.stored(values)
 

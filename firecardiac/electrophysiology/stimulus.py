@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from firecardiac.cells.pulses import Pulses
+from firecardiac.anatomy.landmarks import span
 from firecardiac.errors import InputError
-from firecardiac.geometry.landmarks import span
-from firecardiac.geometry.meshdata import Label
+from firecardiac.mesh.meshdata import Label
+from firecardiac.models.ionic.pulses import Pulses
 
 if TYPE_CHECKING:
-    from firecardiac.electrophysiology.grid import Grid
+    from firecardiac.electrophysiology.fine_mesh import FineMesh
 
 
 class AppliedCurrent(Protocol):
@@ -73,7 +73,7 @@ class Stimulus:
             return v + rise
         return np.maximum(v, np.minimum(v + rise, self.ceiling))
 
-    def nodes(self, grid: "Grid") -> np.ndarray:
+    def nodes(self, grid: "FineMesh") -> np.ndarray:
         """This rank's nodes that it acts on. Raises InputError if no rank has any."""
         chosen = np.ones(grid.size, dtype=bool)
         if self.inside is not None:

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from firecardiac.cells.law import CellLaw
+from firecardiac.core.state import SHARED, Variable, attribute
 from firecardiac.electrophysiology.places import AtNodes, AtSites
-from firecardiac.state import SHARED, Variable, attribute
+from firecardiac.models.ionic.law import CellLaw
 
 if TYPE_CHECKING:
     from firecardiac.electrophysiology.monodomain import Monodomain

@@ -13,9 +13,9 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 
+from firecardiac.core.installation import check_firedrake
+from firecardiac.core.parallel import Comm
 from firecardiac.firedrake_internals.batches import BatchedLoop, can_batch
-from firecardiac.installation import check_firedrake
-from firecardiac.parallel import Comm
 
 check_firedrake()
 

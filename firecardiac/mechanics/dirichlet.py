@@ -3,6 +3,10 @@
 The solver imposes them by the projections of `constraints`, which are exact at any angle. A `DirichletBC` can
 hold only Cartesian components, so an oblique slip condition enters the Jacobian's form as a penalty. The
 residual and each Newton step are still projected, so the penalty does not change the solution.
+
+Fixed and sliding boundaries, imposed exactly by a projection at each node.
+
+With P the projection onto the free directions, the residual becomes P r and the tangent P J P + s (I − P).
 """
 
 from itertools import combinations_with_replacement
@@ -13,15 +17,117 @@ import ufl
 from FIAT import ufc_simplex
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
+from firedrake.petsc import PETSc
+from scipy import sparse
 
-from firecardiac.firedrake_internals import Space
-from firecardiac.mechanics.boundaries import Fixed, Slip
-from firecardiac.mechanics.constraints import Constraints
+from firecardiac.core.symbolic import Expr
+from firecardiac.firedrake_internals import Space, owned_node_count
+from firecardiac.mechanics.boundary_conditions import Fixed, Slip
 from firecardiac.mechanics.equations import Equations
-from firecardiac.symbolic import Expr
+from firecardiac.mesh.simplices import unit
+
+# Sliding surfaces that meet at less than about 25 degrees count as one.
+_DISTINCT = 0.1
 
 # The penalty's stiffness over the tissue's.
 _PENALTY = 1e5
+
+
+def _unit_normals(equations: Equations, tag: int) -> np.ndarray:
+    normals = equations.vertex_normals(tag)
+    return unit(fd.Function(equations.spaces["displacement"]).interpolate(normals).dat.data_ro)
+
+
+def held_directions(equations: Equations) -> tuple[np.ndarray, np.ndarray]:
+    """The owned nodes that are held, and for each the projection onto its held directions."""
+    space = equations.spaces["displacement"]
+    dimension = equations.domain.dimension
+    held = np.zeros((owned_node_count(space), dimension, dimension))
+    for boundary in equations.model.boundaries:
+        if not isinstance(boundary, Fixed | Slip):
+            continue
+        for tag in equations.domain.data.tags(boundary.on):
+            nodes = space.boundary_nodes(tag)
+            nodes = nodes[nodes < len(held)]
+            if isinstance(boundary, Fixed):
+                held[nodes] += np.eye(dimension)
+            else:
+                normals = _unit_normals(equations, tag)[nodes]
+                held[nodes] += normals[:, :, None] * normals[:, None, :]
+    nodes = np.flatnonzero(held.any(axis=(1, 2)))
+    strengths, directions = np.linalg.eigh(held[nodes])
+    projections = directions * (strengths > _DISTINCT)[:, None] @ directions.transpose(0, 2, 1)
+    rounded = np.rint(projections)
+    return nodes, np.where(np.abs(projections - rounded) < 1e-12, rounded, projections)
+
+
+class Constraints:
+    """For a vector of `size` local entries whose displacements begin at `offset`."""
+
+    def __init__(self, equations: Equations, offset: int, size: int) -> None:
+        self._comm = equations.domain.comm
+        dimension = equations.domain.dimension
+        nodes, self._held = held_directions(equations)
+        self._nodes = nodes
+        self._entries = offset + dimension * nodes[:, None] + np.arange(dimension)
+        count = dimension * owned_node_count(equations.spaces["displacement"])
+        self._displacements = slice(offset, offset + count)
+        self._size = size
+        self._first = self._comm.exscan(size) or 0
+        # Where every held direction is an axis, zeroing rows and columns does the same for less.
+        self.is_oblique = bool(self._comm.allreduce(int((self._held != np.rint(self._held)).any())))
+        self._projected: PETSc.Mat | None = None
+        self._scale = 1.0
+        if self.is_oblique:
+            self._held_matrix = self._matrix(0.0, self._held)
+            self._free_matrix = self._matrix(1.0, -self._held)
+
+    def _matrix(self, diagonal: float, blocks: np.ndarray) -> PETSc.Mat:
+        """diagonal × I, plus a block at each held node."""
+        rows, columns = np.broadcast_arrays(self._entries[:, :, None], self._entries[:, None])
+        # Built in one go, since a sum would drop the zeros that keep room for the held part.
+        every = np.arange(self._size if diagonal else 0)
+        values = np.append(blocks, np.full(len(every), diagonal))
+        places = (np.append(rows, every), np.append(columns, every))
+        local = sparse.csr_array((values, places), (self._size, self._size))
+        starts = local.indptr.astype(PETSc.IntType)
+        indices = (local.indices + self._first).astype(PETSc.IntType)
+        csr = (starts, indices, local.data)
+        return PETSc.Mat().createAIJ([(self._size, None)] * 2, csr=csr, comm=self._comm)
+
+    def held_at_nodes(self) -> np.ndarray:
+        """Shape (owned nodes, dimension, dimension): I − P."""
+        dimension = self._entries.shape[1]
+        count = (self._displacements.stop - self._displacements.start) // dimension
+        held = np.zeros((count, dimension, dimension))
+        held[self._nodes] = self._held
+        return held
+
+    def _held_part(self, values: np.ndarray) -> np.ndarray:
+        return np.einsum("nij,nj->ni", self._held, values[self._entries])
+
+    def project(self, values: np.ndarray) -> None:
+        """Apply P in place: remove the held part of each displacement."""
+        values[self._entries] -= self._held_part(values)
+
+    def apply_to_residual(self, residual: np.ndarray, state: np.ndarray) -> None:
+        """r ← P r + s (I − P) u, in place."""
+        self.project(residual)
+        residual[self._entries] += self._scale * self._held_part(state)
+
+    def apply_to_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """The constrained tangent. Every call returns the same PETSc object."""
+        if self._projected is None:
+            diagonal = np.abs(matrix.getDiagonal().array_r[self._displacements])
+            self._scale = max(self._comm.allreduce(diagonal.sum()) / self._comm.allreduce(len(diagonal)), 1.0)
+        if not self.is_oblique:
+            rows = self._entries[np.einsum("nii->ni", self._held) == 1] + self._first
+            matrix.zeroRowsColumns(rows.astype(PETSc.IntType), self._scale)
+            self._projected = matrix
+        else:
+            self._projected = matrix.ptap(self._free_matrix, result=self._projected)
+            self._projected.axpy(self._scale, self._held_matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        return self._projected
 
 
 def _held_tags(equations: Equations) -> list[int]:

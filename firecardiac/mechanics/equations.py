@@ -6,23 +6,23 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from firecardiac.anatomy.fibre_frames import sampled_frame
+from firecardiac.anatomy.fibre_orientation import oriented
+from firecardiac.core.symbolic import Expr
 from firecardiac.firedrake_internals import Space
-from firecardiac.geometry.domain import Domain
-from firecardiac.geometry.fibres import Fibres
-from firecardiac.geometry.frames import sampled_frame
-from firecardiac.geometry.orientation import oriented
-from firecardiac.geometry.overall import anywhere
-from firecardiac.geometry.simplices import unit
-from firecardiac.materials.passive import passive_stress
 from firecardiac.mechanics import forms
-from firecardiac.mechanics.boundaries import Cavity, LoadValue, Pressure, Surface
-from firecardiac.mechanics.lids import lids_on
+from firecardiac.mechanics.active_stiffness import ActiveStiffness
+from firecardiac.mechanics.boundary_conditions import Cavity, LoadValue, Pressure, Surface
 from firecardiac.mechanics.loads import Load, Ramp
 from firecardiac.mechanics.model import RELATIVE_ZETA, MechanicsModel, coefficient, with_coefficients
-from firecardiac.mechanics.rest import RestState
-from firecardiac.mechanics.stiffening import Stiffening
-from firecardiac.mechanics.time_schemes import BackwardEuler, GeneralisedAlpha
-from firecardiac.symbolic import Expr
+from firecardiac.mechanics.reference_state import ReferenceState
+from firecardiac.mechanics.time_integration import BackwardEuler, GeneralisedAlpha
+from firecardiac.mechanics.valve_caps import valve_caps_on
+from firecardiac.mesh.domain import Domain
+from firecardiac.mesh.fibres import Fibres
+from firecardiac.mesh.parallel.reductions import global_any
+from firecardiac.mesh.simplices import unit
+from firecardiac.models.materials.law import passive_stress
 
 
 def _spaces(mesh: fd.MeshGeometry, model: MechanicsModel) -> dict[str, Space]:
@@ -52,13 +52,13 @@ class Equations:
         self.model = model
         self.is_three_field = model.element == "three_field"
         self.has_jumps = self.is_three_field and model.zeta != 0
-        self.has_inertia = anywhere(domain.data, np.not_equal(model.density, 0))
+        self.has_inertia = global_any(domain.data, np.not_equal(model.density, 0))
         self.quadrature_degree = model.degree + 1 if self.is_three_field else 4
         self.dx = fd.dx(domain=domain.mesh, degree=self.quadrature_degree)
         self.spaces = _spaces(domain.mesh, model)
         self.nodal_space = fd.FunctionSpace(domain.mesh, "CG", model.degree + 1)
 
-        is_handed = domain.dimension == 3 and anywhere(
+        is_handed = domain.dimension == 3 and global_any(
             domain.data, getattr(model.activation, "is_handed", False)
         )
         self.oriented_fibres = oriented(domain, fibres) if fibres and is_handed else None
@@ -78,7 +78,7 @@ class Equations:
         self.level_is_tension = getattr(model.activation, "is_tension", continuous)
         in_cells = fd.FunctionSpace(domain.mesh, "DG", model.degree, variant="equispaced")
         self.level = Ramp(self.nodal_space if continuous else in_cells)
-        self.stiffening = Stiffening(displacements) if self.level_is_tension else None
+        self.stiffening = ActiveStiffness(displacements) if self.level_is_tension else None
 
         # By the id of the value that each stands for, so that every form shares one coefficient.
         self.loads: dict[int, Load] = {}
@@ -87,9 +87,9 @@ class Equations:
             (boundary, lid)
             for boundary in model.boundaries
             if isinstance(boundary, Pressure | Cavity) and boundary.lids
-            for lid in lids_on(domain, boundary.on, boundary.lid_width)
+            for lid in valve_caps_on(domain, boundary.on, boundary.lid_width)
         ]
-        self.rest = RestState(domain, self.material, self.quadrature_degree)
+        self.rest = ReferenceState(domain, self.material, self.quadrature_degree)
         self.rest_pressure = self.rest.pressure
         self.zeta_follows_tension = self.has_jumps and self.level_is_tension and model.zeta == "auto"
         self.zeta = self._stabilisation()

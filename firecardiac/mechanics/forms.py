@@ -2,7 +2,7 @@
 
 import ufl
 
-from firecardiac.symbolic import Expr
+from firecardiac.core.symbolic import Expr
 
 
 def deformation_gradient(u: Expr) -> Expr:

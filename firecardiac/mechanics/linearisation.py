@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firecardiac.mechanics.system import System
+from firecardiac.mechanics.system import MechanicsSystem
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class SavedValues:
             present._put_back()
 
 
-def linearised(system: System, start: np.ndarray, end: np.ndarray) -> Tangent:
+def linearised(system: MechanicsSystem, start: np.ndarray, end: np.ndarray) -> Tangent:
     """The tangent at the `end` of a step, and the residual at its `start`."""
     right_side = system.vector()
     system.follow_activation()

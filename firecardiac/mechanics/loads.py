@@ -7,8 +7,8 @@ import numpy as np
 
 from firecardiac.errors import InputError
 from firecardiac.firedrake_internals import Space
-from firecardiac.geometry.fields import node_positions
-from firecardiac.mechanics.boundaries import LoadValue
+from firecardiac.mechanics.boundary_conditions import LoadValue
+from firecardiac.mesh.fields import node_positions
 
 
 class Ramp:

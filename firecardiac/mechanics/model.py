@@ -7,16 +7,15 @@ from typing import Literal, TypeVar
 import firedrake as fd
 import numpy as np
 
-from firecardiac.contraction.activation import Activation
+from firecardiac.core.symbolic import Expr
 from firecardiac.errors import InputError
-from firecardiac.geometry.domain import Domain
-from firecardiac.laws.declaring import Law, Values, with_fields
-from firecardiac.laws.registry import is_registered
-from firecardiac.materials.holzapfel_ogden import HolzapfelOgden
-from firecardiac.materials.passive import Material
-from firecardiac.materials.viscous import Viscosity
-from firecardiac.mechanics.boundaries import Boundary, Cavity, Dashpot, LoadValue
-from firecardiac.symbolic import Expr
+from firecardiac.mechanics.boundary_conditions import Boundary, Cavity, Dashpot, LoadValue
+from firecardiac.mesh.domain import Domain
+from firecardiac.models.contraction.activation import Activation
+from firecardiac.models.declaration import Law, Values, with_fields
+from firecardiac.models.materials.holzapfel_ogden import HolzapfelOgden
+from firecardiac.models.materials.law import Material, Viscosity
+from firecardiac.models.registry import is_registered
 
 T = TypeVar("T")
 

@@ -9,33 +9,33 @@ from time import perf_counter
 import firedrake as fd
 import numpy as np
 
-from firecardiac.contraction.law import ContractionLaw, Excitation
-from firecardiac.contraction.tension import TensionLaw
+from firecardiac.core.state import Snapshot, Stateful, Value, Variable
 from firecardiac.errors import SolverError, located
-from firecardiac.geometry.domain import Domain
-from firecardiac.geometry.fibres import Fibres
-from firecardiac.geometry.fields import CellProjection
-from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.places import owned_fibres
-from firecardiac.mechanics.boundaries import Cavity
-from firecardiac.mechanics.circulation import Circulation
+from firecardiac.mechanics.active_stiffness import StepActivation
+from firecardiac.mechanics.boundary_conditions import Cavity
+from firecardiac.mechanics.cavities import CavityCoupling
+from firecardiac.mechanics.contraction import PointwiseContraction
+from firecardiac.mechanics.diagnostics.measures import AlongFibres, CellState, CellStates
 from firecardiac.mechanics.equations import Equations
-from firecardiac.mechanics.excitation import PointwiseExcitation
-from firecardiac.mechanics.halving import StepParts
 from firecardiac.mechanics.linearisation import SavedValues, Tangent, linearised
 from firecardiac.mechanics.loads import Ramp
-from firecardiac.mechanics.measures import AlongFibres, CellState, CellStates
 from firecardiac.mechanics.model import MechanicsModel
-from firecardiac.mechanics.scales import equation_weights, force_scale, negligible_force
-from firecardiac.mechanics.stiffening import StepActivation
-from firecardiac.mechanics.system import System
-from firecardiac.mechanics.tension_field import Tension
+from firecardiac.mechanics.scaling import equation_weights, force_scale, negligible_force
+from firecardiac.mechanics.step_size import StepCutting
+from firecardiac.mechanics.system import MechanicsSystem
+from firecardiac.mechanics.tension_diffusion import DiffusingTension
 from firecardiac.mechanics.variables import mechanical_variables
-from firecardiac.solvers.choice import Fallback, chosen_preset
-from firecardiac.solvers.newton import Newton
-from firecardiac.solvers.predictor import Predictor
+from firecardiac.mesh.domain import Domain
+from firecardiac.mesh.fibres import Fibres
+from firecardiac.mesh.fields import CellProjection
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.mesh.places import owned_fibres
+from firecardiac.models.contraction.law import ContractionIntegrator, ContractionLaw
+from firecardiac.models.contraction.propp import TensionLaw
+from firecardiac.solvers.auto import Fallback, chosen_preset
+from firecardiac.solvers.newton.predictor import Predictor
+from firecardiac.solvers.newton.solver import Newton
 from firecardiac.solvers.presets import FIELDS, PresetLike
-from firecardiac.state import Snapshot, Stateful, Value, Variable
 
 _WITHOUT_STRESS = ("displacement", "pressure")
 
@@ -98,7 +98,7 @@ class Mechanics(Stateful):
         fields = FIELDS if keeps_stress else _WITHOUT_STRESS
         with located(f"solver {self.preset.name} with element {self.model.element}"):
             self.preset.check_blocks(fields)
-        self.system = System(equations, fields, equation_weights(equations))
+        self.system = MechanicsSystem(equations, fields, equation_weights(equations))
 
     def _make_fields(self) -> None:
         equations = self.equations
@@ -119,7 +119,7 @@ class Mechanics(Stateful):
     def _make_solver(self, tolerance: float) -> None:
         system = self.system
         cavities = [boundary for boundary in self.model.boundaries if isinstance(boundary, Cavity)]
-        self.circulation = Circulation(system, cavities)
+        self.circulation = CavityCoupling(system, cavities)
         self.newton = Newton(
             system,
             self.preset,
@@ -168,11 +168,11 @@ class Mechanics(Stateful):
             self._along_fibres = self._fibre_means()
         return self._along_fibres
 
-    def excited_by(self, law: ContractionLaw) -> Excitation:
+    def excited_by(self, law: ContractionLaw) -> ContractionIntegrator:
         """A contraction law at work in this tissue."""
         if isinstance(law, TensionLaw):
-            return Tension(law, self)
-        return PointwiseExcitation(law, self)
+            return DiffusingTension(law, self)
+        return PointwiseContraction(law, self)
 
     def advance(self, end: float, report: Callable[[float], None] | None = None) -> None:
         """Take one step to a time in ms. Where Newton fails, take it in parts, with the loads ramped.
@@ -184,7 +184,7 @@ class Mechanics(Stateful):
         self.last_activation = StepActivation.of(self.level, self.equations.stiffening)
         for load in self.equations.loads.values():
             load.aim(end)
-        parts = StepParts(self.max_halvings)
+        parts = StepCutting(self.max_halvings)
         while parts.done < 1:
             try:
                 iterations = self._solve(start + parts.reach * (end - start), parts)
@@ -233,7 +233,7 @@ class Mechanics(Stateful):
         self.cells = self._cell_states()
         self._along_fibres = None
 
-    def _solve(self, end: float, parts: StepParts) -> int:
+    def _solve(self, end: float, parts: StepCutting) -> int:
         """Take the next part of a step, and return Newton's iterations. A failure changes no state."""
         scheme = self.equations.scheme
         system = self.system
@@ -290,7 +290,7 @@ class Mechanics(Stateful):
         and after `roll_back` or a resume, it is that of the present state with no active stiffness.
         """
         weights = equation_weights(self.equations) if as_solved else None
-        system = System(self.equations, self.system.fields if as_solved else FIELDS, weights)
+        system = MechanicsSystem(self.equations, self.system.fields if as_solved else FIELDS, weights)
         ends = {name: self.history[name].dat.data_ro.ravel() for name in system.fields}
         starts = dict(ends)
         if self._last_start is not None:

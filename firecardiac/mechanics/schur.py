@@ -14,11 +14,11 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
+from firecardiac.core.symbolic import Expr
 from firecardiac.firedrake_internals import assembler, owned_cell_nodes
-from firecardiac.geometry.fields import CellMeans
 from firecardiac.mechanics.equations import Equations
 from firecardiac.mechanics.forms import deformation_gradient
-from firecardiac.symbolic import Expr
+from firecardiac.mesh.fields import CellMeans
 
 # No modulus counts as less than this part of the shear modulus at rest.
 _LEAST_MODULUS = 0.1

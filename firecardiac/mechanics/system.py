@@ -10,14 +10,13 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
+from firecardiac.core.symbolic import Expr
 from firecardiac.firedrake_internals import Assembler, assembler, field_index_sets, owned_cell_nodes
-from firecardiac.mechanics import levels
-from firecardiac.mechanics.constraints import Constraints
-from firecardiac.mechanics.dirichlet import dirichlet_conditions, slip_penalty
+from firecardiac.mechanics import preconditioning
+from firecardiac.mechanics.dirichlet import Constraints, dirichlet_conditions, slip_penalty
 from firecardiac.mechanics.equations import Equations
-from firecardiac.mechanics.rediscretising import rediscretisable
+from firecardiac.mechanics.preconditioning import rediscretisable
 from firecardiac.mechanics.schur import PressureSchur, Resistance, preconditioning_terms
-from firecardiac.symbolic import Expr
 
 
 def _assemblers_of_a_sum(forms: Sequence[ufl.Form]) -> list[Assembler]:
@@ -45,7 +44,7 @@ class _StoredJump:
         return self._result.array_r
 
 
-class System:
+class MechanicsSystem:
     """The residual and tangent in the given fields. On each rank, a vector holds one field after another.
 
     `slices` says where each field is in such a state, and `functions` are what the forms see of it. Each
@@ -118,7 +117,7 @@ class System:
             bilinear.append(jacobian + self._preconditioning_terms)
         if rediscretised:
             bilinear = [rediscretisable(expand_derivatives(form), equations.domain) for form in bilinear]
-            modes = levels.rigid_modes(equations.spaces["displacement"])
+            modes = preconditioning.rigid_modes(equations.spaces["displacement"])
             field_index_sets(space)[place].compose("nearnullspace", modes)
         conditions = dirichlet_conditions(equations, self.constraints, space.sub(place))
         return fd.NonlinearVariationalProblem(residual, self._state, conditions, *bilinear)
@@ -234,7 +233,9 @@ class System:
         index_set = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), self.comm)
         if tuple(fields) == ("displacement",):
             index_set.setBlockSize(self.equations.domain.dimension)
-            index_set.compose("nearnullspace", levels.rigid_modes(self.equations.spaces["displacement"]))
+            index_set.compose(
+                "nearnullspace", preconditioning.rigid_modes(self.equations.spaces["displacement"])
+            )
         return index_set
 
     def block_size(self, field: str) -> int:
@@ -245,11 +246,11 @@ class System:
 
     def linear_part(self, field: str) -> tuple[PETSc.Mat, PETSc.NullSpace | None] | None:
         """For l = 1: the map from continuous linear functions into a field, and their near null space."""
-        return levels.linear_part(self.equations, field)
+        return preconditioning.linear_part(self.equations, field)
 
     def coarser_meshes(self, field: str) -> tuple[list[PETSc.Mat], PETSc.NullSpace | None]:
         """The maps into a field's linear functions from coarser meshes, and the last's near null space."""
-        return levels.coarser_meshes(self.equations, field)
+        return preconditioning.coarser_meshes(self.equations, field)
 
     @cached_property
     def _schur(self) -> PressureSchur:

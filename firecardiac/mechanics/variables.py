@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import firedrake as fd
 import numpy as np
 
-from firecardiac.geometry.places import InCells, InSpace
-from firecardiac.parallel import largest
-from firecardiac.state import SHARED, Variable, attribute
+from firecardiac.core.parallel import largest
+from firecardiac.core.state import SHARED, Variable, attribute
+from firecardiac.mesh.places import InCells, InSpace
 
 if TYPE_CHECKING:
     from firecardiac.mechanics.problem import Mechanics

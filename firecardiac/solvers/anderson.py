@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from firecardiac.parallel import Comm
+from firecardiac.core.parallel import Comm
 
 
 class Anderson:

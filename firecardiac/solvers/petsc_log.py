@@ -6,7 +6,7 @@ from functools import cache
 from firedrake.petsc import PETSc
 
 from firecardiac.firedrake_internals import begin_nested_log
-from firecardiac.solvers.preset_keys import PresetValue
+from firecardiac.solvers.preset_files import PresetValue
 
 # Formats that show which event ran inside which.
 _NESTED_FORMATS = ("ascii_flamegraph", "ascii_xml")

@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from firecardiac.core.text import MAX_NESTING
 from firecardiac.errors import InputError, located, suggestion
-from firecardiac.solvers.preset_keys import (
+from firecardiac.solvers.preset_files import (
     BIDOMAIN_FIELDS,
     FIELDS,
     SETTINGS,
@@ -15,7 +16,6 @@ from firecardiac.solvers.preset_keys import (
     read_preset_file,
     settings_in,
 )
-from firecardiac.text import MAX_NESTING
 
 _FIELDS_WITHOUT_STRESS = ("displacement", "pressure")
 # Options that are dropped with the multigrid which they belong to.

@@ -6,22 +6,22 @@ from pathlib import Path
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from firecardiac.case.curves import Table
-from firecardiac.contraction.activation import ActiveStress
+from firecardiac.anatomy.landmarks import locate
+from firecardiac.anatomy.rule_based_fibres import wall_depth
+from firecardiac.case.schema.curves import Table
+from firecardiac.core.text import read_text
 from firecardiac.errors import InputError
-from firecardiac.geometry.domain import Domain
-from firecardiac.geometry.fibres import Directions, at_points
-from firecardiac.geometry.fields import PointValues
-from firecardiac.geometry.landmarks import locate
-from firecardiac.geometry.laplace import wall_depth
-from firecardiac.geometry.shapes import revolved_wall
-from firecardiac.materials.green_rate import GreenRate
-from firecardiac.materials.holzapfel_ogden import HolzapfelOgden
-from firecardiac.mechanics.boundaries import Boundary, Dashpot, Pressure, Spring
+from firecardiac.mechanics.boundary_conditions import Boundary, Dashpot, Pressure, Spring
 from firecardiac.mechanics.model import MechanicsModel
 from firecardiac.mechanics.problem import Mechanics
-from firecardiac.recording.progress import Reporter
-from firecardiac.text import read_text
+from firecardiac.mesh.domain import Domain
+from firecardiac.mesh.fibres import Directions, at_points
+from firecardiac.mesh.fields import PointValues
+from firecardiac.meshing.shapes import revolved_wall
+from firecardiac.models.contraction.activation import ActiveStress
+from firecardiac.models.materials.green_rate import GreenRate
+from firecardiac.models.materials.holzapfel_ogden import HolzapfelOgden
+from firecardiac.output.recording.progress import Reporter
 from firecardiac.verification.checks import Check
 from firecardiac.verification.land import spheroid_coordinates
 

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from firecardiac.building.fibres import build_fibres
-from firecardiac.building.mesh import build_mesh
+from firecardiac.case.build.fibres import build_fibres
+from firecardiac.case.build.mesh import build_mesh
 from firecardiac.case.loading import load_case
-from firecardiac.geometry.domain import Domain
-from firecardiac.mechanics.boundaries import Pressure
+from firecardiac.core.parallel import on_root, world
+from firecardiac.mechanics.boundary_conditions import Pressure
 from firecardiac.mechanics.problem import Mechanics
-from firecardiac.parallel import on_root, world
+from firecardiac.mesh.domain import Domain
 from firecardiac.verification.arostica import (
     benchmark_model,
     compared,

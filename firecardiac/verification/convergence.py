@@ -2,11 +2,16 @@
 
 import numpy as np
 
-from firecardiac.geometry.domain import Domain
+from firecardiac.mesh.domain import Domain
 from firecardiac.simulation import Simulation
 from firecardiac.verification.checks import AtLeast, Check
-from firecardiac.verification.coupled import differences, errors, manufactured_simulation, uneven_box
-from firecardiac.verification.exact import ExactSolution
+from firecardiac.verification.manufactured_simulation import (
+    differences,
+    errors,
+    manufactured_simulation,
+    uneven_box,
+)
+from firecardiac.verification.manufactured_solution import ExactSolution
 from firecardiac.verification.paper_table import (
     FIELDS,
     MATERIAL,
@@ -16,7 +21,7 @@ from firecardiac.verification.paper_table import (
     manufactured,
     refinement_study,
 )
-from firecardiac.verification.stepping import creep_error, time_orders
+from firecardiac.verification.time_order import creep_error, time_orders
 
 __all__ = ["convergence", "coupled_time_orders", "space_orders"]
 # Programs also import these from here.

@@ -1,31 +1,38 @@
 """The three problems of Land et al. (2015), Proc. R. Soc. A 471: 20150641, in mm and kPa.
 
 Wherever a function takes `changes`, they are further arguments of MechanicsModel.
+
+The ventricle of Land et al. (2015) as a user would mesh it, with none of our own mesher's symmetry.
 """
 
+import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from firecardiac.case.formula import Formula
-from firecardiac.contraction.activation import ActiveStress
+from firecardiac.anatomy.landmarks import locate
+from firecardiac.case.schema.formula import Formula
+from firecardiac.core.installation import import_gmsh
 from firecardiac.errors import SolverError
-from firecardiac.geometry.domain import Domain
-from firecardiac.geometry.fibres import AnalyticFibres, Directions
-from firecardiac.geometry.fields import PointValues
-from firecardiac.geometry.landmarks import locate
-from firecardiac.geometry.meshdata import MeshData
-from firecardiac.geometry.shapes import box
-from firecardiac.geometry.simplices import unit
-from firecardiac.materials.guccione import Guccione
-from firecardiac.mechanics.boundaries import Boundary, Fixed, Pressure
+from firecardiac.mechanics.boundary_conditions import Boundary, Fixed, Pressure
 from firecardiac.mechanics.model import MechanicsModel
 from firecardiac.mechanics.problem import Mechanics
+from firecardiac.mesh.domain import Domain
+from firecardiac.mesh.fibres import AnalyticFibres, Directions
+from firecardiac.mesh.fields import PointValues
+from firecardiac.mesh.io.reading import read_mesh
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.mesh.simplices import unit
+from firecardiac.meshing.shapes import box
+from firecardiac.models.contraction.activation import ActiveStress
+from firecardiac.models.materials.guccione import Guccione
 from firecardiac.solvers.presets import PresetLike
-from firecardiac.verification.carved import carved_ventricle
 from firecardiac.verification.checks import Check
+
+gmsh = import_gmsh()
 
 # Three points through the wall of the undeformed ventricle.
 APEX: dict[str, list[float]] = {"endo": [0, 0, -17], "mid-wall": [0, 0, -18.5], "epi": [0, 0, -20]}
@@ -34,6 +41,47 @@ SHARE = 0.02
 # That of the mesh on which fenicsx-pulse's values were found.
 PULSE_SPACING = 2.0
 TEN_SPACINGS = tuple(np.linspace(1.5, 2.5, 10))
+
+
+def _spheroid(short: float, long: float) -> list[tuple[int, int]]:
+    """A solid about the z axis with these radii in mm, as Gmsh's list of (dimension, tag)."""
+    solid = [(3, gmsh.model.occ.addSphere(0, 0, 0, 1))]
+    gmsh.model.occ.dilate(solid, 0, 0, 0, short, short, long)
+    return solid
+
+
+def write_unstructured_ventricle(spacing: float, path: Path) -> None:
+    """Cut one of Gmsh's own spheroids from another, and write it with edges of about `spacing` mm.
+
+    The boundaries are base 1, endo 2 and epi 3.
+    """
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        shapes = gmsh.model.occ
+        shell, _ = shapes.cut(_spheroid(10, 20), _spheroid(7, 17))
+        above_the_base = [(3, shapes.addBox(-20, -20, 5, 40, 40, 30))]
+        wall, _ = shapes.cut(shell, above_the_base)
+        shapes.synchronize()
+        lowest_first = sorted(gmsh.model.getEntities(2), key=lambda face: gmsh.model.getBoundingBox(*face)[2])
+        for (_, face), tag, name in zip(lowest_first, (3, 2, 1), ("epi", "endo", "base")):
+            gmsh.model.addPhysicalGroup(2, [face], tag, name)
+        _, volume = wall[0]
+        gmsh.model.addPhysicalGroup(3, [volume], 1, "wall")
+        for bound in ("Mesh.MeshSizeMin", "Mesh.MeshSizeMax"):
+            gmsh.option.setNumber(bound, spacing)
+        gmsh.model.mesh.generate(3)
+        gmsh.write(str(path))
+    finally:
+        gmsh.finalize()
+
+
+def unstructured_ventricle(spacing: float) -> MeshData:
+    """That ventricle with edges of about `spacing` mm, read back from a file as a user's would be."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "ventricle.msh")
+        write_unstructured_ventricle(spacing, path)
+        return read_mesh(path)
 
 
 def _static(material: Guccione, boundaries: list[Boundary], **changes: Any) -> MechanicsModel:
@@ -140,8 +188,8 @@ def land2(spacing: float = 1.2) -> list[Check]:
 
     fenicsx-pulse's values are not converged, so they are met on its own mesh.
     """
-    same = inflated(carved_ventricle(PULSE_SPACING))
-    fine = same if spacing == PULSE_SPACING else inflated(carved_ventricle(spacing))
+    same = inflated(unstructured_ventricle(PULSE_SPACING))
+    fine = same if spacing == PULSE_SPACING else inflated(unstructured_ventricle(spacing))
     return [
         _apex_check(same, "endo", -26.52, "fenicsx-pulse on the same mesh", SHARE),
         _apex_check(same, "epi", -28.04, "fenicsx-pulse on the same mesh", SHARE),
@@ -156,7 +204,7 @@ def land3(spacings: Sequence[float] = (1.2,)) -> list[Check]:
     """
     checks = []
     for spacing in spacings:
-        mechanics = contraction(carved_ventricle(spacing))
+        mechanics = contraction(unstructured_ventricle(spacing))
         endo = _apex_height(mechanics, "endo")
         checks += [
             Check(f"endo apex z (mm), from -12.5 to -11.855; spacing {spacing}", endo, -12.1775, 0.3225),
@@ -167,7 +215,7 @@ def land3(spacings: Sequence[float] = (1.2,)) -> list[Check]:
 
 def land_meshes(spacings: Sequence[float] = TEN_SPACINGS) -> list[Check]:
     """Problems 2 and 3 at the default settings on meshes that nobody picked. Each has only to solve."""
-    meshes = [carved_ventricle(spacing) for spacing in spacings]
+    meshes = [unstructured_ventricle(spacing) for spacing in spacings]
     checks = []
     for problem, solve in ((2, inflated), (3, contraction)):
         for degree in (0, 1):

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from firecardiac.api import build
-from firecardiac.cells.cellml.model import CellMLModel
-from firecardiac.cells.model import REST_MV, SPAN_MV
+from firecardiac.anatomy.landmarks import locate
 from firecardiac.electrophysiology.conductivity import Conductivity
-from firecardiac.electrophysiology.grid import NodeProbes
-from firecardiac.geometry.landmarks import locate
+from firecardiac.electrophysiology.fine_mesh import NodeProbes
+from firecardiac.models.ionic.cellml.model import CellMLModel
+from firecardiac.models.ionic.model import REST_MV, SPAN_MV
+from firecardiac.verification.cable import plane_wave_speed
 from firecardiac.verification.checks import Check
-from firecardiac.verification.waves import plane_wave_speed
+from firecardiac.workflows.api import build
 
 # Along and across the fibres, in S/m.
 CONDUCTIVITY = [0.133418, 0.017606]

@@ -11,15 +11,15 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from firecardiac.contraction.activation import ActiveStress
-from firecardiac.contraction.tension import TensionLaw
+from firecardiac.core.symbolic import Expr
 from firecardiac.electrophysiology.conductivity import Conductivity
-from firecardiac.materials.holzapfel_ogden import HolzapfelOgden
-from firecardiac.materials.passive import stress_from_energy
 from firecardiac.mechanics import forms
-from firecardiac.mechanics.tension_field import tension_diffusion
+from firecardiac.mechanics.tension_diffusion import tension_diffusion
+from firecardiac.models.contraction.activation import ActiveStress
+from firecardiac.models.contraction.propp import TensionLaw
+from firecardiac.models.materials.holzapfel_ogden import HolzapfelOgden
+from firecardiac.models.materials.law import stress_from_energy
 from firecardiac.solvers.presets import load_preset
-from firecardiac.symbolic import Expr
 
 FIELDS = ("stress", "u", "p", "v", "r", "Ta")
 PAPER_ZETA = 0.025

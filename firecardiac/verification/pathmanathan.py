@@ -14,15 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from firecardiac.cells.model import SPAN_MV
-from firecardiac.cells.pulses import Pulses
-from firecardiac.electrophysiology.bidomain import Bidomain
+from firecardiac.electrophysiology.bidomain.extracellular import ExtracellularStimulus
+from firecardiac.electrophysiology.bidomain.model import Bidomain
 from firecardiac.electrophysiology.conductivity import Conductivity
-from firecardiac.electrophysiology.conductor import Conductor
-from firecardiac.electrophysiology.extracellular import ExtracellularStimulus
 from firecardiac.electrophysiology.monodomain import Monodomain
-from firecardiac.geometry import shapes
-from firecardiac.geometry.baths import bath_around_box
+from firecardiac.electrophysiology.volume_conductor import VolumeConductor
+from firecardiac.meshing import shapes
+from firecardiac.meshing.bath import bath_around_box
+from firecardiac.models.ionic.model import SPAN_MV
+from firecardiac.models.ionic.pulses import Pulses
 from firecardiac.verification.checks import AtLeast, Check
 
 PROBLEMS = ("monodomain", "bidomain", "bath")
@@ -68,7 +68,7 @@ def _tissue(problem: str, dimension: int, count: int, waves: np.ndarray) -> Mono
     else:
         if problem == "bath":
             around = bath_around_box([1] * dimension, spacing, np.eye(dimension)[0].tolist())
-            common["bath"] = Conductor(around, _sigma_e() / 2)
+            common["bath"] = VolumeConductor(around, _sigma_e() / 2)
             common["extracellular_stimuli"] = [
                 ExtracellularStimulus(Pulses(0, 2, sign * _ALPHA * SPAN_MV), on=side)
                 for sign, side in ((-1, "x0"), (1, "x1"))

@@ -1,0 +1,261 @@
+"""Find the base, endocardium and epicardium of one or two ventricles that were cut off below the valves.
+
+Part the cavities of a ventricle from its outside, where its base is not a plane.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from firecardiac.mesh import simplices
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.mesh.search import point_tree
+from firecardiac.mesh.surfaces.intersections import crossings
+
+_RAYS = 120
+# A facet of the rim belongs to the base if the cosine between its normal and the long axis is above this.
+_UPWARD = 0.6
+# A piece with less of the whole surface than this is no wall's side.
+_LEAST_SHARE = 0.02
+
+# A facet of the base is within this part of the heart's size from the cut.
+_LEVEL = 0.04
+# The least cosine between its normal and the cut's: for a true plane, and failing that for a rough one.
+_EXACT = 0.995
+_FLAT = 0.85
+_DIRECTIONS_SAMPLED = 300
+_DIRECTIONS_TRIED = 6
+# The parts of the heart's size that are cut off in turn, to get below an uneven rim.
+_RIM_DEPTHS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4)
+# A surface holds a cavity if more than this part of it faces other tissue.
+_HOLLOW = 0.12
+
+
+def enclosed_share(mesh: MeshData, places: np.ndarray) -> float:
+    """The part of some facets' area that faces more tissue: about 0 for an outside, and 1 for a cavity."""
+    corners = mesh.points[mesh.facets]
+    centres = corners.mean(axis=1)
+    squared_radii = ((corners - centres[:, None]) ** 2).sum(axis=2).max(axis=1)
+    areas = np.linalg.norm(mesh.area_vectors[places], axis=1).cumsum()
+    hits = 0
+    for facet in places[np.searchsorted(areas, (np.arange(_RAYS) + 0.5) / _RAYS * areas[-1])]:
+        normal = simplices.unit(mesh.area_vectors[facet])
+        arms = centres - centres[facet]
+        near = np.einsum("fi,fi->f", arms, arms) - (arms @ normal) ** 2 <= squared_radii
+        distances = crossings(centres[[facet]], normal[None], corners[near])
+        hits += bool((distances > 1e-6 * mesh.extent).any())
+    return hits / _RAYS
+
+
+class Rims:
+    """A mesh's boundary as a graph of facets, which can be cut at any height."""
+
+    def __init__(self, mesh: MeshData) -> None:
+        self._mesh = mesh
+        self._normals = simplices.unit(mesh.area_vectors)
+        self._areas = np.linalg.norm(mesh.area_vectors, axis=1)
+        edges = simplices.number_rows(np.sort(simplices.facets_of(mesh.facets).reshape(-1, 2), axis=1))
+        touching = sparse.csr_array((np.ones(len(edges)), (np.arange(len(edges)) // 3, edges)))
+        self._first, self._second = sparse.triu(touching @ touching.T, 1).nonzero()
+
+    def _graph(self, chosen: np.ndarray, weights: np.ndarray | float = 1.0) -> sparse.csr_array:
+        kept = chosen[self._first] & chosen[self._second]
+        values = (np.zeros(len(kept)) + weights)[kept]
+        return sparse.csr_array((values, (self._first[kept], self._second[kept])), shape=(len(chosen),) * 2)
+
+    def sides_below(self, axis: np.ndarray, depth: float) -> np.ndarray:
+        """For each facet, its large piece of surface once the top `depth` mm are cut off; or −1."""
+        heights = self._mesh.points @ axis
+        is_below = heights[self._mesh.facets].max(axis=1) < heights[self._mesh.facets].max() - depth
+        piece = connected_components(self._graph(is_below), directed=False)[1]
+        is_large = np.bincount(piece, self._areas * is_below) > _LEAST_SHARE * self._areas.sum()
+        return np.where(is_large[piece], piece, -1)
+
+    def base(self, axis: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """Which facets lie on the rim's crest. Each of the `sides_below` grows up its own wall to there."""
+        upwardness = self._normals @ axis
+        is_wall = (sides >= 0) | (upwardness < _UPWARD)
+        # Crossing a bend costs most, so two sides meet on a sharp crest.
+        bends = 1.001 - (self._normals[self._first] * self._normals[self._second]).sum(axis=1)
+        seeds = np.flatnonzero(sides >= 0)
+        sources = dijkstra(
+            self._graph(is_wall, bends), False, seeds, return_predecessors=True, min_only=True
+        )[2]
+        grown = np.where(sources >= 0, sides[sources.clip(0)], -1)
+        pairs = np.array([self._first, self._second])
+        meeting = pairs[:, (grown[pairs] >= 0).all(axis=0) & (grown[pairs[0]] != grown[pairs[1]])]
+        is_base = grown < 0
+        is_base[np.take_along_axis(meeting, upwardness[meeting].argmax(axis=0)[None], axis=0)] = True
+        return is_base
+
+
+def surface_pieces(facets: np.ndarray) -> np.ndarray:
+    """For each triangle, the number of its piece of surface. Triangles that share an edge are in one."""
+    edges = simplices.number_rows(np.sort(simplices.facets_of(facets).reshape(-1, 2), axis=1))
+    touching = sparse.csr_array((np.ones(len(edges)), (np.arange(len(edges)) // 3, edges)))
+    return connected_components(touching @ touching.T)[1]
+
+
+def _sides(mesh: MeshData, base: np.ndarray, areas: np.ndarray) -> dict[str, np.ndarray] | None:
+    """Without its base, the boundary of a heart falls into one outside and one or two cavities."""
+    rest = np.flatnonzero(~base)
+    if not len(rest) or not base.any():
+        return None
+    piece = surface_pieces(mesh.facets[rest])
+    large = np.flatnonzero(np.bincount(piece, areas[rest]) > 0.02 * areas.sum())
+    parts = [rest[piece == number] for number in large]
+    arms = mesh.points[mesh.facets[:, 0]] - mesh.points[mesh.facets[base]].mean(axis=(0, 1))
+    # Normals point out of the tissue, so the volume that a cavity encloses comes out negative.
+    volumes = [(arms[part] * mesh.area_vectors[part]).sum() / 3 for part in parts]
+    outside = [part for part, volume in zip(parts, volumes) if volume > 0]
+    # The left ventricle is the rounder; the right is a crescent.
+    cavities = [
+        (volume / areas[part].sum() ** 1.5, part) for part, volume in zip(parts, volumes) if volume < 0
+    ]
+    cavities.sort(key=lambda cavity: cavity[0])
+    if len(outside) != 1 or len(cavities) not in (1, 2):
+        return None
+    names = ("endo",) if len(cavities) == 1 else ("lv", "rv")
+    found = {name: part for name, (_, part) in zip(names, cavities)} | {"epi": outside[0]}
+    return {"base": np.setdiff1d(np.arange(len(base)), np.concatenate(parts))} | found
+
+
+def find_anatomy(mesh: MeshData) -> dict[str, np.ndarray] | None:
+    """The places in `mesh.facets` of base, epi, and endo or lv and rv. None if it is no cut ventricle."""
+    if mesh.dimension != 3:
+        return None
+    level, directions, size = _cut_by_a_plane(mesh)
+    if level and not hides_a_cavity(mesh, level["epi"]):
+        return level
+    if not (level or hides_a_cavity(mesh, np.arange(len(mesh.facets)))):
+        return None
+    return _under_an_uneven_rim(mesh, directions, size) or level
+
+
+def hides_a_cavity(mesh: MeshData, places: np.ndarray) -> bool:
+    """Whether some facets, which should be an outside, include the wall of a cavity."""
+    return enclosed_share(mesh, places) > _HOLLOW
+
+
+def _under_an_uneven_rim(
+    mesh: MeshData, directions: list[np.ndarray], size: float
+) -> dict[str, np.ndarray] | None:
+    rims = Rims(mesh)
+    areas = np.linalg.norm(mesh.area_vectors, axis=1)
+
+    def parted(axis: np.ndarray, depth: float) -> dict[str, np.ndarray] | None:
+        sides = rims.sides_below(axis, depth * size)
+        return _sides(mesh, rims.base(axis, sides), areas) if len(np.unique(sides[sides >= 0])) > 1 else None
+
+    for depth in _RIM_DEPTHS:
+        for direction in directions:
+            if not (found := parted(direction, depth)):
+                continue
+            # A cavity shows the way that it opens better than any guess, even if only one has been found.
+            axis = simplices.unit(mesh.area_vectors[found.get("lv", found.get("endo"))].sum(axis=0))
+            for better in (*(parted(axis, own) for own in _RIM_DEPTHS), found):
+                if better and not hides_a_cavity(mesh, better["epi"]):
+                    return better
+    return None
+
+
+def _cut_by_a_plane(mesh: MeshData) -> tuple[dict[str, np.ndarray] | None, list[np.ndarray], float]:
+    """The surfaces, if the base is nearly flat; the likely directions of the base; and the size in mm."""
+    areas = np.linalg.norm(mesh.area_vectors, axis=1)
+    normals = simplices.unit(mesh.area_vectors)
+    centres = mesh.points[mesh.facets].mean(axis=1)
+    size = 2 * np.linalg.norm(centres - centres.mean(axis=0), axis=1).max()
+
+    def cut_across(direction: np.ndarray, flat: float, level: float = _LEVEL) -> np.ndarray:
+        """Which facets face this way, and lie at the mesh's far end along it."""
+        heights = centres @ direction
+        return (heights > heights.max() - level * size) & (normals @ direction > flat)
+
+    # Normals are sampled evenly by area, so that a large base cannot be missed.
+    marks = (np.arange(_DIRECTIONS_SAMPLED) + 0.5) / _DIRECTIONS_SAMPLED * areas.sum()
+    directions = normals[np.unique(np.searchsorted(areas.cumsum(), marks))]
+    # A cut is flat, where a wall only touches its tangent plane.
+    scores = np.array([areas[cut_across(d, _EXACT)].sum() for d in directions])
+    flattest = []
+    for _ in range(_DIRECTIONS_TRIED):
+        flattest.append(directions[scores.argmax()])
+        scores[directions @ flattest[-1] > 0.95] = -1
+    # A cut that is not quite flat still lies across a principal axis.
+    principal = np.linalg.eigh(np.cov(centres.T, aweights=areas))[1].T[::-1]
+    rough = [flattest[0], *principal, *-principal, *flattest[1:]]
+    for flat, candidates in ((_EXACT, flattest), (_FLAT, rough)):
+        for normal in candidates:
+            # The guess settles on the mean normal of an ever thinner cap.
+            for level in (4 * _LEVEL, 2 * _LEVEL, _LEVEL):
+                normal = simplices.unit(mesh.area_vectors[cut_across(normal, flat, level)].sum(axis=0))
+            if found := _sides(mesh, cut_across(normal, flat), areas):
+                return found, rough, size
+    return None, rough, size
+
+
+FOUND = "found from the shape"
+# How a note begins if the anatomy needs the user's attention.
+DOUBTFUL = "check the anatomy"
+_NAME_THEM = "Name the boundaries yourself, by tags or surface files in mesh.boundaries"
+
+
+def _wall_thickness(mesh: MeshData, cavity: np.ndarray, outside: np.ndarray) -> float:
+    """In mm, of a cavity's free wall. The lower quartile leaves the septum out."""
+    centres = mesh.points[mesh.facets].mean(axis=1)
+    return float(np.percentile(point_tree(centres[outside]).query(centres[cavity])[0], 25))
+
+
+def anatomy_warnings(mesh: MeshData, found: dict[str, np.ndarray]) -> list[str]:
+    """A note for each way in which surfaces that were found from the shape are implausible."""
+    doubts = []
+    if "epi" in found and hides_a_cavity(mesh, found["epi"]):
+        doubts.append("part of epi lies in a hollow, which may be a cavity that was not found")
+    if {"lv", "rv", "epi"} <= set(found):
+        left, right = (_wall_thickness(mesh, found[name], found["epi"]) for name in ("lv", "rv"))
+        if right > 1.2 * left:
+            doubts.append(
+                f"the wall of rv is {right:.1f} mm thick and that of lv {left:.1f}, so they may be swapped"
+            )
+    return [f"{DOUBTFUL}: {doubt}. {_NAME_THEM}" for doubt in doubts]
+
+
+def _matching_numbers(mesh: MeshData, places: np.ndarray, areas: np.ndarray) -> list[str]:
+    """The numbered boundaries that make up a surface, to within a tenth of the area. Empty if none do."""
+    inside = np.isin(np.arange(len(areas)), places)
+    numbers = []
+    for number in filter(str.isdecimal, mesh.boundaries):
+        on = mesh.on(number)
+        if areas[on & inside].sum() > 0.9 * areas[on].sum():
+            numbers.append(number)
+    if numbers and areas[mesh.on(numbers)].sum() > 0.9 * areas[inside].sum():
+        return numbers
+    return []
+
+
+def with_anatomy(mesh: MeshData) -> MeshData:
+    """Name the surfaces of a mesh that names none. Where numbered boundaries match them, those are used."""
+    if any(mesh.has(name) for name in ("base", "endo", "epi")):
+        return mesh
+    found = find_anatomy(mesh)
+    if not found:
+        is_named = any(not name.isdecimal() for name in mesh.boundaries)
+        if is_named or mesh.dimension != 3 or not hides_a_cavity(mesh, np.arange(len(mesh.facets))):
+            return mesh
+        note = f"found no base, endo or epi, since no rim parts its inside from its outside. {_NAME_THEM}"
+        return replace(mesh, notes=(*mesh.notes, note))
+    areas = np.linalg.norm(mesh.area_vectors, axis=1)
+    numbers = {name: _matching_numbers(mesh, places, areas) for name, places in found.items()}
+    if all(numbers.values()):
+        mesh = mesh.with_names(numbers)
+        names = [f"{name} = {' and '.join(tags)}" for name, tags in numbers.items()]
+    else:
+        mesh = mesh.with_more_surfaces(found)
+        names = list(found)
+    return replace(mesh, notes=(*mesh.notes, f"{FOUND}: {', '.join(names)}", *anatomy_warnings(mesh, found)))
+
+
+def was_found(mesh: MeshData) -> bool:
+    """Whether the mesh's surfaces were named by `with_anatomy`, and so are a guess."""
+    return any(note.startswith(FOUND) for note in mesh.notes)

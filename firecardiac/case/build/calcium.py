@@ -1,0 +1,42 @@
+"""The given calcium of a case."""
+
+import numpy as np
+
+from firecardiac.case.schema.case import Case
+from firecardiac.case.schema.curves import curve
+from firecardiac.case.tables.units import CALCIUM_UNITS
+from firecardiac.errors import InputError
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.mesh.parallel.reductions import global_any
+from firecardiac.models.contraction.calcium_transient import PrescribedCalcium, two_exponentials
+
+# The ms between samples of a transient, and how long one that does not repeat may last.
+_SAMPLING = 0.25
+_LONGEST = 10_000.0
+# In µM: the peaks that cells can have.
+_LIKELY_PEAKS = (0.2, 20.0)
+# The part of its rise that a transient may have left when the next begins.
+_LEFT_OVER = 0.05
+
+
+def build_calcium(case: Case, mesh: MeshData, warnings: list[str]) -> PrescribedCalcium | None:
+    """What [calcium] describes, if the case has it. Anything doubtful is added to `warnings`."""
+    section = case.calcium
+    if not section:
+        return None
+    times = np.arange(0, (section.period or _LONGEST) + _SAMPLING, _SAMPLING)
+    if section.transient is None:
+        values = two_exponentials(times, section.rest, section.peak, section.rise, section.decay)
+    else:
+        transient = curve(section.transient, CALCIUM_UNITS)
+        values = np.array([transient(time) for time in times], dtype=float)
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError("calcium.transient: is negative or undefined at some time. Give calcium in µM.")
+    if not _LIKELY_PEAKS[0] <= values.max() <= _LIKELY_PEAKS[1]:
+        warnings.append(f"calcium: peaks at {values.max():.3g} µM, where a cell's is near 1. Check its unit.")
+    if section.period and values[-1] - values[0] > _LEFT_OVER * np.ptp(values):
+        warnings.append("calcium: has not returned to rest when its period ends. Shorten the transient.")
+    onsets = np.broadcast_to(curve(section.activation_time)(0.0, mesh.points), len(mesh.points))
+    if global_any(mesh, ~np.isfinite(onsets)):
+        raise InputError("calcium.activation_time: is undefined in part of the mesh. Check the formula.")
+    return PrescribedCalcium(times, values, onsets, section.period)

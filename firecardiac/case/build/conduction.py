@@ -1,0 +1,250 @@
+"""Settings of the fronts, the tree and the two domains that are valid, but look like slips of unit.
+
+The Purkinje tree and the eikonal front of a case.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firecardiac.anatomy.landmarks import as_point
+from firecardiac.case.build.activation_times import build_prescribed_times
+from firecardiac.case.build.ionic_checks import Messages
+from firecardiac.case.build.mesh import indicator
+from firecardiac.case.schema.case import Case
+from firecardiac.case.schema.conduction import BlockSection, PurkinjeSection
+from firecardiac.case.schema.electrophysiology import ElectrophysiologySection
+from firecardiac.case.schema.mesh import MeshSection
+from firecardiac.electrophysiology.conductivity import Conductivity
+from firecardiac.electrophysiology.eikonal.activation import EikonalLaw
+from firecardiac.electrophysiology.eikonal.model import Eikonal
+from firecardiac.electrophysiology.eikonal.prescribed_times import PrescribedTimes
+from firecardiac.electrophysiology.eikonal.reaction_eikonal import ReactionEikonal
+from firecardiac.electrophysiology.myocardium import Myocardium
+from firecardiac.electrophysiology.purkinje.files import read_tree
+from firecardiac.electrophysiology.purkinje.growth import Root, grow_tree
+from firecardiac.electrophysiology.purkinje.junctions import Junctions
+from firecardiac.electrophysiology.purkinje.network import PurkinjeNetwork
+from firecardiac.electrophysiology.purkinje.tree import PurkinjeTree
+from firecardiac.errors import InputError, located
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.models.ionic.minimal import MinimalModel
+from firecardiac.models.ionic.pulses import Pulses
+
+# In mm/ms: from a scar's border to twice the speed of a Purkinje fibre.
+_SPEEDS = (0.01, 8.0)
+# In S/m: three times the greatest of the usual intracellular conductivities.
+_INTRACELLULAR = 1.0
+# Points in cm, if taken for mm, span less than this part of the mesh.
+_SHRUNK = 0.15
+# No map of a heart is over in this many ms, while every map in seconds is.
+_BRIEF = 1.0
+# Nor does one last this many.
+_LONG = 1000.0
+# marching.c takes two passages of an edge for one wave unless they are this many crossing times apart.
+_CROSSINGS_IN_A_BEAT = 2.5
+# D1 / D0, above which D0 hardly matters to the conduction velocity.
+_MOSTLY_D1 = 4.0
+# A rise in v, and the parts of the tissue that make a first or a later stimulus a wide one.
+_OVERDRIVING = 4.0
+_WIDE = 0.5
+_WIDE_IF_LATER = 0.05
+
+
+def _tree(section: PurkinjeSection, mesh: MeshData) -> PurkinjeTree:
+    if section.file:
+        with located("his"):
+            his = [as_point(mesh, point).tolist() for point in section.his_points]
+        return read_tree(section.file, section.unit, his or None, mesh.dimension, section.join)
+    roots = [Root(**root.model_dump()) for root in section.roots or ()]
+    return grow_tree(mesh, roots or None, section.spacing, section.reach, section.seed)
+
+
+def _blocked(tree: PurkinjeTree, block: BlockSection, mesh: MeshData) -> PurkinjeTree:
+    edges = tree.crossing(indicator(block, mesh))
+    if block.branch is not None:
+        edges &= tree.in_branch(block.branch)
+    return tree.blocked(edges, block.delay or np.inf)
+
+
+def build_purkinje(case: Case, mesh: MeshData) -> PurkinjeNetwork | None:
+    """What [purkinje] describes, if the case has it."""
+    section = case.purkinje
+    if not section:
+        return None
+    with located("purkinje"):
+        tree = _tree(section, mesh)
+    for index, block in enumerate(section.blocks):
+        with located(f"purkinje.blocks.{index}"):
+            tree = _blocked(tree, block, mesh)
+    pacing = None if section.count == 0 else Pulses(section.start, period=section.period, count=section.count)
+    keys = ("speed", "anterograde", "retrograde", "refractory", "radius")
+    return PurkinjeNetwork(tree, pacing=pacing, **{key: getattr(section, key) for key in keys})
+
+
+def check_junctions(
+    junctions: Junctions, is_paced_elsewhere: bool, notes: list[str], warnings: list[str]
+) -> None:
+    """Say what the tree reaches. It is an InputError if nothing could ever excite the muscle."""
+    purkinje = junctions.purkinje
+    tree = purkinje.tree
+    reached = np.count_nonzero(tree.reached()[junctions.nodes])
+    if not is_paced_elsewhere and not (reached and purkinje.pacing):
+        cause = "blocks or gaps part the His bundle from every junction" if purkinje.pacing else "count is 0"
+        raise InputError(
+            f"purkinje: the tree reaches no muscle, since {cause}. Mend that, or add a [[stimulus]]."
+        )
+    notes.append(
+        f"Purkinje tree: {tree.lengths.sum():,.0f} mm of cable and {len(junctions.nodes)} junctions, "
+        f"of which the His bundle reaches {reached}"
+    )
+    notes += [f"Purkinje tree: {note}" for note in tree.notes]
+    warnings += [f"purkinje.file: {warning}" for warning in tree.warnings]
+    if loose := len(tree.junctions) - len(junctions.nodes):
+        warnings.append(
+            f"purkinje: {loose} of the tree's {len(tree.junctions)} junctions touch no muscle, "
+            "and are left out. Move the tree, or raise purkinje.radius."
+        )
+    if purkinje.pacing and purkinje.pacing.period and purkinje.pacing.period < purkinje.refractory:
+        warnings.append("purkinje.period: is shorter than purkinje.refractory, so beats will be dropped.")
+
+
+def build_eikonal_law(
+    section: ElectrophysiologySection,
+    conductivity: Conductivity,
+    mesh: MeshData,
+    origin: MeshSection | None = None,
+    remarks: Messages | None = None,
+) -> EikonalLaw:
+    """That of [electrophysiology.eikonal]. A region scales its speeds by the root of its conductivity."""
+    eikonal = section.eikonal
+    if not eikonal:
+        return EikonalLaw()
+    given = (
+        build_prescribed_times(eikonal.times, mesh, origin, remarks or Messages()) if eikonal.times else None
+    )
+    speeds = None
+    if eikonal.speeds:
+        across = np.broadcast_to(conductivity.D0, len(mesh.cells)) / section.D0
+        along = across * (1 + conductivity.fibre_gain) / (1 + section.fibre_gain)
+        factors = np.sqrt(np.column_stack([along, across, across]))
+        speeds = (factors * [*eikonal.speeds, eikonal.speeds[-1]][:3])[:, : mesh.dimension]
+    return EikonalLaw(speeds, eikonal.feedback, eikonal.refractory, given)
+
+
+def _speed(key: str, speeds: list[float]) -> Iterator[str]:
+    if not all(_SPEEDS[0] <= speed <= _SPEEDS[1] for speed in speeds):
+        yield f"{key}: no heart conducts at that speed. Give it in mm/ms, which is m/s."
+
+
+def _size(key: str, points: np.ndarray, extent: float) -> Iterator[str]:
+    size = np.ptp(points, axis=0).max()
+    if 0 < size < _SHRUNK * extent:
+        yield f"{key}: its points span {size:.3g} mm, and the mesh {extent:.3g}. Set the unit beside it."
+
+
+def _times(
+    given: PrescribedTimes, has_a_unit: bool, mesh: MeshData, dropped: dict[str, int]
+) -> Iterator[str]:
+    key = "electrophysiology.eikonal.times"
+    if dropped.get("outside"):
+        yield f"{key}: left out {dropped['outside']} of its {len(given.times)} points, which miss the tissue."
+    if given.points is not None and not has_a_unit:
+        yield from _size(f"{key}.file", given.points, mesh.extent)
+    times = given.times[np.isfinite(given.times)]
+    duration = np.ptp(np.concatenate(mesh.from_all(np.sort(times)[[0, -1]] if len(times) else times)))
+    if duration > _LONG:
+        yield f"{key}: they span {duration:g} ms. Check their unit, and list marks for no time in missing."
+    if 0 < duration < _BRIEF:
+        yield f"{key}: they span only {duration:.3g} ms. Give them in ms, or head their column 't (s)'."
+
+
+def _conductivity(section: ElectrophysiologySection) -> Iterator[str]:
+    along = section.D0 * (1 + section.fibre_gain) * section.volume_capacitance / 1000
+    inside = along * (1 + 1 / section.ratios[0])
+    if section.extracellular_ratio and inside > _INTRACELLULAR:
+        yield (
+            f"electrophysiology.intracellular: {inside:.3g} S/m is far above a heart's. "
+            "If it is in mS/cm, divide it and extracellular by 10."
+        )
+
+
+def _periods(case: Case, tissue: Eikonal | ReactionEikonal) -> Iterator[str]:
+    law = tissue.arrivals.law
+    periods = {
+        f"stimulus.{index}": pulse.period for index, pulse in enumerate(case.stimulus) if pulse.count != 1
+    }
+    periods["electrophysiology.eikonal.times"] = law.given.period if law.given else None
+    for key, period in periods.items():
+        if period and period < law.refractory:
+            yield (
+                f"{key}.period: is shorter than electrophysiology.eikonal.refractory, {law.refractory:g} ms, "
+                "so beats will be dropped. Lower that for a fast rhythm."
+            )
+    shortest = min(
+        filter(None, [*periods.values(), case.purkinje.period if case.purkinje else None]), default=np.inf
+    )
+    if (crossing := tissue.arrivals.front.longest_crossing) > shortest / _CROSSINGS_IN_A_BEAT:
+        yield (
+            f"the slowest edge of the mesh takes {crossing:.0f} ms to cross, "
+            f"so beats {shortest:g} ms apart may "
+            "be dropped there. Raise electrophysiology.divisions."
+        )
+
+
+def _slow_regions(case: Case) -> Iterator[str]:
+    section = case.electrophysiology
+    assert section
+    if section.has_a_front and section.eikonal and section.eikonal.speeds:
+        return
+    for index, region in enumerate(case.region):
+        D0 = region.electrophysiology.get("D0", section.D0)
+        if "D1" not in region.electrophysiology and 0 < D0 < min(section.D0, section.D1 / _MOSTLY_D1):
+            yield (
+                f"region.{index}: lowers D0 but not D1, which then carries the wave at much of its usual "
+                "speed. "
+                f"For slow tissue, set D1 = {section.D1 * D0 / section.D0:.2g} there too."
+            )
+
+
+def _overdriving(case: Case, tissue: Myocardium) -> Iterator[str]:
+    """The paper's stimulus lifts the minimal model far beyond any cell's peak, unless diffusion drains it."""
+    is_minimal = all(isinstance(model, MinimalModel) for model in tissue.membrane.population.models)
+    first = min((pulse.start for pulse in case.stimulus), default=0)
+    grid = tissue.grid
+    for index, (stimulus, nodes) in enumerate(tissue.stimuli if is_minimal else ()):
+        share = grid.comm.allreduce(grid.mass[nodes].sum()) / grid.comm.allreduce(grid.mass.sum())
+        is_wide = share > (_WIDE_IF_LATER if stimulus.start > first else _WIDE)
+        if is_wide and stimulus.ceiling is None and stimulus.amplitude * stimulus.duration > _OVERDRIVING:
+            yield (
+                f"stimulus.{index}: covers {share:.0%} of the tissue, and can drive it to hundreds of mV, "
+                "which "
+                "prolongs its action potential and widens the stimulus. Set ceiling = 1.5 in it."
+            )
+
+
+def conduction_warnings(case: Case, tissue: Myocardium) -> Iterator[str]:
+    """For a tissue that was built from a case. Every rank must call it."""
+    section = case.electrophysiology
+    assert section
+    yield from _conductivity(section)
+    if case.purkinje and tissue.junctions:
+        yield from _speed("purkinje.speed", [case.purkinje.speed])
+        if case.purkinje.file and not case.purkinje.unit:
+            yield from _size(
+                "purkinje.file", tissue.junctions.purkinje.tree.points, tissue.domain.given.extent
+            )
+    yield from _slow_regions(case)
+    if not isinstance(tissue, Eikonal | ReactionEikonal):
+        yield from _overdriving(case, tissue)
+        return
+    yield from _periods(case, tissue)
+    for index, (stimulus, _) in enumerate(tissue.stimuli):
+        if stimulus.amplitude <= 0:
+            yield f"stimulus.{index}: starts no front, since it does not depolarise. Make it positive."
+    if eikonal := section.eikonal:
+        yield from _speed("electrophysiology.eikonal.speeds", eikonal.speeds or [])
+        if eikonal.times and (given := tissue.arrivals.law.given):
+            yield from _times(
+                given, bool(eikonal.times.unit), tissue.domain.given, tissue.arrivals.dropped_points
+            )

@@ -1,0 +1,40 @@
+"""The model that a choice of cells stands for. It needs no mesh."""
+
+import numpy as np
+
+from firecardiac.case.schema.ionic_models import CellKeys
+from firecardiac.errors import InputError, located, suggestion
+from firecardiac.models.ionic.cellml.model import CellMLModel
+from firecardiac.models.ionic.minimal import MinimalModel, minimal_parameters
+from firecardiac.models.ionic.model import IonicModel
+from firecardiac.models.plugins import trial_of
+
+
+def chosen_model(choice: CellKeys) -> IonicModel:
+    """A cell law, a file's model or the minimal one, with its changes."""
+    if choice.cell_model:
+        law = choice.cell_law()
+        # A trial, so that a law that cannot take a step says so before the run.
+        with trial_of(law):
+            gates = np.repeat(law.initial_gates[:, None], 2, axis=1)
+            law.react(np.full(2, float(law.initial_potential)), gates, 0.0)
+        return law
+    if choice.cellml:
+        with located("electrophysiology.cellml"):
+            return CellMLModel(
+                choice.cellml,
+                choice.cell,
+                choice.calcium,
+                choice.calcium_range,
+                scale=choice.scale,
+                potential=choice.potential,
+                potential_range=choice.potential_range,
+            )
+    with located("electrophysiology.cell"):
+        parameters = minimal_parameters(choice.cell_type, choice.cell)
+    with located("electrophysiology.scale"):
+        for name, factor in (choice.scale or {}).items():
+            if name not in parameters:
+                raise InputError(f"unknown key '{name}'. {suggestion(name, parameters)}")
+            parameters[name] *= factor
+        return MinimalModel(choice.cell_type, parameters)

@@ -1,0 +1,196 @@
+"""The regions of the electrophysiology, at the resolution of its own fine mesh.
+
+Constants that vary from cell to cell.
+"""
+
+from collections.abc import Callable, Sequence
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firecardiac.anatomy.coordinates import Ventricles
+from firecardiac.anatomy.landmarks import distance_to_valves
+from firecardiac.case.build.mesh import indicator
+from firecardiac.case.loading import validated
+from firecardiac.case.schema.case import Case
+from firecardiac.case.schema.regions import RegionSection
+from firecardiac.case.schema.section import overlaid
+from firecardiac.electrophysiology.conductivity import Conductivity, CutCells
+from firecardiac.errors import InputError, located
+from firecardiac.mesh.domain import Domain
+from firecardiac.mesh.lattice import lattice
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.mesh.parallel.reductions import global_any, global_unique
+from firecardiac.mesh.search import point_tree
+from firecardiac.mesh.simplices import barycentric
+from firecardiac.mesh.subdivision import Subdivision
+from firecardiac.models.declaration import AnyLaw, Values, with_fields
+
+_POINTS_AT_ONCE = 2**20
+# Added to a node's barycentric coordinates, so that rounding never chooses among the children around it.
+_NUDGE = 1e-6 * np.sqrt([2, 3, 5, 7])
+
+
+def labelled_cells(region: RegionSection, mesh: MeshData) -> np.ndarray:
+    """Which cells have the region's tag and its part of the ventricles, whatever its place."""
+    inside = np.ones(len(mesh.cells), dtype=bool)
+    if region.tag is not None:
+        inside = inside & mesh.in_region(region.tag)
+    if region.given("ventricle", "segments"):
+        coordinates = Ventricles(mesh).coordinates(mesh.centroids)
+        if region.ventricle:
+            inside = inside & (coordinates.is_right == (region.ventricle == "rv"))
+        if region.segments:
+            inside = inside & np.isin(coordinates.segments, region.segments)
+    if region.near_valves:
+        inside = inside & (distance_to_valves(mesh, mesh.centroids) <= region.near_valves)
+    return inside
+
+
+def joined(laws: Sequence[AnyLaw], part: np.ndarray) -> AnyLaw:
+    """One law from that of each part of the tissue. A constant that differs gets a value for each cell."""
+
+    def over_the_tissue(name: str, first: Any) -> object:
+        values = [getattr(law, name) for law in laws]
+        if all(np.array_equal(value, first) for value in values):
+            return first
+        if any(value is None for value in values):
+            raise InputError(f"region: {name} is set in a region only. Give it for the whole tissue too.")
+        return np.array(values, dtype=float)[part]
+
+    return with_fields(laws[0], over_the_tissue)
+
+
+class Regional:
+    """One physics' section as it stands in each part of the tissue. Later regions override earlier ones.
+
+    `sections[part[cell]]` holds in a cell, and `changes` is what the regions set there.
+    """
+
+    def __init__(self, case: Case, mesh: MeshData, physics: str, samples: int | None = None) -> None:
+        self.mesh = mesh
+        self.sections: list[Any] = [getattr(case, physics)]
+        self.changes: list[dict[str, Any]] = [{}]
+        self.part = np.zeros(samples or len(mesh.cells), dtype=int)
+        for index, region in enumerate(case.region):
+            with located(f"region.{index}"):
+                inside = self._inside(region)
+                if not global_any(mesh, inside) and self._needs_a_cell(case, region):
+                    raise InputError("holds no cell's centre. Move or enlarge it, or use a finer mesh.")
+                if own := getattr(region, physics):
+                    with located(physics):
+                        self._overlay(mesh, inside, own)
+
+    def _inside(self, region: RegionSection) -> np.ndarray:
+        return labelled_cells(region, self.mesh) & indicator(region, self.mesh)(self.mesh.centroids)
+
+    def _needs_a_cell(self, case: Case, region: RegionSection) -> bool:
+        """One that changes only the electrophysiology may hold only fine cells."""
+        return not (case.electrophysiology and region.electrophysiology) or bool(region.mechanics)
+
+    def parts_at(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The part at each of some points, given the cells that they lie in."""
+        return self.part[cells]
+
+    def _overlay(self, mesh: MeshData, inside: np.ndarray, own: dict[str, Any]) -> None:
+        """Make a new part of each earlier one that the region meets."""
+        base = self.sections[0]
+        met, position = global_unique(mesh, self.part[inside])
+        self.part[inside] = len(self.sections) + position
+        for earlier in met:
+            changes = overlaid(self.changes[earlier], own)
+            values = overlaid(base.model_dump(by_alias=True, exclude_none=True), changes)
+            self.changes.append(changes)
+            self.sections.append(validated(type(base), values, Path.cwd()))
+
+    def __call__(self, constant: Callable[[Any], float], parts: np.ndarray | None = None) -> Values:
+        """A number if it is the same everywhere, and otherwise an array with one value for each cell."""
+        values = np.array([constant(section) for section in self.sections], dtype=float)
+        return (
+            float(values[0]) if (values == values[0]).all() else values[self.part if parts is None else parts]
+        )
+
+    def law(self, build: Callable[[Any], AnyLaw]) -> AnyLaw:
+        """The law that `build` makes from a section, with each constant as it is in each cell."""
+        return joined([build(section) for section in self.sections], self.part)
+
+
+class FineRegional(Regional):
+    """A box, a sphere or a formula holds the fine cells whose centres are in it.
+
+    `cut` lists the coarse cells that a border passes through, and `child_parts` has the part of each of their
+    children. Tags and ventricular coordinates hold whole coarse cells.
+    """
+
+    def __init__(self, case: Case, domain: Domain) -> None:
+        assert case.electrophysiology
+        divisions = case.electrophysiology.edge_divisions
+        self._domain = domain
+        template = lattice(domain.dimension, divisions)
+        self._centres = template.points[template.cells].mean(axis=1)
+        self._corners = domain.data.cells
+        self.cut = np.empty(0, dtype=int)
+        shaped = [own for own in case.region if own.electrophysiology and own.given("box", "sphere", "where")]
+        if shaped and divisions > 1:
+            self._corners = Subdivision(domain.data, divisions).corners
+            self.cut = np.flatnonzero(np.any([self._is_cut_by(region) for region in shaped], axis=0))
+        count = len(domain.given.cells)
+        super().__init__(case, domain.given, "electrophysiology", count + len(self.cut) * len(self._centres))
+        self.child_parts = self.part[count:].reshape(len(self.cut), len(self._centres))
+        self.part = self.part[:count]
+
+    def _children(self, cells: np.ndarray) -> np.ndarray:
+        """The centres of their children, in the shape in which a user names places."""
+        points = self._centres @ self._domain.given.points[self._corners[cells]]
+        return points.reshape(-1, self._domain.dimension)
+
+    def _is_cut_by(self, region: RegionSection) -> np.ndarray:
+        mesh = self._domain.given
+        test = indicator(region, mesh)
+        is_cut = np.zeros(len(mesh.cells), dtype=bool)
+        chunks = 1 + len(mesh.cells) * len(self._centres) // _POINTS_AT_ONCE
+        for cells in np.array_split(np.arange(len(mesh.cells)), chunks):
+            inside = test(self._children(cells)).reshape(len(cells), len(self._centres))
+            is_cut[cells] = (inside != test(mesh.centroids[cells])[:, None]).any(axis=1)
+        return is_cut
+
+    def _inside(self, region: RegionSection) -> np.ndarray:
+        is_labelled = labelled_cells(region, self.mesh)
+        of_children = np.repeat(is_labelled[self.cut], len(self._centres))
+        points = np.vstack([self.mesh.centroids, self._children(self.cut)])
+        return np.append(is_labelled, of_children) & indicator(region, self.mesh)(points)
+
+    def _needs_a_cell(self, case: Case, region: RegionSection) -> bool:
+        return True
+
+    def parts_at(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The part at each of some points of the Domain's `data`, given the coarse cells that they lie in."""
+        parts = self.part[cells]
+        sites = np.flatnonzero(np.isin(cells, self.cut))
+        if len(sites):
+            weights = barycentric(self._domain.data.points[self._corners[cells[sites]]], points[sites])
+            children = point_tree(self._centres).query(weights + _NUDGE[: weights.shape[1]])[1]
+            parts[sites] = self.child_parts[np.searchsorted(self.cut, cells[sites]), children]
+        return parts
+
+    def conductivity(self) -> Conductivity:
+        """A cut cell has its children's greatest D0 and D1, and each child a factor on them."""
+        D0, D1 = (np.array([getattr(section, key) for section in self.sections]) for key in ("D0", "D1"))
+        of_children = {"D0": D0[self.child_parts], "D1": (D1 * (D0 > 0))[self.child_parts]}
+        varies = np.any([(own != own[:, :1]).any(axis=1) for own in of_children.values()], axis=0)
+        best = self.child_parts[np.arange(len(self.cut)), of_children["D0"].argmax(axis=1)]
+        parts = self.part.copy()
+        parts[self.cut] = np.where(D0[parts[self.cut]] == D0[best], parts[self.cut], best)
+        constants = {key: self(attrgetter(key), parts) for key in ("D0", "D1", "D2", "fibre_gain")}
+        if isinstance(constants["D1"], np.ndarray):
+            constants["D1"][self.cut] = of_children["D1"].max(axis=1)
+
+        cut_cells = None
+        if global_any(self.mesh, varies):
+            factors = (own[varies] for own in of_children.values())
+            cut_cells = CutCells(
+                self.cut[varies], *(own / own.max(1, keepdims=True).clip(1e-300) for own in factors)
+            )
+        return Conductivity(**constants, floor=self.sections[0].indefinite == "floor", cut_cells=cut_cells)

@@ -1,0 +1,42 @@
+"""The [calcium] section, which drives contraction in place of [electrophysiology]."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, PlainValidator, ValidationInfo, model_validator
+
+from firecardiac.case.schema.curves import checked_curve, curve, is_number
+from firecardiac.case.schema.formula import Formula
+from firecardiac.case.schema.section import NonNegative, Positive, Section, Toml
+from firecardiac.case.tables.units import CALCIUM_UNITS
+
+
+def _activation_time(value: Toml) -> Toml:
+    if is_number(value) or (isinstance(value, str) and "t" not in Formula(value).variables):
+        return value
+    raise ValueError("give a time in ms, or a formula in x, y and z")
+
+
+def _transient(value: Toml, info: ValidationInfo) -> Toml:
+    return checked_curve(value, info, CALCIUM_UNITS)
+
+
+class CalciumSection(Section):
+    """A transient in µM that starts at `activation_time`: two exponentials, or the curve in `transient`."""
+
+    activation_time: Annotated[Toml, PlainValidator(_activation_time)] = 0.0
+    period: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    rest: NonNegative = 0.15
+    peak: Positive = 0.6
+    rise: Positive = 60.0
+    decay: Positive = 130.0
+    transient: Annotated[Toml, PlainValidator(_transient)] = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.rise >= self.decay:
+            raise ValueError("rise should be shorter than decay")
+        if self.peak <= self.rest:
+            raise ValueError("peak should be above rest")
+        if self.transient is not None and curve(self.transient, CALCIUM_UNITS).varies_in_space:
+            raise ValueError("transient may vary in t alone. Put the place into activation_time")
+        return self

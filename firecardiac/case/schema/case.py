@@ -1,0 +1,204 @@
+"""A whole case. docs/case.md describes every key."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PrivateAttr, model_validator
+
+from firecardiac.case.schema.calcium import CalciumSection
+from firecardiac.case.schema.circulation import CirculationSection
+from firecardiac.case.schema.conduction import PurkinjeSection
+from firecardiac.case.schema.electrophysiology import (
+    DEFAULT_CEILING,
+    ElectrodeSection,
+    ElectrophysiologySection,
+    StimulusSection,
+)
+from firecardiac.case.schema.extracellular import EcgSection, ExtracellularStimulusSection
+from firecardiac.case.schema.laws import LawSection
+from firecardiac.case.schema.measured import MeasuredSection
+from firecardiac.case.schema.mechanics import MechanicsSection
+from firecardiac.case.schema.mesh import FibresSection, MeshSection
+from firecardiac.case.schema.regions import RegionSection
+from firecardiac.case.schema.section import Name, NonNegative, Point, Positive, Section, Tags
+from firecardiac.models.declaration import Law
+from firecardiac.models.registry import law_named
+
+MAX_STEPS = 1e9
+# In ms. Setting up steps single cells through a whole beat, and the eikonal model stores that beat.
+_SHORTEST_STEP = 1e-5
+_SHORTEST_REPLAYED_STEP = 1e-3
+
+
+class TimeSection(Section):
+    """When the run ends, in ms. It begins at 0."""
+
+    end: Positive
+
+
+class CouplingSection(Section):
+    """With a tolerance, each step is repeated until the two physics agree."""
+
+    max_iterations: Annotated[int, Field(ge=2)] = 20
+    tolerance: Positive | None = None
+
+
+class ProbeSection(Section):
+    """A material point, in mm, whose values are recorded at every step."""
+
+    name: Name
+    point: Point
+
+
+class OutputSection(Section):
+    """The ms between frames and between checkpoints, and what else is written."""
+
+    every: NonNegative = 5.0
+    checkpoint_every: NonNegative = 100.0
+    plots: bool = True
+    animation: bool = False
+    cavities: dict[str, Tags] | None = None
+    fields: list[Name] | None = None
+    compress: bool = False
+    heart: bool | None = None
+    digits: Annotated[int, Field(ge=1, le=6)] | None = None
+
+
+class Case(Section):
+    """A validated case. It is frozen: `load_case(case, overrides)` gives a changed copy."""
+
+    format: Literal[1] = 1
+    mesh: MeshSection
+    fibres: FibresSection = FibresSection()
+    time: TimeSection
+    electrophysiology: ElectrophysiologySection | None = None
+    stimulus: list[StimulusSection] = []
+    extracellular_stimulus: list[ExtracellularStimulusSection] = []
+    purkinje: PurkinjeSection | None = None
+    calcium: CalciumSection | None = None
+    mechanics: MechanicsSection | None = None
+    circulation: list[CirculationSection] = []
+    electrode: list[ElectrodeSection] = []
+    ecg: EcgSection | None = None
+    region: list[RegionSection] = []
+    coupling: CouplingSection = CouplingSection()
+    probe: list[ProbeSection] = []
+    output: OutputSection = OutputSection()
+    measured: MeasuredSection | None = None
+
+    _source: Path | None = PrivateAttr(None)
+
+    @property
+    def source(self) -> Path | None:
+        """The file that the case was read from, if any."""
+        return self._source
+
+    @property
+    def has_calcium(self) -> bool:
+        """Whether cells, or a given transient, can drive contraction."""
+        return bool(self.electrophysiology or self.calcium)
+
+    @property
+    def reads_the_heart(self) -> bool:
+        """Whether a run gives clinical readings: as output.heart says, or else if it has a closed loop."""
+        if self.output.heart is None:
+            return any(section.model == "closed_loop" for section in self.circulation)
+        return self.output.heart
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every key with its value, defaults included; load_case accepts it."""
+        return self.model_dump(by_alias=True, exclude_none=True)
+
+    def named_laws(self) -> list[type[Law]]:
+        """The class of each law that its tables name."""
+        tables: list[LawSection] = [*self.circulation]
+        if self.mechanics:
+            tables += [self.mechanics.material, self.mechanics.viscosity, self.mechanics.active]
+        laws = [law_named(table.kind, table.model) for table in tables if table.model]
+        if self.electrophysiology and self.electrophysiology.cell_model:
+            laws.append(law_named("cell", self.electrophysiology.cell_model))
+        return laws
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.given("electrophysiology", "mechanics"):
+            raise ValueError("nothing to solve: add an [electrophysiology] or a [mechanics] section")
+        for key, physics in (
+            ("stimulus", "electrophysiology"),
+            ("electrode", "electrophysiology"),
+            ("purkinje", "electrophysiology"),
+            ("ecg", "electrophysiology"),
+            ("circulation", "mechanics"),
+            ("calcium", "mechanics"),
+        ):
+            if getattr(self, key) and not self.given(physics):
+                raise ValueError(f"{key}: needs the section [{physics}]")
+        model = self.electrophysiology and self.electrophysiology.model
+        if self.calcium and model not in (None, "eikonal"):
+            raise ValueError(
+                'calcium: takes the place of [electrophysiology], unless its model is "eikonal". '
+                "Remove one of the two"
+            )
+        if self.ecg and self.mesh.axes and self.ecg.axes not in ("heart", self.mesh.axes):
+            raise ValueError("ecg.axes: differs from mesh.axes. Give the same, or leave one out")
+        if self.extracellular_stimulus and model != "bidomain":
+            raise ValueError('extracellular_stimulus: needs electrophysiology.model = "bidomain"')
+        for key in self.given("electrophysiology", "mechanics"):
+            if self.time.end / getattr(self, key).dt > MAX_STEPS:
+                raise ValueError(f"{key}.dt: would take more than {MAX_STEPS:.0e} steps; raise it")
+        if self.electrophysiology and not self.electrophysiology.D0:
+            raise ValueError("electrophysiology.D0: should be greater than 0; only a region may insulate")
+        for key in ("probe", "electrode"):
+            for name, count in Counter(item.name for item in getattr(self, key)).items():
+                if count > 1:
+                    raise ValueError(f"{key}: two {key}s are named '{name}'; rename one")
+        return self
+
+    @model_validator(mode="after")
+    def _times_can_be_resolved(self) -> Self:
+        wave = self.electrophysiology
+        shortest = _SHORTEST_REPLAYED_STEP if wave and wave.model == "eikonal" else _SHORTEST_STEP
+        if wave and wave.dt < shortest:
+            raise ValueError(
+                f"electrophysiology.dt: should be at least {shortest:g}. It is in ms; 0.05 is usual"
+            )
+        for key in ("stimulus", "extracellular_stimulus"):
+            for index, pulse in enumerate(getattr(self, key)):
+                if wave and pulse.period and pulse.count != 1 and pulse.period < wave.dt:
+                    raise ValueError(
+                        f"{key}.{index}.period: is shorter than electrophysiology.dt. Give it in ms, "
+                        "such as 800"
+                    )
+        return self
+
+    @model_validator(mode="after")
+    def _laws_have_what_they_need(self) -> Self:
+        if not self.mechanics:
+            return self
+        law = self.mechanics.contraction
+        if self.mechanics.active.model and law and law.needs_calcium and not self.has_calcium:
+            raise ValueError(
+                "mechanics.active.model: this law needs calcium; add [electrophysiology] or [calcium]"
+            )
+        for index, region in enumerate(self.region):
+            try:
+                region.check_against(self.mechanics)
+            except ValueError as error:
+                raise ValueError(f"region.{index}: {error}") from None
+        return self
+
+    @model_validator(mode="after")
+    def _default_stimuli_suit_the_cells(self) -> Self:
+        """The default amplitude is the minimal model's. For other cells it stops once a cell has fired."""
+        if not self.electrophysiology:
+            return self
+        is_minimal = not any(
+            choice.cellml or choice.cell_model for choice in self.electrophysiology.choices()
+        )
+        if is_minimal and not any("cellml" in region.electrophysiology for region in self.region):
+            return self
+        for index, pulse in enumerate(self.stimulus):
+            if not {"amplitude", "current", "ceiling"} & pulse.model_fields_set:
+                self.stimulus[index] = pulse.model_copy(update={"ceiling": DEFAULT_CEILING})
+        return self

@@ -1,0 +1,169 @@
+"""Tables of a case that hold a law. Their keys, defaults and checks come from the law's declarations."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
+from functools import cache
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NoReturn
+
+from pydantic import (
+    ConfigDict,
+    Field,
+    SerializationInfo,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    create_model,
+    model_serializer,
+    model_validator,
+)
+
+from firecardiac.case.schema.section import Section
+from firecardiac.errors import InputError, suggestion
+from firecardiac.models.declaration import Key, Law, Setting
+from firecardiac.models.registry import built_in_laws, is_registered, law_named
+
+
+def refuse(key: str, message: str) -> NoReturn:
+    """Fail a table's validation at one of its keys, so that the error gives that key's whole path."""
+    problem: Any = {
+        "type": "value_error",
+        "loc": (key,),
+        "input": None,
+        "ctx": {"error": ValueError(message)},
+    }
+    raise ValidationError.from_exception_data("case", [problem])
+
+
+@contextmanager
+def within(table: str) -> Iterator[None]:
+    """Put a table's name in front of the keys of any validation failure inside."""
+    try:
+        yield
+    except ValidationError as error:
+        problems: Any = [{**problem, "loc": (table, *problem["loc"])} for problem in error.errors()]
+        raise ValidationError.from_exception_data("case", problems) from None
+
+
+def _annotation(key: Key) -> Any:
+    if key.choices:
+        return Literal[key.choices]
+    if isinstance(key.default, bool | str):
+        return type(key.default)
+    number = Annotated[float, Field(gt=key.above, ge=key.at_least, lt=key.below, le=key.at_most)]
+    return number | None if key.default is None else number
+
+
+@cache
+def _schema(keys: tuple[Key, ...]) -> type[Section]:
+    # By alias, since a key may be a word that Python or pydantic has a use for.
+    declared: dict[str, Any] = {
+        f"key_{index}": (_annotation(key), Field(key.default, alias=key.name, validate_default=True))
+        for index, key in enumerate(keys)
+    }
+    return create_model("Constants", __base__=Section, **declared)
+
+
+def checked_settings(
+    given: Mapping[str, object], keys: Sequence[Key], other_keys: Sequence[str] = ()
+) -> dict[str, Setting]:
+    """A value for each key: the one given, within its bounds, or else the default."""
+    names = [key.name for key in keys]
+    for name in given:
+        if name not in names:
+            refuse(name, f"unknown key '{name}'. {suggestion(str(name), [*other_keys, *names])}")
+    return _schema(tuple(keys)).model_validate(given).model_dump(by_alias=True)
+
+
+def checked_law(kind: str, name: str, key: str = "model") -> type[Law]:
+    """The law that a table names under that key."""
+    try:
+        return law_named(kind, name)
+    except InputError as error:
+        refuse(key, str(error))
+
+
+def _list_built_in_keys(schema: dict[str, Any], section: Any) -> None:
+    """Add the keys of the built-in laws to a table's JSON schema, which editors use for completion."""
+    default = section.model_fields["model"].default
+    others = [name for kind, name in built_in_laws() if kind == section.kind]
+    for model in (default, *others):
+        keys = _schema(tuple(section.keys_for(model)))
+        schema["properties"] = keys.model_json_schema()["properties"] | schema["properties"]
+
+
+class LawSection(Section):
+    """A table whose `model` names a law. Each of the law's keys is then an attribute of the table."""
+
+    model_config = ConfigDict(extra="allow", json_schema_extra=_list_built_in_keys)
+    kind: ClassVar[str]
+    model: str | None
+
+    @classmethod
+    def laws_for(cls, model: str | None) -> list[type[Law]]:
+        """The laws that take their keys from the table."""
+        return [checked_law(cls.kind, str(model))]
+
+    @classmethod
+    def keys_for(cls, model: str | None) -> list[Key]:
+        """Their keys. One that two of them have is listed once."""
+        keys = {key.name: key for law in cls.laws_for(model) for key in law.case_keys()}
+        return list(keys.values())
+
+    @property
+    def settings(self) -> dict[str, Setting]:
+        """The value of each of those keys."""
+        return dict(self.model_extra or {})
+
+    def law(self) -> Any:
+        """The law with the table's constants."""
+        return law_named(self.kind, str(self.model)).from_case(self.settings)
+
+    def check_laws(self) -> None:
+        """Let the law check its constants together."""
+        self.law().check()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_the_laws_keys(cls, values: object) -> object:
+        if not isinstance(values, dict):
+            return values
+        own = {name: value for name, value in values.items() if name in cls.model_fields}
+        given = {name: value for name, value in values.items() if name not in own and value is not None}
+        model = own.get("model", cls.model_fields["model"].default)
+        keys = cls.keys_for(model)
+        for law in cls.laws_for(model):
+            plain = {item.name for item in fields(law) if "key" not in item.metadata}
+            for name in plain & set(given) - {key.name for key in keys}:
+                if is_registered(law):
+                    refuse(
+                        name,
+                        f"is a plain field of {law.__name__}. Declare it with constant(...) or option(...)",
+                    )
+        return own | checked_settings(given, keys, list(cls.model_fields))
+
+    @model_validator(mode="after")
+    def _checked_by_the_law(self) -> "LawSection":
+        self.check_laws()
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_defaults(self, dump: SerializerFunctionWrapHandler, info: SerializationInfo) -> object:
+        """Pydantic does not know the defaults of the law's keys, so it cannot leave them out by itself."""
+        values = dump(self)
+        if info.exclude_defaults:
+            for key in self.keys_for(self.model):
+                if key.name in values and values[key.name] == key.default:
+                    del values[key.name]
+        return values
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> object:
+            """`as_` reads the key `as`, and a key of another built-in law of this kind reads as None."""
+            if name.startswith("_") or name in (self.model_extra or {}):
+                return super().__getattr__(name)
+            wanted = name.removesuffix("_")
+            laws = [law for (kind, _), law in built_in_laws().items() if kind == self.kind]
+            if wanted in self.settings or any(key.name == wanted for law in laws for key in law.case_keys()):
+                return self.settings.get(wanted)
+            return super().__getattr__(name)

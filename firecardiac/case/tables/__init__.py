@@ -1,0 +1,1 @@
+"""CSV files, read as people, spreadsheets and recorders save them."""

@@ -1,0 +1,1 @@
+"""The bidomain model, with an optional bath."""

@@ -1,0 +1,1 @@
+"""Electrocardiograms: the pseudo-ECG, lead fields and the twelve standard leads."""

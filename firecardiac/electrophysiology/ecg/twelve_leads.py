@@ -1,0 +1,103 @@
+"""The twelve standard leads, sampled as the tissue advances."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from firecardiac.core.state import SHARED, Stateful, Variable
+from firecardiac.electrophysiology.ecg.lead_fields import (
+    Electrodes,
+    check_outside,
+    torso_fields,
+    unbounded_fields,
+)
+from firecardiac.electrophysiology.ecg.leads import LEADS, lead_matrix
+from firecardiac.electrophysiology.kernels.stiffness import Stiffness
+from firecardiac.electrophysiology.myocardium import Myocardium
+from firecardiac.electrophysiology.volume_conductor import VolumeConductor
+from firecardiac.errors import InputError
+from firecardiac.meshing.torso import ELECTRODES
+from firecardiac.models.ionic.model import SPAN_MV
+
+
+class TwelveLeads(Stateful):
+    """Each electrode records −∫ ∇Z · σ_i ∇V dx in mV, for its lead field Z, once `every` so many ms.
+
+    `electrodes` has RA, LA, LL and V1 to V6, in mm. The `medium` is a torso, or the conductivity of unbounded
+    space in S/m. Under MPI, a torso is read from rank 0, and the others may give None.
+
+    σ_i and σ_e follow from the tissue's conductivity, `capacitance` χ Cm in µF/cm³, and the `ratios`
+    σ_e / σ_i along the fibres and across. The heart is held still, and only its muscle is a source.
+    """
+
+    part = "ecg"
+
+    def __init__(
+        self,
+        tissue: Myocardium,
+        electrodes: Electrodes,
+        medium: VolumeConductor | float | None = 0.22,
+        ratios: tuple[float, float] = (1.0, 1.0),
+        capacitance: float = 1400.0,
+        every: float = 1.0,
+    ) -> None:
+        domain = tissue.domain
+        if domain.dimension != 3:
+            raise InputError("twelve leads need a 3D mesh. In 2D, use [[electrode]].")
+        if missing := [name for name in ELECTRODES if name not in electrodes]:
+            raise InputError(f"electrodes: give {', '.join(missing)} too.")
+        self._tissue = tissue
+        self.every = every
+        self.electrodes = {name: np.array(electrodes[name], dtype=float) for name in ELECTRODES}
+        check_outside(domain.given, self.electrodes)
+
+        in_siemens = capacitance / 1000
+        fibre = np.zeros((len(domain.data.cells), 3))
+        fibre[domain.owned_cells] = tissue.fibre
+        inside = tissue.conductivity.intracellular(ratios).undeformed(fibre)
+        inside_at_rest, per_potential = (in_siemens * D[domain.owned_cells] for D in inside)
+        self._source = Stiffness(tissue.grid, tissue.cut_cells)
+        self._source.fill(inside_at_rest, per_potential)
+        if isinstance(medium, float | int):
+            fields = unbounded_fields(tissue.grid, self.electrodes, medium)
+        else:
+            outside = tissue.conductivity.extracellular(ratios, domain).undeformed(fibre)[0]
+            bulk = inside_at_rest + in_siemens * outside[domain.owned_cells]
+            fields = torso_fields(tissue.grid, self.electrodes, medium, bulk)
+        self._weights = -SPAN_MV * lead_matrix(list(ELECTRODES)) @ fields
+        self._rows = [self._row()]
+
+    def __call__(self) -> dict[str, float]:
+        """Each lead in mV, for the tissue as it is now. Every rank must call it."""
+        own = self._weights @ self._source.flux(self._tissue.v)
+        return dict(zip(LEADS, self._tissue.grid.comm.allreduce(own)))
+
+    def _row(self) -> list[float]:
+        return [self._tissue.time, *self().values()]
+
+    def _due(self, end: float) -> Iterator[float]:
+        first = math.floor(self._tissue.time / self.every + 1e-6) + 1
+        for number in range(first, math.floor(end / self.every + 1e-6) + 1):
+            yield end if math.isclose(number * self.every, end) else number * self.every
+
+    def follow(self, end: float) -> None:
+        """Advance the tissue to a time in ms, and take the samples that are due on the way."""
+        for time in self._due(end):
+            self._tissue.advance(time)
+            self._rows.append(self._row())
+        if self._tissue.time < end:
+            self._tissue.advance(end)
+
+    @property
+    def samples(self) -> dict[str, np.ndarray]:
+        """`time` and each lead so far, as in ecg.csv."""
+        return dict(zip(("time", *LEADS), np.array(self._rows).T))
+
+    def variables(self) -> list[Variable]:
+        """The samples so far."""
+
+        def write(rows: np.ndarray) -> None:
+            self._rows = rows.tolist()
+
+        return [Variable(self.part, "samples", "ms, mV", SHARED, lambda: np.array(self._rows), write)]

@@ -1,0 +1,1 @@
+"""The eikonal and reaction-eikonal models."""

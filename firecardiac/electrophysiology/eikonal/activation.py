@@ -1,0 +1,150 @@
+"""When the front of an eikonal model reaches each node: its speeds, and all that starts it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from firecardiac.core.parallel import largest
+from firecardiac.electrophysiology.conduction_velocity.cable import Chain
+from firecardiac.electrophysiology.conductivity import CutCells
+from firecardiac.electrophysiology.eikonal.marching import EikonalSolver
+from firecardiac.electrophysiology.eikonal.prescribed_times import PrescribedTimes
+from firecardiac.electrophysiology.fast_layer import FastLayer
+from firecardiac.electrophysiology.membrane import IonicModelMap, models_and_starts
+from firecardiac.electrophysiology.myocardium import Myocardium
+from firecardiac.electrophysiology.purkinje.junctions import SHORTEST_FORESIGHT
+from firecardiac.errors import located
+from firecardiac.mesh.fibres import Fibres, along_axes, cell_frames
+from firecardiac.models.ionic.model import IonicModel
+from firecardiac.models.ionic.pulses import Pulses
+
+# A front of the minimal model has the speed that it would have if D kept its value at this potential.
+_FRONT_POTENTIAL = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class EikonalLaw:
+    """∇T · M ∇T = 1, with M = v_f² f ⊗ f + v_s² s ⊗ s + v_n² n ⊗ n in the undeformed tissue.
+
+    `speeds` has those in mm/ms: one for each axis, or such a row for each cell of the MeshData. By default
+    they are those of resolved plane waves, with the tissue's own cells and conductivity.
+
+    With `feedback`, M = A D A for the deformed and stressed conductivity D, where A is what turns the
+    undeformed D into the undeformed M. A node can be reached again after `refractory` ms. Nodes that have a
+    `given` time keep it, and the front goes on from them.
+    """
+
+    speeds: Sequence[float] | np.ndarray | None = None
+    feedback: bool = True
+    refractory: float = 250.0
+    given: PrescribedTimes | None = None
+
+
+class EikonalActivation:
+    """A tissue's `front`, started by its stimuli, its Purkinje tree and any given times.
+
+    `speeds` has shape (owned cells, d), in mm/ms along the axes of the undeformed tissue.
+    """
+
+    def __init__(
+        self,
+        tissue: Myocardium,
+        law: EikonalLaw,
+        fibres: Fibres | None,
+        cells: IonicModel | IonicModelMap,
+        layer: FastLayer | None,
+        chi: float,
+    ) -> None:
+        grid = tissue.grid
+        domain = tissue.domain
+        self._tissue = tissue
+        self.law = law
+        self._cells = cells
+        self._chi = chi
+        self.dropped_points: dict[str, int] = {}
+        with located("electrophysiology.eikonal.times"):
+            given = law.given.at_nodes(grid, self.dropped_points) if law.given else np.full(grid.size, np.nan)
+        self._given_nodes = np.flatnonzero(np.isfinite(given))
+        self._given_times = given[self._given_nodes]
+
+        frames = cell_frames(domain.data, fibres, domain.owned_cells)
+        at_rest, per_potential = tissue.conductivity.on_axes(domain)
+        self._on_axes = (at_rest, per_potential)
+        self.front = EikonalSolver(grid, law.refractory, layer, np.isfinite(given), self._in_cut_cells())
+        if law.given:
+            latest = largest(grid.comm, self._given_times.max(initial=-np.inf))
+            self.front.span = float(latest + largest(grid.comm, -self._given_times.min(initial=np.inf)))
+        if law.speeds is None:
+            self.speeds = self.resolved_speeds()
+        else:
+            shape = (len(domain.data.cells), domain.dimension)
+            self.speeds = np.broadcast_to(law.speeds, shape)[domain.owned_cells] * (at_rest > 0)
+        effective = (at_rest + _FRONT_POTENTIAL * per_potential).clip(1e-300)
+        self._A = along_axes(frames, self.speeds / np.sqrt(effective))
+        self.front.set_metric(along_axes(frames, self.speeds**2))
+
+    def _in_cut_cells(self) -> CutCells | None:
+        """With the factor on each child's squared speeds as `at_rest`."""
+        cut = self._tissue.cut_cells
+        if not cut or self.law.speeds is not None:
+            return cut
+        D0, D1 = (values[cut.cells, -1:] for values in self._on_axes)
+        effective = D0 * cut.at_rest + _FRONT_POTENTIAL * D1 * cut.per_potential
+        return replace(cut, at_rest=effective / (D0 + _FRONT_POTENTIAL * D1))
+
+    def resolved_speeds(self) -> np.ndarray:
+        """Like `speeds`: those of the monodomain's plane waves, if they were resolved."""
+        domain = self._tissue.domain
+        owned = domain.owned_cells
+        at_rest, per_potential = self._on_axes
+        kinds = np.zeros(len(owned), dtype=int)
+        if isinstance(self._cells, IonicModelMap):
+            kinds = self._cells.choose(owned, domain.data.centroids[owned])
+        growths = np.round(per_potential / at_rest.clip(1e-300), 3)
+        factors = np.empty_like(at_rest)
+        for kind, cell in enumerate(zip(*models_and_starts(self._cells))):
+            is_its_own = (kinds == kind)[:, None]
+            for growth in np.unique(growths[kinds == kind]):
+                speed = Chain(*cell, self._chi**-2).resolved_speed(float(growth))
+                factors[is_its_own & (growths == growth)] = speed
+        return factors * np.sqrt(at_rest / self._chi)
+
+    def note(self) -> str:
+        """The undeformed tissue's mean speeds, in a line. Every rank must call it."""
+        grid = self._tissue.grid
+        means = grid.comm.allreduce(grid.volumes @ self.speeds) / grid.comm.allreduce(grid.volumes.sum())
+        along, *across = (f"{speed:.2f}" for speed in means)
+        return f"the front's speed is {along} mm/ms along the fibres, and {' and '.join(across)} across"
+
+    def deform(self, at_rest: np.ndarray, per_potential: np.ndarray) -> None:
+        """Take the speeds from the conductivity as it is now, if they feel it."""
+        if self.law.feedback:
+            self.front.set_metric(self._A @ (at_rest + _FRONT_POTENTIAL * per_potential) @ self._A)
+
+    def passing(self, end: float) -> Iterator[np.ndarray]:
+        """Follow the front to a time in ms. Yields the owned nodes that it passes, in a few turns."""
+        junctions = self._tissue.junctions
+        longest = min(self.law.refractory / 4, junctions.foresight if junctions else math.inf)
+        start = self.front.time
+        for stop in np.linspace(start, end, math.ceil((end - start) / longest) + 1)[1:]:
+            self._offer(self.front.time, stop)
+            yield self.front.advance(stop)
+
+    def _offer(self, start: float, end: float) -> None:
+        front = self.front
+        for stimulus, nodes in self._tissue.stimuli:
+            for onset in stimulus.onsets(start, end) if stimulus.amplitude > 0 else ():
+                front.offer(nodes, onset)
+        if junctions := self._tissue.junctions:
+            junctions.conduct(start, end, np.where(front.last >= 0, front.last, np.nan))
+            firings = junctions.firings
+            for index in np.flatnonzero(firings >= start - SHORTEST_FORESIGHT):
+                front.offer(junctions.muscle[index], firings[index])
+        if (given := self.law.given) and len(self._given_nodes):
+            beats = Pulses(given.start, period=given.period)
+            for onset in beats.onsets(start - self._given_times.max(), end - self._given_times.min()):
+                times = onset + self._given_times
+                is_to_come = times >= start
+                front.offer(self._given_nodes[is_to_come], times[is_to_come])

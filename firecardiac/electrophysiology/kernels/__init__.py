@@ -1,0 +1,1 @@
+"""The stored diffusion matrices, and the C kernels that apply them."""

@@ -1,0 +1,23 @@
+"""The current through stretch-activated channels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from firecardiac.electrophysiology.fine_mesh import FineMesh
+
+
+@dataclass(frozen=True)
+class StretchCurrent:
+    """I = conductance (λf − 1)₊ (reversal − v), with the conductance in 1/ms.
+
+    λf = |F f0| is the fibre's stretch, and `reversal` is on the dimensionless scale of v.
+    """
+
+    conductance: float = 0.1
+    reversal: float = 0.75
+
+    def rates(self, grid: FineMesh, F: np.ndarray, fibre: np.ndarray) -> np.ndarray:
+        """conductance (λf − 1)₊ at the owned nodes, in 1/ms, from F and f0 in each owned coarse cell."""
+        stretch = np.linalg.norm(np.einsum("cij,cj->ci", F, fibre), axis=1)
+        return self.conductance * grid.nodal_means(np.maximum(stretch - 1, 0))

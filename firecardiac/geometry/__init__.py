@@ -1,1 +1,0 @@
-"""Meshes, their boundaries and their fibres."""

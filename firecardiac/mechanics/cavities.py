@@ -1,0 +1,174 @@
+"""Cavity pressures as unknowns that border the mechanical system.
+
+They are eliminated from each Newton step through the response of the tissue to a unit of each pressure.
+The tangent stays as it is, so every preconditioner applies unchanged.
+"""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
+from functools import partial
+
+import numpy as np
+
+from firecardiac.core.state import SHARED, Value, Variable, attribute
+from firecardiac.errors import InputError
+from firecardiac.mechanics.boundary_conditions import Cavity
+from firecardiac.mechanics.diagnostics.measures import CavityVolume
+from firecardiac.mechanics.system import MechanicsSystem
+from firecardiac.models.circulation.cardiac_cycle import CavityState
+from firecardiac.models.circulation.circuit import Circuit
+
+# The part of a cavity's volume by which a step may miss its balance of flow.
+VOLUME_TOLERANCE = 1e-7
+# In kPa: the change of pressure by which the wall's compliance is differenced, and one too small to matter.
+_PROBE_PRESSURE = 1e-4
+_NEGLIGIBLE_PRESSURE = 1e-12
+_MOST_SWEEPS = 50
+# The history's columns for each cavity, with the attribute of CavityState that each shows, and its unit.
+_COLUMNS = {
+    "pressure": ("pressure", "kPa"),
+    "arterial_pressure": ("arterial", "kPa"),
+    "phase": ("phase", "1"),
+}
+
+
+def _circuits(cavities: Sequence[Cavity], states: Sequence[CavityState]) -> list[Circuit]:
+    """A circuit for each cavity, but one for all that share a law of several chambers."""
+    groups: dict[object, list[int]] = {}
+    for index, cavity in enumerate(cavities):
+        group = ("joined", id(cavity.law)) if len(cavity.law.chambers) > 1 else index
+        groups.setdefault(group, []).append(index)
+    circuits = []
+    for members in groups.values():
+        law = cavities[members[0]].law
+        if len(members) != max(len(law.chambers), 1):
+            raise InputError(f"{type(law).__name__} needs one Cavity for each of {', '.join(law.chambers)}.")
+        name = "+".join(cavities[member].name for member in members)
+        circuits.append(Circuit(name, law, members, [states[member].volume for member in members]))
+    return circuits
+
+
+class CavityCoupling:
+    """The `cavities` of a heart, and the `states` that they ended the last step in.
+
+    `time` is when the step in hand began, in ms.
+    """
+
+    def __init__(self, system: MechanicsSystem, cavities: list[Cavity]) -> None:
+        equations = system.equations
+        displacement = system.functions["displacement"]
+        self.cavities = cavities
+        self.time = 0.0
+        self._system = system
+        self._volumes = [CavityVolume(equations.domain, displacement, cavity.on) for cavity in cavities]
+        self._pressures = [equations.cavity_pressure(cavity) for cavity in cavities]
+        self.states = [CavityState(volume(), arterial=0.0) for volume in self._volumes]
+        self.circuits = _circuits(cavities, self.states)
+        for circuit in self.circuits:
+            for member, arterial in zip(circuit.members, circuit.initial_arterial):
+                self.states[member].arterial = arterial
+        # For each pressure, what a unit of it adds to Newton's step; and ∂volume/∂pressure, in mm³/kPa.
+        self._responses = np.empty(0)
+        self._compliance = np.empty(0)
+
+    @property
+    def values(self) -> np.ndarray:
+        """The pressures that the forms see, in kPa."""
+        return np.array([pressure.dat.data_ro.item() for pressure in self._pressures])
+
+    @values.setter
+    def values(self, pressures: np.ndarray) -> None:
+        for constant, pressure in zip(self._pressures, pressures):
+            constant.dat.data[...] = pressure
+
+    @property
+    def saved(self) -> list[dict[str, Value]]:
+        """A copy of `states` as plain data."""
+        return [asdict(state) for state in self.states]
+
+    @saved.setter
+    def saved(self, states: Sequence[Mapping[str, Value]]) -> None:
+        self.states = [CavityState(**copy.deepcopy(state)) for state in states]
+        self.values = np.array([state.pressure for state in self.states])
+
+    def variables(self) -> list[Variable]:
+        """The cavities' states, their columns in the history, and the states of their laws."""
+        variables = [attribute("circulation", self, "saved", "kPa, mm³")]
+        for index, cavity in enumerate(self.cavities):
+            for column, (name, unit) in _COLUMNS.items():
+                read = partial(self._state_of, index, name)
+                variables.append(
+                    Variable("circulation", f"{column}:{cavity.name}", unit, SHARED, read, shown=True)
+                )
+        for circuit in self.circuits:
+            variables += circuit.variables()
+        return variables
+
+    def _state_of(self, index: int, name: str) -> float:
+        return getattr(self.states[index], name)
+
+    @property
+    def _dt(self) -> float:
+        return self._system.equations.scheme.dt.dat.data_ro.item()
+
+    def _volumes_at(self, state: np.ndarray) -> np.ndarray:
+        self._system.write(state)
+        return np.array([volume() for volume in self._volumes])
+
+    def _gains_at(self, state: np.ndarray) -> np.ndarray:
+        """How far each volume has grown since the step began, in mm³."""
+        return self._volumes_at(state) - [cavity.volume for cavity in self.states]
+
+    def _surface_residual(self, pressures: np.ndarray) -> np.ndarray:
+        self.values = pressures
+        return self._system.surface_residual()
+
+    def linearise(self, state: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Find how the tissue and the volumes answer to each pressure. `solve` inverts the tangent."""
+        pressures = self.values
+        self._system.write(state)
+        # The boundary terms are linear in the pressures, so these differences are their derivatives.
+        raised = [self._surface_residual(pressures + unit) for unit in np.eye(len(pressures))]
+        # Last, so that the pressures are left as they were.
+        present = self._surface_residual(pressures)
+        self._responses = np.array([solve(residual - present) for residual in raised])
+        probed = [self._volumes_at(state - _PROBE_PRESSURE * response) for response in self._responses]
+        self._compliance = (probed - self._volumes_at(state)).T / _PROBE_PRESSURE
+
+    def correct(self, state: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Move the pressures so that flows balance after a Newton step. Returns what to add to the step."""
+        old = self.values
+        new = old.copy()
+        gains = self._gains_at(state - step)
+        # Gauss-Seidel: each cavity in turn is balanced against the others' latest pressures.
+        for _ in range(1 if len(new) == 1 else _MOST_SWEEPS):
+            last = new.copy()
+            for circuit in self.circuits:
+                vessels = circuit.vessels(self.states)
+                for index, member in enumerate(circuit.members):
+                    own = max(self._compliance[member, member], 1e-12)
+                    surplus = gains[member] + self._compliance[member] @ (new - old) - own * new[member]
+                    pressures = circuit.own(new.tolist())
+                    new[member] = circuit.law.balance(
+                        index, pressures, surplus, own, vessels, self.time, self._dt
+                    )
+            if np.abs(new - last).max() < _NEGLIGIBLE_PRESSURE:
+                break
+        self.values = new
+        return (new - old) @ self._responses
+
+    def is_balanced(self, state: np.ndarray) -> bool:
+        """Whether every cavity has gained what flowed into it: ΔV = dt (inflow − outflow)."""
+        misses = self._gains_at(state)
+        volumes = misses + [cavity.volume for cavity in self.states]
+        for circuit in self.circuits:
+            exchange = circuit.exchange(self.values.tolist(), self.states, self.time, self._dt)
+            misses[circuit.members] -= self._dt * np.subtract(exchange.inflow, exchange.outflow)
+        return bool(np.all(np.abs(misses) < VOLUME_TOLERANCE * np.abs(volumes)))
+
+    def accept(self, dt: float) -> None:
+        """End a step of dt at the present pressures and volumes."""
+        volumes = [volume() for volume in self._volumes]
+        for circuit in self.circuits:
+            circuit.accept(self.values.tolist(), volumes, self.states, self.time, dt)

@@ -1,0 +1,198 @@
+"""A contraction law at work point by point: from the calcium signal to the level of activation."""
+
+from dataclasses import dataclass
+from functools import partial
+from operator import getitem, setitem
+from typing import TYPE_CHECKING
+
+import firedrake as fd
+import numpy as np
+
+from firecardiac.core.parallel import largest
+from firecardiac.core.state import Stateful, Variable
+from firecardiac.errors import InputError, SolverError
+from firecardiac.firedrake_internals import assembler, owned_cell_nodes
+from firecardiac.mechanics.forms import squared_stretch
+from firecardiac.mesh.places import AtCellSites
+from firecardiac.models.contraction.law import Conditions, ContractionLaw
+from firecardiac.models.declaration import States, check_names, with_fields
+from firecardiac.models.plugins import trial_of
+
+if TYPE_CHECKING:
+    from firecardiac.mechanics.problem import Mechanics
+
+# The change of stretch over which a law's stiffness is differenced.
+_NUDGE = 1e-5
+
+
+def _corners_to_sites(dimension: int, degree: int) -> np.ndarray:
+    """The matrix that takes a linear function from a cell's corners to its Gauss points. [[1]] for l = 0."""
+    if degree == 0:
+        return np.ones((1, 1))
+    own_share = 1 / np.sqrt(dimension + 2)
+    return own_share * np.eye(dimension + 1) + (1 - own_share) / (dimension + 1)
+
+
+@dataclass(frozen=True)
+class _Step:
+    """What is known of a step when it begins. The arrays are at the sites."""
+
+    end: float
+    dt: float
+    drive: np.ndarray
+    stretch: np.ndarray
+    state: States
+
+
+class PointwiseContraction(Stateful):
+    """Holds a law's states at the sites of each owned cell: its centre, or its d + 1 Gauss points for l = 1.
+
+    Where tension rises with stretch, holding it fixed through a step oscillates. So `aim` finds the law's
+    stiffness Ka = ∂Ta/∂λ over the step, the mechanics solves with Ta + Ka Δλ (Regazzoni and Quarteroni 2021),
+    and `finish` takes the step again with the stretch that was found.
+    """
+
+    part = "contraction"
+
+    def __init__(self, law: ContractionLaw, mechanics: "Mechanics") -> None:
+        domain = mechanics.domain
+        if mechanics.model.activation and mechanics.model.activation.continuous:
+            raise InputError(f"{type(law).__name__} acts point by point. Use ActiveStress(continuous=False).")
+        self._mechanics = mechanics
+        self._constants = {key.name for key in law.case_keys()}
+        self._law = with_fields(law, self._in_owned_cells)
+        space = mechanics.level.coefficient.function_space()
+        self._nodes = owned_cell_nodes(space)
+        self._to_sites = _corners_to_sites(domain.dimension, mechanics.model.degree)
+        self._to_corners = np.linalg.inv(self._to_sites)
+        self._state = {state.name: np.full(self._nodes.shape, float(state.initial)) for state in law.states}
+        # Whether the step in hand is stabilised.
+        self.stiffens = False
+        if law.feels_stretch:
+            equations = mechanics.equations
+            self._u = fd.Function(equations.spaces["displacement"])
+            per_volume = squared_stretch(self._u, equations.frame[0]) / fd.CellVolume(domain.mesh)
+            self._stretch_moments = assembler(per_volume * fd.TestFunction(space) * equations.dx)
+        # A trial, so that a law that cannot take a step says so before the run.
+        self._begin(np.zeros(self._nodes.shape), 1e-3)
+        with trial_of(law):
+            self._outcome(self._step.stretch)
+
+    def _in_owned_cells(self, name: str, value: object) -> object:
+        domain = self._mechanics.domain
+        if isinstance(value, list | tuple) and name in self._constants:
+            value = np.asarray(value, dtype=float)
+        if isinstance(value, np.ndarray) and value.shape == (len(domain.data.cells),):
+            return value[domain.owned_cells, None]
+        return value
+
+    def variables(self) -> list[Variable]:
+        """The law's declared states. The level belongs to the mechanics."""
+        place = AtCellSites(self._mechanics.domain, self._nodes.shape[1])
+        return [
+            Variable(
+                self.part,
+                state.name,
+                state.unit,
+                place,
+                read=partial(getitem, self._state, state.name),
+                write=partial(setitem, self._state, state.name),
+                shown=True,
+            )
+            for state in self._law.states
+        ]
+
+    def aim(self, drive: np.ndarray, dt: float, u: np.ndarray) -> None:
+        """Set the level's target for a step of dt, assuming that it ends with the displacement `u`.
+
+        `drive` has a row for each owned cell: its mean, or its corner values.
+        """
+        self._begin(drive, dt)
+        if not self._law.feels_stretch:
+            self._accept(self._step.stretch)
+            return
+        stretch = self._stretch_with(u)
+        # Both in one call, so that an adaptive integrator takes the same steps for each.
+        levels, _ = self._outcome(np.array([stretch, stretch + _NUDGE]))
+        self._set_target(levels[0])
+        self._stabilise((levels[1] - levels[0]) / _NUDGE, stretch, u)
+
+    def finish(self) -> None:
+        """Call it once the mechanics has taken the step."""
+        if self._law.feels_stretch:
+            self._accept(self._stretch_with(self._mechanics.displacement.dat.data_ro))
+            self._mechanics.settle()
+
+    def _begin(self, drive: np.ndarray, dt: float) -> None:
+        mechanics = self._mechanics
+        level = np.broadcast_to(mechanics.level.start, self._nodes.size)[self._nodes]
+        self._step = _Step(
+            end=mechanics.time + dt,
+            dt=dt,
+            drive=drive @ self._to_sites,
+            stretch=self._stretch_with(mechanics.displacement.dat.data_ro),
+            state=self._state | {"level": level @ self._to_sites},
+        )
+
+    def _stretch_with(self, u: np.ndarray) -> np.ndarray:
+        """λ at the sites."""
+        if not self._law.feels_stretch:
+            return np.ones(self._nodes.shape)
+        self._u.dat.data_wo[:] = u
+        moments = self._stretch_moments.assemble().dat.data_ro[self._nodes]
+        return np.sqrt(self._nodes.shape[1] * moments @ self._to_corners)
+
+    def _outcome(self, stretch: np.ndarray) -> tuple[np.ndarray, States]:
+        """The level and the states at the end of the step, if it ends at this stretch."""
+        law = self._law
+        step = self._step
+
+        def at_sites(values: np.ndarray) -> np.ndarray:
+            return np.array(np.broadcast_to(values, stretch.shape), dtype=float)
+
+        at = Conditions(step.end, at_sites(step.drive), stretch, (stretch - step.stretch) / step.dt)
+        before = {name: at_sites(values) for name, values in step.state.items()}
+        after = law.advance(before, at, step.dt)
+        is_its_own_state = isinstance(after, dict) and "level" in after
+        check_names(law, "advance", after, list(before if is_its_own_state else self._state))
+        given = law.level({**before, **after}, at)
+        if given is None:
+            raise InputError(f"{type(law).__name__}.level should return the level, but returned None.")
+        level = at_sites(given)
+        state = {name: at_sites(after[name]) for name in self._state}
+
+        broken = not all(np.isfinite(values).all() for values in (level, *state.values()))
+        if self._mechanics.domain.comm.allreduce(int(broken)):
+            raise SolverError(
+                f"the contraction law '{law.case_name()}' is not finite at t = {step.end:g} ms. "
+                "Check its equations, constants and initial states, or lower mechanics.dt. "
+                "If it is stiff, give it an `advance` of its own."
+            )
+        return level, state
+
+    def _accept(self, stretch: np.ndarray) -> None:
+        level, state = self._outcome(stretch)
+        self._state.update(state)
+        self._set_target(level)
+
+    def _set_target(self, level: np.ndarray) -> None:
+        target = np.empty(self._nodes.size)
+        target[self._nodes] = level @ self._to_corners
+        self._mechanics.level.target = target
+
+    def _stabilise(self, slope: np.ndarray, stretch: np.ndarray, u: np.ndarray) -> None:
+        """`slope` is ∂level/∂λ at the sites."""
+        mechanics = self._mechanics
+        comm = mechanics.domain.comm
+        if stiffening := mechanics.equations.stiffening:
+            # It works in I4f = λ². A tension that falls with stretch is stable when it lags.
+            modulus = (slope / (2 * stretch)).max(axis=1, initial=0)
+            self.stiffens = bool(comm.allreduce(int(modulus.any())))
+            stiffening.aim(modulus, mechanics.displacement.dat.data_ro, u)
+        elif largest(comm, np.abs(slope).max(initial=0)) >= 1:
+            # Free tissue has λ = 1 + ξ, so each step would multiply the last one's error by the slope.
+            raise SolverError(
+                f"at t = {self._step.end:g} ms the strain of '{self._law.case_name()}' changes by more than "
+                "the stretch that causes it, so the coupling would oscillate. Lower mechanics.dt if it acts "
+                "through a state, or write the law as a tension."
+            )

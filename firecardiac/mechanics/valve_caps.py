@@ -1,0 +1,82 @@
+"""The pull of shut valves on the rims of a cavity's openings."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firecardiac.anatomy.landmarks import Opening, openings_of
+from firecardiac.core.symbolic import Expr
+from firecardiac.mechanics.diagnostics.measures import at_skin_vertices
+from firecardiac.mesh.domain import Domain, local_nodes
+from firecardiac.mesh.meshdata import Label, MeshData
+from firecardiac.mesh.search import point_tree
+
+
+def _distances(data: MeshData, opening: Opening) -> np.ndarray:
+    """From each vertex to the nearest of a rim's, in mm."""
+    return point_tree(data.skin.points[np.unique(opening.edges)]).query(data.points)[0]
+
+
+class ValveCap:
+    """A flat cover on one opening, which hands its load to the rim as the force ½ p (x − c) × dx.
+
+    That cancels the net force on the cavity exactly, however it deforms. It cancels the net torque if c is
+    the centroid of the opening, so c has to `follow` that from step to step.
+
+    A load on a line is singular, and tears at the rim as the mesh is refined. With a `width` in mm, the load
+    is spread over a band of that width, in which the cavity's pressure fades linearly to zero at the rim. The
+    torque then cancels only approximately. The band stops short of the rims of the `others`.
+    """
+
+    def __init__(
+        self, domain: Domain, opening: Opening, width: float = 0.0, others: Sequence[Opening] = ()
+    ) -> None:
+        data = domain.data
+        self._mesh = domain.mesh
+        vertices, edges = np.unique(opening.edges, return_inverse=True)
+        self._edges = edges.reshape(-1, 2)
+        self._points = data.skin.points[vertices]
+        self._rim = at_skin_vertices(domain, vertices)
+        self.centre = fd.Constant(self._centroid(self._points))
+        self._is_spread = width > 0
+        # 1 on the rim, and 0 beyond the width.
+        self._hat = fd.Function(fd.FunctionSpace(domain.mesh, "CG", 1))
+        heights = np.isin(data.vertex_numbers, data.skin_vertices[vertices])
+        if self._is_spread:
+            depths = _distances(data, opening)
+            heights = np.maximum(1 - depths / width, 0)
+            for other in others:
+                apart = _distances(data, other)
+                heights = np.minimum(heights, 1 - depths / np.maximum(depths + apart, 1e-9 * width))
+        self._hat.dat.data_wo_with_halos[local_nodes(self._hat)] = heights[domain.cell_vertices]
+
+    def _centroid(self, points: np.ndarray) -> np.ndarray:
+        middle = points.mean(axis=0)
+        first, second = (points - middle)[self._edges.T]
+        areas = np.cross(first, second)
+        weights = areas @ areas.sum(axis=0)
+        return middle + weights @ (first + second) / (3 * weights.sum())
+
+    def follow(self, displacement: fd.Function) -> None:
+        """Move c to the deformed opening's centroid. Every rank must call it."""
+        self.centre.assign(self._centroid(self._points + self._rim.of(displacement)))
+
+    def work(self, F: Expr, u: Expr, v: Expr) -> Expr:
+        """What integrates over the cavity's surface to ½ ∮ v · (x − c) × dx, by Stokes' theorem."""
+        normal = fd.FacetNormal(self._mesh)
+        arm = fd.SpatialCoordinate(self._mesh) + u - self.centre
+        near_rim = self._hat * v
+        # Without the term in ∇v, each level line of the hat bears its share of the load.
+        slopes = ufl.outer(v, ufl.grad(self._hat)) if self._is_spread else ufl.grad(near_rim)
+        swept = sum(ufl.cross(arm, F * ufl.cross(normal, slopes[axis, :]))[axis] for axis in range(3))
+        return swept / 2 + ufl.dot(near_rim, ufl.cofac(F) * normal)
+
+
+def valve_caps_on(domain: Domain, surface: Label, width: float) -> list[ValveCap]:
+    """One for each opening of a surface."""
+    openings = openings_of(domain.data.skin, surface)
+    return [
+        ValveCap(domain, own, width, [other for other in openings if other is not own]) for own in openings
+    ]

@@ -1,0 +1,1 @@
+"""Triangulated surfaces: joining them, projecting onto them and finding where they intersect."""

@@ -1,0 +1,86 @@
+"""Fit the boundary of a new mesh to the surface that it was made from."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from firecardiac.mesh import simplices
+from firecardiac.mesh.meshdata import MeshData, quality
+from firecardiac.mesh.search import point_tree
+from firecardiac.mesh.surfaces.closed import ClosedSurface
+
+# Three points in a triangle, whose mean is exact for a quadratic.
+_GAUSS = 1 / 6 + np.eye(3) / 2
+# Keeps a vertex from sliding along a surface that hardly bends.
+_REGULARISATION = 0.02
+# The part of its volume that every cell keeps.
+_LEAST_KEPT = 0.7
+
+
+class NearestPoints:
+    """Finds, for any points, the nearest on a surface."""
+
+    def __init__(self, surface: ClosedSurface) -> None:
+        self._corners = surface.points[surface.triangles]
+        # Each triangle stands as seven points inside it, since it may be larger than its neighbours.
+        weights = np.vstack([np.full(3, 1 / 3), 0.05 + 0.85 * np.eye(3), 0.475 - 0.425 * np.eye(3)])
+        self._samples_each = len(weights)
+        self._tree = point_tree((weights @ self._corners).reshape(-1, 3))
+        self._to_weights = np.linalg.pinv(self._corners[:, 1:] - self._corners[:, :1])
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest triangle to each point, and the vector to it."""
+        candidates = self._tree.query(points, k=min(24, self._tree.n))[1].T // self._samples_each
+        gaps = np.array([self._gaps(triangles, points) for triangles in candidates])
+        best = np.linalg.norm(gaps, axis=2).argmin(axis=0), np.arange(len(points))
+        return candidates[best], gaps[best]
+
+    def _gaps(self, triangles: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """From each point to a point of its triangle, which is the nearest if the point lies over it."""
+        corners = self._corners[triangles]
+        along = np.einsum("pi,pij->pj", points - corners[:, 0], self._to_weights[triangles])
+        weights = np.column_stack([1 - along.sum(axis=1), along]).clip(min=0)
+        weights /= weights.sum(axis=1, keepdims=True)
+        return np.einsum("pa,pai->pi", weights, corners) - points
+
+
+def straddling(mesh: MeshData, nearest: NearestPoints, least_quality: float = 0.0) -> MeshData:
+    """The mesh with its boundary moved until each facet lies, on average, on the surface.
+
+    Facets with their corners on a curved surface are chords, which take volume from every cavity. No cell
+    is made worse than `least_quality`.
+    """
+    start = _signed_volumes(mesh.points, mesh.cells)
+    allowed = np.minimum(quality(mesh), least_quality)
+    for _ in range(3):
+        moves = _moves(mesh, nearest)
+        while True:
+            kept = _signed_volumes(mesh.points + moves, mesh.cells) / start
+            squeezed = mesh.cells[
+                (kept < _LEAST_KEPT) | (quality(mesh.with_points(mesh.points + moves)) < allowed)
+            ]
+            if not moves[squeezed].any():
+                break
+            moves[squeezed] = 0
+        mesh = replace(mesh, points=mesh.points + moves)
+    return mesh
+
+
+def _signed_volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    return np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) / 6
+
+
+def _moves(mesh: MeshData, nearest: NearestPoints) -> np.ndarray:
+    """For each vertex, the m that minimises Σ A (m · n − d)² over its facets, whose mean gaps are d."""
+    areas = np.linalg.norm(mesh.area_vectors, axis=1)
+    normals = simplices.unit(mesh.area_vectors)
+    samples = _GAUSS @ mesh.points[mesh.facets]
+    gaps = nearest(samples.reshape(-1, 3))[1].reshape(samples.shape).mean(axis=1)
+    projections = normals[:, :, None] * normals[:, None, :]
+    matrices = np.zeros((len(mesh.points), 3, 3))
+    pulls = np.zeros((len(mesh.points), 3, 1))
+    for corner in mesh.facets.T:
+        np.add.at(matrices, corner, areas[:, None, None] * (projections + _REGULARISATION * np.eye(3)))
+        np.add.at(pulls, corner, areas[:, None, None] * projections @ gaps[:, :, None])
+    matrices[~matrices.any(axis=(1, 2))] = np.eye(3)
+    return np.linalg.solve(matrices, pulls)[:, :, 0]

@@ -1,0 +1,123 @@
+"""Tetrahedra inside a closed surface, by Gmsh."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from firecardiac.anatomy.boundaries import surface_pieces
+from firecardiac.core.installation import import_gmsh
+from firecardiac.errors import InputError
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.mesh.search import point_tree
+from firecardiac.mesh.simplices import find_rows
+from firecardiac.mesh.surfaces.closed import ClosedSurface
+
+gmsh = import_gmsh()
+
+TRIANGLE = 2
+TETRAHEDRON = 4
+# Triangles that meet at more than this angle keep their edge. Less would keep a segmentation's steps.
+_SHARP = math.radians(70)
+_CROSSING = "Check that they do not cross themselves or each other."
+
+
+@contextmanager
+def session(spacing: float, failure: str, advice: str) -> Iterator[None]:
+    """Gmsh, silent, with edges of at most `spacing`. Its errors become an InputError with these words."""
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", spacing)
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # Gmsh raises nothing more specific.
+        raise InputError(f"{failure}: {error}. {advice}") from None
+    finally:
+        gmsh.finalize()
+
+
+def elements(kind: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gmsh's triangles or tetrahedra: the points that they use, their corners, and those points' tags."""
+    tags, coordinates, _ = gmsh.model.mesh.getNodes()
+    used, corners = np.unique(gmsh.model.mesh.getElementsByType(kind)[1], return_inverse=True)
+    if not len(used):
+        raise ValueError("it made no cells")
+    order = np.argsort(tags)
+    points = coordinates.reshape(-1, 3)[order[np.searchsorted(tags[order], used)]]
+    return points, corners.reshape(-1, 3 if kind == TRIANGLE else 4), used
+
+
+def triangles_on(entity: int, used: np.ndarray) -> np.ndarray:
+    """Those of one of Gmsh's surfaces, as rows of the points whose tags are `used`."""
+    return np.searchsorted(used, gmsh.model.mesh.getElementsByType(TRIANGLE, entity)[1]).reshape(-1, 3)
+
+
+def tetrahedra(surface: ClosedSurface, spacing: float, remesh: bool) -> MeshData:
+    """With edges of about `spacing` mm, on the given triangles unless asked to `remesh` them.
+
+    Its boundaries are Gmsh's patches, each of which lies within one file.
+    """
+    with session(spacing, "Gmsh cannot fill the surfaces", _CROSSING):
+        add_geometry(surface, spacing, remesh)
+        return solid_mesh()
+
+
+def add_geometry(surface: ClosedSurface, spacing: float, remesh: bool) -> None:
+    """Give a `session` the volume inside a surface."""
+    _add_surfaces(surface)
+    if remesh:
+        gmsh.option.setNumber("Mesh.MeshSizeMin", spacing)
+        gmsh.model.mesh.createTopology()
+        gmsh.model.mesh.classifySurfaces(_SHARP, True, True, math.pi)
+        gmsh.model.mesh.createGeometry()
+    _add_volume(surface)
+
+
+def solid_mesh() -> MeshData:
+    """The tetrahedra in a `session`'s volume, with a boundary for each of its surfaces."""
+    gmsh.model.mesh.generate(3)
+    points, cells, used = elements(TETRAHEDRON)
+    patches = [triangles_on(entity, used) for _, entity in gmsh.model.getEntities(2)]
+    mesh = MeshData.untagged(points, cells)
+    places = [find_rows(triangles, mesh.facets) for triangles in patches]
+    return mesh.with_surfaces(dict(enumerate(places, 1)), {})
+
+
+def _add_surfaces(surface: ClosedSurface) -> None:
+    """One entity for each connected part of each file and label, so that the lines between them are kept."""
+    patches = surface.patches
+    for patch in np.unique(patches):
+        own = surface.triangles[patches == patch]
+        piece = surface_pieces(own)
+        for number in np.unique(piece):
+            entity = gmsh.model.addDiscreteEntity(2)
+            if entity == 1:
+                numbers = np.arange(len(surface.points)) + 1
+                gmsh.model.mesh.addNodes(2, entity, numbers, surface.points.ravel())
+            gmsh.model.mesh.addElementsByType(entity, TRIANGLE, [], own[piece == number].ravel() + 1)
+    gmsh.model.mesh.reclassifyNodes()
+
+
+def _add_volume(surface: ClosedSurface) -> None:
+    """The largest shell is the outside, and the others are holes in it."""
+    shell = surface_pieces(surface.triangles)
+    corners = surface.points[surface.triangles]
+    boxes = np.array(
+        [[f(corners[shell == k], axis=(0, 1)) for f in (np.min, np.max)] for k in np.unique(shell)]
+    )
+    outer = int(np.prod(boxes[:, 1] - boxes[:, 0], axis=1).argmax())
+    if (boxes[:, 0] < boxes[outer, 0]).any() or (boxes[:, 1] > boxes[outer, 1]).any():
+        raise InputError(
+            "the surfaces make separate bodies, or cross. Give one wall and the cavities inside it."
+        )
+    tree = point_tree(corners.reshape(-1, 3))
+    members: dict[int, list[int]] = {outer: []}
+    for _, entity in gmsh.model.getEntities(2):
+        first_node = gmsh.model.mesh.getElementsByType(TRIANGLE, entity)[1][0]
+        nearest = tree.query(gmsh.model.mesh.getNode(first_node)[0])[1]
+        members.setdefault(int(shell[nearest // 3]), []).append(entity)
+    gmsh.model.geo.addVolume([gmsh.model.geo.addSurfaceLoop(entities) for entities in members.values()])
+    gmsh.model.geo.synchronize()

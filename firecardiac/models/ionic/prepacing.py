@@ -1,0 +1,77 @@
+"""Pace one cell for many beats, so that a tissue can start from where it settles."""
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from firecardiac.errors import SolverError
+from firecardiac.models.ionic.cache import cached, fingerprint
+from firecardiac.models.ionic.cellml.model import CellMLModel
+from firecardiac.models.ionic.model import IonicModel
+from firecardiac.models.ionic.pulses import Pulses
+from firecardiac.models.ionic.single_cell import FIRED, KICK, Trace, pace
+
+# A cell is steady once no state changes by more than this part of its size in a beat.
+STEADY_CHANGE = 1e-4
+# The ms after a stimulus within which a cell has to fire.
+_LATENCY = 20.0
+
+
+@dataclass(frozen=True)
+class Paced:
+    """A cell just before its next beat, after so many `beats`.
+
+    `change` is the largest relative change of a state over the last of them, and `fired` whether it fired.
+    """
+
+    potential: float
+    gates: list[float]
+    beats: int
+    change: float
+    fired: bool
+
+
+def prepaced(model: IonicModel, period: float, dt: float, most_beats: int) -> Paced:
+    """One stimulus every `period` ms, until the cell is steady. A file's model is cached on disk."""
+    if not isinstance(model, CellMLModel):
+        return _paced(model, KICK.amplitude, period, dt, most_beats)
+    amplitude = model.kick or KICK.amplitude
+    key = fingerprint(model.key, period, dt, most_beats)
+    return Paced(**cached(key, lambda: asdict(_paced(model, amplitude, period, dt, most_beats))))
+
+
+def _paced(model: IonicModel, amplitude: float, period: float, dt: float, most_beats: int) -> Paced:
+    # A resting potential may drift down over many beats, and the threshold rise with it.
+    stimulus = Pulses(duration=KICK.duration, amplitude=1.2 * amplitude)
+    has_clock = getattr(model, "has_clock", False)
+    state = np.append(model.initial_potential, model.initial_gates)
+    sizes = np.abs(state)
+    trace: Trace | None = None
+    beats = 0
+    while beats < most_beats:
+        beats += 1
+        before = state
+        trace = pace(model, stimulus, min(_LATENCY, period), dt, trace)
+        fired = bool(before[0] < 0.5 and trace.v.max() > FIRED)
+        sizes = np.maximum(sizes, np.append(1, np.abs(trace.gates).max(axis=1)))
+        v = trace.v[-1:].copy()
+        gates = trace.gates[:, -1:].copy()
+        _rest(model, round(period / dt) - len(trace.v), v, gates, dt)
+        if has_clock:
+            gates[-1] = 0
+        trace = Trace(model, dt, v, gates)
+        state = np.append(v, gates)
+        if not np.isfinite(state).all():
+            raise SolverError(f"the cell blew up in beat {beats} of its pacing. Lengthen the period.")
+        change = float(np.max(np.abs(state - before) / np.maximum(sizes, 1e-300)))
+        if change < STEADY_CHANGE:
+            break
+    return Paced(float(state[0]), state[1:].tolist(), beats, change, fired)
+
+
+def _rest(model: IonicModel, steps: int, v: np.ndarray, gates: np.ndarray, dt: float) -> None:
+    if isinstance(model, CellMLModel):
+        model.react_many(steps, v, gates, dt)
+        return
+    for _ in range(steps):
+        model.react(v, gates, dt)

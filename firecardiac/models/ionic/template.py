@@ -1,0 +1,57 @@
+"""One beat of a cell, recorded once and played back from any moment."""
+
+import numpy as np
+
+from firecardiac.models.ionic.model import IonicModel, Start, resting_potential
+from firecardiac.models.ionic.pulses import Pulses
+from firecardiac.models.ionic.single_cell import KICK, Trace, pace
+
+# How long the recording lasts, in ms. Its last values hold after that.
+RECORDED = 1000.0
+
+
+class ActionPotentialTemplate:
+    """A cell model whose one gate is the ms since its upstroke crossed `threshold`, or negative before.
+
+    The beat is that of `model` from `start`, with steps of dt. It has no restitution.
+    `signal` and `concentrations` hold calcium after each step, and a caller may replace them.
+    """
+
+    gate_names = ("since",)
+    initial_gates = np.array([-1.0])
+
+    def __init__(self, model: IonicModel, start: Start, dt: float, threshold: float) -> None:
+        kick = Pulses(
+            duration=KICK.duration, amplitude=1.2 * (getattr(model, "kick", None) or KICK.amplitude)
+        )
+        at_rest = Trace(model, dt, np.array([start.potential]), start.gates[:, None])
+        beat = pace(model, kick, RECORDED, dt, at_rest)
+        upstroke = int(np.argmax(beat.v >= threshold))
+        self.dt = dt
+        self.initial_potential = start.potential
+        self.resting_potential = resting_potential(model)
+        self.apd90 = beat.repolarised - beat.times[upstroke]
+        # The first entry of each is the state before any beat.
+        self._potentials = np.append(start.potential, beat.v[upstroke:])
+        gates = np.column_stack([start.gates, beat.gates[:, upstroke:]])
+        self.signal = model.calcium(gates)
+        self.micromolar = 1.0 if getattr(model, "micromolar", None) else None
+        self.concentrations = model.concentration(gates) if self.micromolar else None  # type: ignore[attr-defined]
+
+    def _at(self, course: np.ndarray, gates: np.ndarray) -> np.ndarray:
+        steps = np.where(gates[0] < 0, 0, gates[0] / self.dt + 1.5)
+        return course.take(steps.astype(int), mode="clip")
+
+    def react(self, v: np.ndarray, gates: np.ndarray, dt: float, current_scale: float = 1.0) -> None:
+        """Let dt pass, and set the potential to the recording's."""
+        np.add(gates, dt, out=gates, where=gates >= 0)
+        v[:] = self._at(self._potentials, gates)
+
+    def calcium(self, gates: np.ndarray) -> np.ndarray:
+        """The signal that drives contraction."""
+        return self._at(self.signal, gates)
+
+    def concentration(self, gates: np.ndarray) -> np.ndarray:
+        """Cytosolic calcium in µM. It needs `micromolar`."""
+        assert self.concentrations is not None
+        return self._at(self.concentrations, gates)

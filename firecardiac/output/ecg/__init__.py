@@ -1,0 +1,1 @@
+"""Recorded and simulated ECGs: their files, their intervals and their comparison."""

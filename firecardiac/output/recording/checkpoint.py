@@ -1,0 +1,223 @@
+"""A simulation's whole state in one HDF5 file, in numbering that does not depend on the ranks.
+
+The file holds every declared variable that has a `write`: an array under its key, and anything else in the
+JSON attribute, under `values`. Beside them are the mesh, the fibres and the case's keys, by which a resumed
+run is known to be the same one, and the recorder's `records`. A shape that mesh.refine has halved is also
+kept as it was before, under coarse/.
+
+Whether a case's mesh and fibres are still those that a checkpoint holds.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firecardiac.case.identity import case_changes, model_keys
+from firecardiac.case.loading import load_case
+from firecardiac.case.schema.case import Case
+from firecardiac.case.schema.electrophysiology import DEFAULT_CEILING
+from firecardiac.core.distributed_arrays import DistributedArray, Sliceable
+from firecardiac.core.files import Json, list_arrays, read_arrays
+from firecardiac.core.parallel import largest, on_root
+from firecardiac.core.state import Value, Variable
+from firecardiac.errors import InputError
+from firecardiac.mesh.io.hdf5 import MESH_ARRAYS, stored_mesh
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.output.parallel_hdf5 import write_distributed
+from firecardiac.output.recording.mesh_arrays import mesh_arrays, point_array, sampled_fibres, tag_names
+from firecardiac.output.recording.summary import describe_laws
+from firecardiac.output.tables import GrowingTable
+from firecardiac.simulation import Simulation
+
+_MOST_LISTED = 10
+
+
+def geometry_changes(
+    arrays: Mapping[str, Sliceable], about: Mapping[str, Json], simulation: Simulation
+) -> list[str]:
+    """A line for each way in which the simulation's mesh or fibres differ from a checkpoint's. Collective."""
+    comm = simulation.domain.comm
+    mesh = simulation.domain.given
+    new = mesh_arrays(comm, mesh) | {"fibres": sampled_fibres(simulation)}
+    if any(arrays[name].shape != slab.shape for name, slab in new.items()):
+        return ["mesh: its points or cells differ"]
+    old = {name: DistributedArray.out_of(comm, arrays[name], slab.axis).values for name, slab in new.items()}
+
+    def differs(name: str, allowed: float = 0.0) -> bool:
+        return largest(comm, np.abs(old[name] - new[name].values).max(initial=0)) > allowed
+
+    if differs("mesh/cells") or differs("mesh/points", 1e-9 * mesh.extent):
+        return ["mesh: its points or cells differ"]
+    changes = []
+    for name, tags in about["boundaries"].items():
+        now = np.isin(new["mesh/facet_tags"].values, mesh.tags(name) if mesh.has(name) else ())
+        if comm.allreduce(np.count_nonzero(now != np.isin(old["mesh/facet_tags"], tags))):
+            changes.append(f"mesh.boundaries: {name} differs")
+    if differs("mesh/cell_tags"):
+        changes.append("mesh: its cell tags differ")
+    for name, tags in about.get("regions", {}).items():
+        if set(mesh.regions.get(name, tags)) != set(tags):
+            changes.append(f"mesh: the region {name} has other tags")
+    alignment = np.abs((old["fibres"] * new["fibres"].values).sum(axis=-1))
+    # A few cells at the apex have no direction but what rounding gives them.
+    if comm.allreduce(np.count_nonzero(alignment < 1 - 1e-6)) > 1e-3 * 2 * mesh.cell_count:
+        changes.append("fibres: their directions differ")
+    return changes
+
+
+def _kept(simulation: Simulation) -> list[Variable]:
+    return [variable for variable in simulation.variables() if variable.write]
+
+
+def write_checkpoint(
+    path: Path,
+    case: Case,
+    simulation: Simulation,
+    records: Mapping[str, Any],
+    model: Mapping[str, object] | None = None,
+) -> None:
+    """Replace the file as a whole, or not at all. Call it on every rank, between steps.
+
+    `model` has the case's `model_keys` from when its files were read, since they may have been edited since.
+    """
+    domain = simulation.domain
+    comm = domain.comm
+    arrays: dict[str, DistributedArray] = {}
+    values: dict[str, dict[str, Value]] = {}
+    for variable in _kept(simulation):
+        stored = variable.place.stored(variable.read())
+        if isinstance(stored, np.ndarray):
+            stored = DistributedArray.out_of(comm, stored)
+        if isinstance(stored, DistributedArray):
+            arrays[variable.key] = stored
+        else:
+            values.setdefault(variable.part, {})[variable.name] = stored
+
+    arrays |= mesh_arrays(comm, domain.given)
+    arrays |= {"fibres": sampled_fibres(simulation), "unloaded": point_array(comm, domain.data)}
+    if case.mesh.shape and domain.given.levels:
+        arrays |= mesh_arrays(comm, domain.given.levels.coarsest, "coarse")
+    model = model or on_root(comm, lambda: model_keys(case))
+    about = tag_names(domain.given) | {"values": values, "model": model, "records": records}
+    write_distributed(comm, path, arrays, about | {"laws": describe_laws(simulation)}, durable=True)
+
+
+@dataclass
+class Checkpoint:
+    """The contents of a checkpoint's file. Check the case against it, build that case, and `restore`."""
+
+    path: Path
+    arrays: Mapping[str, Sliceable]
+    about: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: Path) -> "Checkpoint":
+        """The whole file."""
+        return cls(path, *read_arrays(path))
+
+    @classmethod
+    def listed(cls, path: Path) -> "Checkpoint":
+        """With its arrays left in the file, for each rank to read its own part of."""
+        return cls(path, *list_arrays(path))
+
+    @property
+    def time(self) -> float:
+        """When it was written, in ms of the simulation."""
+        return self.about["values"]["simulation"]["time"]
+
+    @property
+    def mesh(self) -> MeshData:
+        """The mesh as the case gave it, before any unloading."""
+        return stored_mesh(self.arrays, self.about)
+
+    @property
+    def unrefined_mesh(self) -> dict[str, Sliceable]:
+        """The arrays of a shape's mesh before mesh.refine, named as `stored_mesh` takes them."""
+        group = "coarse" if "coarse/cells" in self.arrays else "mesh"
+        return {f"mesh/{name}": self.arrays[f"{group}/{name}"] for name in MESH_ARRAYS}
+
+    def with_own_zeta(self, case: Case) -> Case:
+        """The case with the ζ that the run began with, if it leaves the choice to us."""
+        stored = self.about["model"].get("mechanics.zeta", "auto")
+        if case.mechanics and case.mechanics.zeta == "auto" and stored != "auto":
+            return load_case(case, {"mechanics.zeta": stored})
+        return case
+
+    def as_it_began(self, case: Case) -> Case:
+        """The case with the run's own ζ, and with no default that was not there when the run began."""
+        case = self.with_own_zeta(case)
+        if self.about["records"].get("began_with", "0.1.0") != "0.1.0":
+            return case
+        later = [
+            f"stimulus.{index}.ceiling"
+            for index, pulse in enumerate(case.stimulus)
+            if pulse.ceiling == DEFAULT_CEILING
+        ]
+        return load_case(case, dict.fromkeys(later)) if later else case
+
+    def check_case(self, case: Case) -> None:
+        """Raise InputError unless the case is the stored run's, with an end that is still to come."""
+        self._refuse(case_changes(self.about["model"], self.as_it_began(case)))
+        if case.time.end < self.time * (1 - 1e-12):
+            raise InputError(
+                f"time.end: the run in {self.path.parent} has already reached {self.time:g} ms. "
+                "Give a later end."
+            )
+
+    def check_records(self, tables: Sequence[Path]) -> None:
+        """Raise InputError unless the run's tables still begin as they did at the checkpoint."""
+        records = self.about["records"]
+        # The only check that a file without a seal allows of its time.
+        if not math.isclose(records["ranges"]["time"][-1], self.time):
+            raise InputError(
+                f"{self.path}: cannot be read: it is damaged, since it holds two different times."
+            )
+        for path, size, checksum in zip(tables, records["table_sizes"], records.get("table_checksums", ())):
+            if path.exists() and GrowingTable(path).checksum(size) != checksum:
+                raise InputError(
+                    f"{path}: has been changed or cut short since the run wrote it. "
+                    "Put the original back, or move it away to go on without the earlier rows."
+                )
+
+    def restore(self, simulation: Simulation) -> None:
+        """Bring a newly built simulation to the stored state, on any number of ranks."""
+        changes = geometry_changes(self.arrays, self.about, simulation)
+        variables = _kept(simulation)
+        missing = [variable for variable in variables if not self._holds(variable)]
+        self._refuse(
+            changes + [f"{variable.key}: is a state that the run did not have" for variable in missing]
+        )
+        for variable in variables:
+            assert variable.write
+            variable.write(variable.place.local(self._stored(variable)))
+        simulation.restored()
+        simulation.warnings += self._edited_laws(simulation)
+
+    def _holds(self, variable: Variable) -> bool:
+        return variable.key in self.arrays or variable.name in self.about["values"].get(variable.part, {})
+
+    def _stored(self, variable: Variable) -> Value:
+        if variable.key in self.arrays:
+            return self.arrays[variable.key]
+        return self.about["values"][variable.part][variable.name]
+
+    def _edited_laws(self, simulation: Simulation) -> list[str]:
+        """A warning for each plugin whose file has changed. It may be only a comment, so it is no refusal."""
+        stored = self.about.get("laws", {})
+        return [
+            f"the file of the law '{law['name']}' has changed since the checkpoint at t = {self.time:g} ms."
+            for role, law in describe_laws(simulation).items()
+            if role in stored and stored[role].get("checksum") != law.get("checksum")
+        ]
+
+    def _refuse(self, changes: list[str]) -> None:
+        if changes:
+            listed = "".join(f"\n  {change}" for change in changes[:_MOST_LISTED])
+            raise InputError(
+                f"{self.path}: cannot resume, since the model has changed:{listed}\nUndo that, "
+                "or start a new run with -o."
+            )

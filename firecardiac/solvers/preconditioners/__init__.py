@@ -1,0 +1,1 @@
+"""The fieldsplit tree, and our multigrid cycles for its displacement block."""

@@ -1,1 +1,0 @@
-"""Many simulations at once: comparisons of solvers, and sweeps over case keys."""

@@ -1,0 +1,136 @@
+"""Plane waves with correct_speed on coarse, unstructured meshes, against their resolved speeds."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firecardiac.core.installation import import_gmsh
+from firecardiac.electrophysiology.conductivity import Conductivity
+from firecardiac.electrophysiology.monodomain import Monodomain
+from firecardiac.electrophysiology.stimulus import Stimulus
+from firecardiac.mesh.fibres import UniformFibres
+from firecardiac.mesh.meshdata import MeshData
+from firecardiac.models.ionic.cellml.model import CellMLModel
+from firecardiac.models.ionic.minimal import MinimalModel
+from firecardiac.models.ionic.model import IonicModel
+from firecardiac.verification import niederer
+from firecardiac.verification.cable import plane_wave_speed
+from firecardiac.verification.checks import Check
+
+SPACINGS = (0.5, 0.8, 1.2)
+# Between the fibres and the bar, in degrees.
+ANGLES = (0, 45, 90)
+# In cells of the spacing.
+BAR = (26, 9, 9)
+# Niederer's, in mm²/ms.
+_ALONG, _ACROSS = np.array(niederer.CONDUCTIVITY) / 1.4
+CLERC = Conductivity(D0=_ACROSS, D1=0.0, fibre_gain=_ALONG / _ACROSS - 1)
+# Niederer's nine times in ms, which `verify niederer` extrapolates from h = 0.2 and 0.1 uncorrected.
+NIEDERER_CONVERGED = np.array([1.2, 27.4, 32.3, 41.2, 8.2, 28.7, 33.5, 42.2, 19.3])
+
+
+def unstructured_box(size: Sequence[float], spacing: float) -> MeshData:
+    """A box from the origin in 3D, as Gmsh meshes it when it is given nothing but the spacing."""
+    gmsh = import_gmsh()
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        for option, value in (
+            ("General.Terminal", 0),
+            ("Mesh.MeshSizeMin", spacing),
+            ("Mesh.MeshSizeMax", spacing),
+        ):
+            gmsh.option.setNumber(option, value)
+        gmsh.model.occ.addBox(0, 0, 0, *size)
+        gmsh.model.occ.synchronize()
+        gmsh.model.mesh.generate(3)
+        numbers, coordinates, _ = gmsh.model.mesh.getNodes()
+        corners = gmsh.model.mesh.getElementsByType(4)[1]
+    finally:
+        gmsh.finalize()
+    order = np.argsort(numbers)
+    cells = np.searchsorted(numbers[order], corners).reshape(-1, 4)
+    return MeshData.untagged(coordinates.reshape(-1, 3)[order], cells)
+
+
+def slowness(tissue: Monodomain) -> np.ndarray:
+    """In ms/mm: the gradient of the activation time, fitted between 35% and 85% of a bar along x."""
+    x = tissue.domain.data.points[:, 0]
+    middle = (x > 0.35 * x.max()) & (x < 0.85 * x.max())
+    times = np.full(len(x), np.nan)
+    while np.isnan(times[middle]).any() and tissue.time < 400:
+        tissue.advance(tissue.time + 1)
+        times = tissue.grid.comm.bcast(tissue.grid.gather(tissue.times.first))[: len(x)]
+    if np.isnan(times[middle]).any():
+        return np.full(tissue.domain.dimension, np.inf)
+    places = np.column_stack([tissue.domain.data.points[middle], np.ones(middle.sum())])
+    return np.linalg.lstsq(places, times[middle])[0][:-1]
+
+
+def bar_tissue(
+    mesh: MeshData, angle: float, conductivity: Conductivity, cells: IonicModel, **settings: Any
+) -> Monodomain:
+    """Stimulated at its first end, with fibres at an angle to it in degrees."""
+    length = mesh.points[:, 0].max()
+    return Monodomain(
+        mesh,
+        fibres=UniformFibres([np.cos(np.radians(angle)), np.sin(np.radians(angle)), 0]),
+        conductivity=conductivity,
+        cells=cells,
+        stimuli=[Stimulus(lambda points: points[:, 0] < 0.15 * length, ceiling=1.0)],
+        correct_speed=True,
+        **settings,
+    )
+
+
+def _resolved_speed(conductivity: Conductivity, cells: IonicModel, cosine: float) -> float:
+    """On a fine strip with the conductivity that a front has at this angle to the fibres."""
+    D = float(conductivity.D0 * (1 + conductivity.fibre_gain * cosine**2))
+    strip = replace(conductivity, D0=D, fibre_gain=0.0)
+    return plane_wave_speed(strip, spacing=0.08 * D**0.5, dt=0.002, length=20 * D**0.5, cells=cells)
+
+
+def plane_waves(
+    name: str,
+    cells: IonicModel,
+    conductivity: Conductivity,
+    spacings: Sequence[float],
+    angles: Sequence[float],
+) -> list[Check]:
+    """Each speed to 5%, at the default step. An oblique front tilts in a bar, so its normal is measured."""
+    checks = []
+    for spacing in spacings:
+        mesh = unstructured_box(spacing * np.array(BAR), spacing)
+        for angle in angles:
+            gradient = slowness(bar_tissue(mesh, angle, conductivity, cells))
+            speed = float(1 / np.linalg.norm(gradient))
+            cosine = np.nan_to_num(
+                speed * gradient[:2] @ [np.cos(np.radians(angle)), np.sin(np.radians(angle))]
+            )
+            title = f"{name}, h = {spacing}, fibres at {angle}° (mm/ms)"
+            checks.append(Check.relative(title, speed, _resolved_speed(conductivity, cells, cosine), 0.05))
+    return checks
+
+
+def niederer_corrected(cell_model: Path) -> list[Check]:
+    """The nine times at h = 0.5, to 10% of the latest converged one."""
+    times = niederer.activation_times(cell_model, 0.5, correct_speed=True)
+    allowed = 0.1 * NIEDERER_CONVERGED.max()
+    return [
+        Check(f"Niederer's P{number} (ms) at h = 0.5", time, converged, allowed)
+        for number, (time, converged) in enumerate(zip(times, NIEDERER_CONVERGED), 1)
+    ]
+
+
+def coarse(cell_model: Path) -> list[Check]:
+    """The minimal model and the file's with the default D; the latter with Niederer's D; and his slab."""
+    return [
+        *plane_waves("minimal", MinimalModel(), Conductivity(), SPACINGS, ANGLES),
+        *plane_waves(cell_model.stem, CellMLModel(cell_model), Conductivity(), SPACINGS, ANGLES),
+        *plane_waves(
+            f"{cell_model.stem} with Niederer's D", CellMLModel(cell_model), CLERC, SPACINGS, ANGLES
+        ),
+        *niederer_corrected(cell_model),
+    ]

@@ -1,0 +1,1 @@
+"""What the commands do: a run, and the studies that are made of many runs."""

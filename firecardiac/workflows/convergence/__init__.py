@@ -1,0 +1,1 @@
+"""Estimates of a run's discretisation error, from finer runs."""

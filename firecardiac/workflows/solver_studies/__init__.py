@@ -1,0 +1,1 @@
+"""Comparisons of solver presets, and the export of a linear system."""

@@ -1,0 +1,1 @@
+"""Parameter sweeps over the keys of a case."""
