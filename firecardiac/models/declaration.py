@@ -1,4 +1,7 @@
-"""How a law declares its constants, options and states. Case keys, checks and the reference follow."""
+"""The declaration of a law's constants, options and states.
+
+A law's case keys, their validation and its page in the reference are all derived from these declarations.
+"""
 
 import copy
 from abc import ABC
@@ -11,17 +14,17 @@ import numpy as np
 
 from firecardiac.errors import InputError
 
-# One number for the whole tissue, or one for each cell. In a form, a law sees a UFL coefficient in its place.
+# One number for the whole tissue, or one for each mesh cell. In a form, the law sees a UFL coefficient.
 Values: TypeAlias = float | np.ndarray
 # What a case may give for one key.
 Setting: TypeAlias = float | bool | str | None
-# From the name of each state to its value at every site.
+# The values of each state, by name, at every point where the law is evaluated.
 States: TypeAlias = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Key:
-    """One key of a law's table in a case: a number within bounds, a switch, or one of some `choices`."""
+    """One key of a law's table in a case file: a bounded number, a boolean, or one of some `choices`."""
 
     name: str
     default: Setting
@@ -57,23 +60,46 @@ def constant(
     at_most: float | None = None,
     regional: bool = True,
 ) -> Any:
-    """A field of a law that is a number. A case may set it within the bounds, and a region may override it.
+    """Declare a numerical parameter of a law, as a dataclass field that a case can set.
 
-    `unit` is made of mm, ms and kPa, or is "1". A default of None lets a case leave the number out.
+    Args:
+        default: The default value. With None, a case may leave the parameter unset.
+        unit: The unit, in terms of mm, ms and kPa, or "1" if the parameter is dimensionless.
+        meaning: A short description, for the reference.
+        above: An exclusive lower bound.
+        at_least: An inclusive lower bound.
+        below: An exclusive upper bound.
+        at_most: An inclusive upper bound.
+        regional: Whether a [[region]] may override the value.
     """
     key = Key("", default, unit, meaning, above, at_least, below, at_most, regional=regional)
     return field(default=default, metadata={"key": key})
 
 
 def option(default: bool | str, meaning: str, choices: Sequence[str] = ()) -> Any:
-    """A field of a law that is a switch, or one of some words. It is the same in the whole tissue."""
+    """Declare a boolean or string option of a law, as a dataclass field. It is the same in all regions.
+
+    Args:
+        default: The default value.
+        meaning: A short description, for the reference.
+        choices: The values that a string option may take.
+    """
     key = Key("", default, "", meaning, choices=tuple(choices), regional=False)
     return field(default=default, metadata={"key": key})
 
 
 @dataclass(frozen=True)
 class State:
-    """A variable that a law carries from step to step. It is rolled back, checkpointed and written out."""
+    """The declaration of a state variable, which a law carries from one time step to the next.
+
+    The solver rolls it back after a failed step, checkpoints it and writes it to the results.
+
+    Attributes:
+        name: An identifier that is unique in the law.
+        unit: The unit, or "1" if the state is dimensionless.
+        meaning: A short description, for the reference.
+        initial: The value at t = 0.
+    """
 
     name: str
     unit: str
@@ -83,9 +109,12 @@ class State:
 
 @dataclass(frozen=True)
 class Law(ABC):
-    """A frozen dataclass whose fields are made by `constant` and `option`.
+    """The base class of all laws: a frozen dataclass whose fields are declared by `constant` and `option`.
 
-    A case names it by its `name`, or by the name of its class if it has none.
+    Attributes:
+        kind: The family of the law: "material", "viscous", "contraction", "cell" or "circulation".
+        name: The name by which a case selects the law. By default it is the name of the class.
+        states: The law's state variables.
     """
 
     kind: ClassVar[str]
@@ -94,18 +123,21 @@ class Law(ABC):
 
     @classmethod
     def case_name(cls) -> str:
-        """What a case calls it. A subclass does not inherit its parent's name."""
+        """Return the name by which a case selects the law. A subclass does not inherit its parent's name."""
         return vars(cls).get("name", cls.__name__)
 
     @classmethod
     def case_keys(cls) -> list[Key]:
-        """The keys of its table. A field named like a Python keyword drops its last underscore: `as_`."""
+        """Return the keys of the law's table in a case. A trailing underscore, as in `as_`, is dropped."""
         declared = [item for item in fields(cls) if "key" in item.metadata]
         return [replace(item.metadata["key"], name=item.name.removesuffix("_")) for item in declared]
 
     @classmethod
     def from_case(cls, values: Mapping[str, Any]) -> Self:
-        """The law from a value for each of its `case_keys`. Override both where keys and fields differ."""
+        """Build the law from a value for each of its `case_keys`.
+
+        Override both methods if the keys differ from the fields.
+        """
         declared = [item.name for item in fields(cls) if "key" in item.metadata]
         return cls(**{name: values[name.removesuffix("_")] for name in declared})
 
@@ -129,14 +161,14 @@ class Law(ABC):
                 )
 
     def check(self) -> None:  # noqa: B027
-        """Raise ValueError, saying what to change, if the constants do not go together."""
+        """Raise ValueError, saying what to change, if the constants are inconsistent with each other."""
 
 
 AnyLaw = TypeVar("AnyLaw", bound=Law)
 
 
 def with_fields(law: AnyLaw, convert: Callable[[str, Any], object]) -> AnyLaw:
-    """A copy in which each field is convert(name, value). The law's constructor does not run again."""
+    """Return a copy of a law with each field set to convert(name, value), without running its constructor."""
     converted = copy.copy(law)
     for item in fields(law):
         object.__setattr__(converted, item.name, convert(item.name, getattr(law, item.name)))
@@ -144,7 +176,7 @@ def with_fields(law: AnyLaw, convert: Callable[[str, Any], object]) -> AnyLaw:
 
 
 def check_names(law: Law, method: str, given: Mapping[str, object], expected: Sequence[str]) -> None:
-    """Refuse what a law's method returned, unless it has a value for exactly the expected names."""
+    """Raise InputError unless the result of a law's method is a mapping with exactly the expected names."""
     if not isinstance(given, Mapping) or set(given) != set(expected):
         found = ", ".join(given) if isinstance(given, Mapping) else type(given).__name__
         raise InputError(

@@ -1,7 +1,4 @@
-"""Load a user's laws from a Python file or module that they name.
-
-Turn a slip in a law's own code into a message that says where it is.
-"""
+"""Plugins: the loading of a user's laws from a Python file or module, and the reporting of errors in them."""
 
 import hashlib
 import inspect
@@ -25,7 +22,7 @@ _HINTS = {"material": _IN_UFL, "viscous": _IN_UFL, "contraction": _IN_ARRAYS, "c
 
 @contextmanager
 def trial_of(law: object) -> Iterator[None]:
-    """Raise InputError, with the file and line, for any exception that passes through the law's own file."""
+    """Convert any exception that passes through a law's own file to an InputError with the file and line."""
     try:
         yield
     except FirecardiacError:
@@ -46,23 +43,34 @@ def trial_of(law: object) -> Iterator[None]:
 def load_plugin(source: str | Path) -> list[type[Law]]:
     """Run a Python file, or import a module, and register every public law that it defines.
 
-    A file is run once in a process. Under MPI, call it on every rank.
+    A file is run only once in each process. Under MPI, call this on every rank.
+
+    Args:
+        source: The path of a Python file, or the name of an importable module.
+
+    Returns:
+        The classes that were registered.
+
+    Raises:
+        InputError: If the plugin cannot be loaded, defines no law, or defines one wrongly.
     """
     with located(f"plugin {source}"):
         module = _run_file(Path(source)) if is_file_name(source) else _import(str(source))
         laws = laws_in(module)
         if not laws:
-            raise InputError("defines no law. Derive a class from firecardiac.MaterialLaw or its like.")
+            raise InputError(
+                "defines no law. Derive a class from firecardiac.MaterialLaw or another base law."
+            )
         return [register(law) for law in laws]
 
 
 def is_file_name(source: str | Path) -> bool:
-    """Whether a plugin is given as a path, and not as a module's name."""
+    """Return whether a plugin is given as a path, and not as a module's name."""
     return isinstance(source, Path) or source.endswith(".py") or "/" in source
 
 
 def source_checksum(law: type) -> str:
-    """Twelve hexadecimal digits that change with the file that defines a class. Empty if it has no file."""
+    """Return a 12-digit hexadecimal checksum of the file that defines a class, or "" if it has no file."""
     try:
         return hashlib.sha256(Path(inspect.getfile(law)).read_bytes()).hexdigest()[:12]
     except (OSError, TypeError):
@@ -71,7 +79,7 @@ def source_checksum(law: type) -> str:
 
 def _run_file(path: Path) -> ModuleType:
     path = path.expanduser().resolve()
-    # Named by its place, so that it never hides a module of the same name.
+    # The name includes a hash of the path, so that it never shadows a module of the same name.
     name = f"{path.stem.replace('.', '_')}_{hashlib.sha256(bytes(path)).hexdigest()[:8]}"
     if name in sys.modules:
         return sys.modules[name]

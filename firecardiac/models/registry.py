@@ -1,6 +1,6 @@
-"""Find a law by its kind and name: built in, registered by a plugin, or installed as an entry point.
+"""The registry of laws by kind and name: built in, registered by a plugin, or installed as an entry point.
 
-A name is only ever looked up. So a case file cannot run code that its user has not chosen to load or install.
+Names are only ever looked up, so a case file cannot run code that its user has not chosen to load or install.
 """
 
 import inspect
@@ -24,7 +24,7 @@ _registered: dict[tuple[str, str], type[Law]] = {}
 
 
 def laws_in(module: ModuleType) -> list[type[Law]]:
-    """The public classes that a module defines, and that derive from a kind of law."""
+    """Return the public classes that a module defines and that derive from one of the kinds of law."""
     return [
         member
         for name, member in vars(module).items()
@@ -39,7 +39,7 @@ def laws_in(module: ModuleType) -> list[type[Law]]:
 
 @cache
 def built_in_laws() -> dict[tuple[str, str], type[Law]]:
-    """Our own laws, by kind and name."""
+    """Return the built-in laws, keyed by (kind, name)."""
     found = {}
     for name in _PACKAGES:
         package = import_module(f"firecardiac.models.{name}")
@@ -50,7 +50,11 @@ def built_in_laws() -> dict[tuple[str, str], type[Law]]:
 
 
 def register(law: LawClass) -> LawClass:
-    """Let cases name this law. It returns the class, so it can be used as a decorator."""
+    """Register a law, so that cases can select it by name. Return the class, for use as a decorator.
+
+    Raises:
+        InputError: If the class is not a valid law, or another law of its kind has its name.
+    """
     _check_definition(law)
     place = (law.kind, law.case_name())
     earlier = built_in_laws().get(place) or _registered.get(place)
@@ -65,12 +69,12 @@ def register(law: LawClass) -> LawClass:
 
 
 def is_registered(law: type) -> bool:
-    """Whether this very class is a user's law that a case can name."""
+    """Return whether this exact class has been registered as a user's law."""
     return law in _registered.values()
 
 
 def law_named(kind: str, name: str) -> type[Law]:
-    """The class that a case means. An entry point is loaded only when its name is asked for."""
+    """Return the class of the law with this kind and name. An entry point is loaded only when it is named."""
     known = _registered | built_in_laws()
     if (kind, name) in known:
         return known[kind, name]
@@ -94,7 +98,7 @@ def _loaded(entry: metadata.EntryPoint) -> type[Law]:
     except Exception as error:
         raise InputError(
             f"the entry point {entry.name} = {entry.value} cannot be loaded: {error!r}. "
-            "Mend or reinstall its package."
+            "Repair or reinstall its package."
         ) from None
     _check_definition(law)
     return law

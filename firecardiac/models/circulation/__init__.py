@@ -1,1 +1,1 @@
-"""What the cavities of a heart pump against. Each law is one file."""
+"""Lumped-parameter (0D) models of the circulation, which load the cavities. Each law is one module."""

@@ -1,4 +1,4 @@
-"""One cavity through its beats: its phase, and the figures of each pressure-volume loop."""
+"""The phases of the cardiac cycle in one cavity, and the indices of each pressure-volume loop."""
 
 from dataclasses import dataclass, field
 
@@ -11,10 +11,11 @@ RELAXING = 3
 
 
 def extremes_with(extremes: tuple[float, float], volume: float, phase: int) -> tuple[float, float]:
-    """A beat's end-diastolic and end-systolic volumes, once it has taken in a step.
+    """Return a beat's end-diastolic and end-systolic volumes in mm³, updated with one more time step.
 
-    Both begin as the volume at which filling ends. The first is the greatest until ejection ends, and the
-    second is the least after that greatest. The stroke volume is their difference, as in an image of a heart.
+    Both `extremes` start as the volume at the end of filling. The end-diastolic volume is the maximum up to
+    the end of ejection, and the end-systolic volume is the minimum after that maximum. Their difference is
+    the stroke volume, as it is measured in cardiac imaging.
     """
     greatest, least = extremes
     if volume > greatest and phase != RELAXING:
@@ -24,10 +25,17 @@ def extremes_with(extremes: tuple[float, float], volume: float, phase: int) -> t
 
 @dataclass
 class CavityState:
-    """A cavity's volume in mm³, and its own and its artery's pressure in kPa.
+    """The haemodynamic state of one cavity, with the indices of its beats.
 
-    A beat runs from one opening of the filling valve to the next that follows an ejection. `beat` has the
-    figures of the present one so far, and `beats` those of the finished ones. Work is in µJ.
+    A beat runs from one opening of the inflow valve to the next opening that follows an ejection.
+
+    Attributes:
+        volume: The cavity's volume, in mm³.
+        arterial: The pressure in the artery that the cavity ejects into, in kPa.
+        pressure: The cavity's pressure, in kPa.
+        phase: FILLING, CONTRACTING (isovolumetric), EJECTING or RELAXING (isovolumetric).
+        beat: The indices of the current beat so far. Volumes are in mm³, pressure in kPa and work in µJ.
+        beats: The indices of each completed beat.
     """
 
     volume: float
@@ -38,13 +46,13 @@ class CavityState:
     beats: list[dict[str, float]] = field(default_factory=list)
 
     def advance(self, windkessel: CirculationLaw, pressure: float, volume: float, dt: float) -> None:
-        """Take a step against a circulation whose only state is this cavity's artery."""
+        """Advance by dt ms against a circulation whose only state is this cavity's arterial pressure."""
         exchange = windkessel.step([pressure], Vessels([self.arterial]), 0.0, dt)
         self.record(pressure, volume, exchange.inflow[0], exchange.outflow[0], dt)
         self.arterial = exchange.vessels.arterial[0]
 
     def record(self, pressure: float, volume: float, inflow: float, outflow: float, dt: float) -> None:
-        """Take in a step of dt that ended at this pressure and volume, with these flows in mm³/ms."""
+        """Record a step of dt ms, from its final pressure (kPa) and volume (mm³) and its flows (mm³/ms)."""
         self.phase = self._phase_with(inflow, outflow)
         if self.phase == FILLING and self._ejected:
             fraction = self.beat["stroke_volume"] / self.beat["end_diastolic_volume"]
@@ -60,7 +68,7 @@ class CavityState:
         self.beat = {
             "end_diastolic_volume": greatest,
             "stroke_volume": greatest - least,
-            # What leaks back through a shut valve is no ejection.
+            # Backflow through a closed valve does not count as ejection.
             "ejected_volume": self._ejected + max(outflow, 0.0) * dt,
             "peak_pressure": max(so_far("peak_pressure", 0.0), pressure),
             "stroke_work": so_far("stroke_work", 0.0) + work,
@@ -70,7 +78,7 @@ class CavityState:
 
     @property
     def _ejected(self) -> float:
-        # In the checkpoints of earlier releases, that is the stroke volume.
+        # Checkpoints of earlier releases store the ejected volume as the stroke volume.
         return self.beat.get("ejected_volume", self.beat.get("stroke_volume", 0.0))
 
     def _phase_with(self, inflow: float, outflow: float) -> int:

@@ -1,4 +1,4 @@
-"""A circulation law at work on its cavities."""
+"""A circulation law together with its state and the cavities that it is connected to."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -17,9 +17,16 @@ from firecardiac.models.plugins import trial_of
 
 
 class Circuit:
-    """A law and its states. `members` are the places of its cavities among all of the heart's.
+    """A circulation law, its current state, and the cavities that it is connected to.
 
-    `volumes` are those of its cavities at t = 0, in mm³.
+    The methods take pressures (kPa), volumes (mm³) and states for all of the heart's cavities, and select
+    this circuit's own. Times are in ms.
+
+    Args:
+        name: The name of the circuit, which is appended to the names of its variables.
+        law: The circulation law.
+        members: The indices of the circuit's cavities among all of the heart's cavities.
+        volumes: The volumes of the circuit's cavities at t = 0, in mm³.
     """
 
     def __init__(
@@ -32,7 +39,7 @@ class Circuit:
         with trial_of(law):
             start = law.at_start_with(volumes)
             self._check("at_start", start, Vessels)
-            # So that a law that cannot take a step says so before the run.
+            # A trial step reveals a faulty law before the run starts.
             self._check("step", law.step([0.0] * len(members), start, 0.0, 1.0), Exchange)
         self.initial_arterial = [float(pressure) for pressure in start.arterial]
         self._state = dict(start.state)
@@ -41,7 +48,7 @@ class Circuit:
         )
 
     def _check(self, method: str, result: Vessels | Exchange, expected: type) -> None:
-        """Refuse a result that is not of the expected class, or lacks a state or a cavity."""
+        """Raise InputError if a result is not of the expected class, or lacks a state or a cavity."""
         caller = f"{type(self.law).__name__}.{method}"
         if not isinstance(result, expected):
             raise InputError(f"{caller} should return {expected.__name__}(...), not {type(result).__name__}.")
@@ -57,17 +64,17 @@ class Circuit:
                 )
 
     def vessels(self, cavities: Sequence[CavityState]) -> Vessels:
-        """The circulation as it is now, given all the heart's cavities."""
+        """Return the current state of the circulation."""
         return Vessels([cavities[member].arterial for member in self.members], dict(self._state))
 
     def own(self, pressures: Sequence[float]) -> list[float]:
-        """Its cavities' pressures or volumes, out of those of all."""
+        """Select this circuit's entries from the pressures, or the volumes, of all cavities."""
         return [float(pressures[member]) for member in self.members]
 
     def exchange(
         self, pressures: Sequence[float], cavities: Sequence[CavityState], time: float, dt: float
     ) -> Exchange:
-        """What a step to these pressures would bring."""
+        """Return the flows and the new state of a trial step that ends at these pressures."""
         return self.law.step(self.own(pressures), self.vessels(cavities), time, dt)
 
     def accept(
@@ -78,7 +85,7 @@ class Circuit:
         time: float,
         dt: float,
     ) -> None:
-        """Take the step that ended at these pressures and volumes."""
+        """Accept the time step that ended at these pressures and volumes, and update the state."""
         exchange = self.exchange(pressures, cavities, time, dt)
         check_names(self.law, "step", exchange.vessels.state, self._names)
         for index, member in enumerate(self.members):
@@ -91,13 +98,13 @@ class Circuit:
         self.take(vessels, cavities)
 
     def take(self, vessels: Vessels, cavities: Sequence[CavityState]) -> None:
-        """Go on from these vessels."""
+        """Set the state of the circulation, and each cavity's arterial pressure, from `vessels`."""
         for member, arterial in zip(self.members, vessels.arterial):
             cavities[member].arterial = float(arterial)
         self._state.update({name: float(value) for name, value in vessels.state.items()})
 
     def variables(self) -> list[Variable]:
-        """The law's declared states, each named STATE:CAVITIES, and any beat that it is settling by."""
+        """Return the law's states, named STATE:CAVITIES, and any beat recorded for the emulators."""
         part = f"settling:{self.name}"
         units = {"began": "ms", "rows": "ms, kPa, mm³"} if self._settling else {}
         settling = [attribute(part, self._settling, name, unit) for name, unit in units.items()]

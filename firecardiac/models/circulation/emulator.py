@@ -1,4 +1,4 @@
-"""Reach a closed loop's steady state in few 3D beats, through a stand-in for each 3D ventricle."""
+"""A 0D emulator of each 3D ventricle, which brings a closed loop to its periodic state in few 3D beats."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,10 +9,11 @@ from firecardiac.models.circulation.closed_loop import ClosedLoop, Wall
 from firecardiac.models.circulation.law import Vessels
 from firecardiac.models.circulation.lumped import steady_beat
 
-# The volume at which a ventricle could raise no pressure, as a part of its least.
-_DEAD_SHARE = 0.4
-# In kPa. A ventricle counts as stiff enough to need this much pressure to fill.
-_LEAST_FILLING = 0.3
+# The dead volume, at which a ventricle develops no pressure, as a fraction of its minimum volume.
+_DEAD_VOLUME_FRACTION = 0.4
+# A lower bound on the end-diastolic pressure that sets the passive stiffness, in kPa.
+_MIN_FILLING_PRESSURE = 0.3
+# Filling ends at this fraction of the maximum volume.
 _FULL = 0.995
 # The logarithm of the passive pressure rises by this over the stroke.
 _STIFFENING = 2.5
@@ -20,13 +21,18 @@ _STIFFENING = 2.5
 
 @dataclass(frozen=True)
 class Emulator:
-    """A ventricle that repeats one beat's pressures p* and volumes V*, and departs from them elastically.
+    """A 0D ventricle that reproduces one 3D beat, and responds elastically to departures from it.
 
         p(t) = p*(t) + E(t) (V − V*(t)) + (k − 1) (p*(t) − p_passive(V*(t)))₊
 
-    E is the slope of the line from (V*, p*) to a dead volume, or the passive one if that is steeper. The
-    passive pressure is exponential, through the beat's end of filling. `strength` is k. At k = 1 the stand-in
-    is exact on its own beat, so a poor E slows the way to the steady state, but does not move it.
+    Here p* and V* are the recorded pressure and volume, and k scales the contractility. The elastance E is
+    the slope of the line from (V*, p*) to a dead volume, or the passive slope if that is steeper. The passive
+    pressure is an exponential through the beat's end-diastolic point. At k = 1 the emulator is exact on its
+    own beat, so a poor E slows convergence to the periodic steady state but does not change that state.
+
+    Attributes:
+        pressures: p* after each step of the beat, in kPa.
+        volumes: V* after each step of the beat, in mm³.
     """
 
     pressures: np.ndarray
@@ -34,34 +40,49 @@ class Emulator:
 
     @property
     def filled(self) -> int:
-        """The step at which filling ends. A leak may put the very greatest volume late in the contraction."""
+        """The index of the step at which filling ends.
+
+        It is the first step near the maximum volume, since a leak may delay the maximum itself until late in
+        contraction.
+        """
         return int(np.argmax(self.volumes > _FULL * self.volumes.max()))
 
     def walls(self, strength: float = 1.0) -> list[Wall]:
-        """The wall at the end of each step."""
+        """Return the pressure-volume relation at the end of each step, for the contractility k =
+        `strength`.
+        """
         fullest = self.filled
         least = self.volumes.min()
-        filling = max(self.pressures[fullest], _LEAST_FILLING)
+        filling = max(self.pressures[fullest], _MIN_FILLING_PRESSURE)
         stroke = max(self.volumes[fullest] - least, 0.2 * self.volumes[fullest])
         passive = filling * np.exp(_STIFFENING * np.minimum(self.volumes - self.volumes[fullest], 0) / stroke)
         pressures = self.pressures + (strength - 1) * np.maximum(self.pressures - passive, 0)
         # Too low a slope would overshoot, so it is never below the mean over the stroke.
         at_rest = np.maximum(_STIFFENING * passive, filling) / stroke
-        dead = min(_DEAD_SHARE * least, least - 0.1 * stroke)
+        dead = min(_DEAD_VOLUME_FRACTION * least, least - 0.1 * stroke)
         elastances = np.maximum(pressures / (self.volumes - dead), at_rest)
         return list(map(Wall, pressures.tolist(), elastances.tolist(), self.volumes.tolist()))
 
 
 def build_emulators(loop: ClosedLoop, rows: np.ndarray) -> dict[str, Emulator]:
-    """From a row for each step of a beat: its end in ms, the cavities' pressures, and then their volumes."""
+    """Build an emulator of each 3D ventricle from one recorded beat.
+
+    `rows` has a row for each step: its end time in ms, the cavities' pressures in kPa, and then their volumes
+    in mm³.
+    """
     pressures, volumes = np.split(rows[:, 1:].T, 2)
     return dict(zip(loop.chambers, map(Emulator, pressures, volumes)))
 
 
 class SteadyStateAcceleration:
-    """Follows a loop's first `settling_beats`, and after each gives the steady state of its stand-ins.
+    """The acceleration of a closed loop towards its periodic steady state.
 
-    `rows` is the beat so far, as `stand_ins` takes it, and `began` is its start in ms.
+    It records each of the first `settling_beats` beats. After each one, the circulation jumps to the periodic
+    steady state that it has with emulators in place of the 3D ventricles.
+
+    Attributes:
+        rows: The current beat so far, in the form that `build_emulators` takes.
+        began: The time at which that beat began, in ms.
     """
 
     def __init__(self, loop: ClosedLoop) -> None:
@@ -72,7 +93,7 @@ class SteadyStateAcceleration:
     def after_step(
         self, vessels: Vessels, time: float, pressures: Sequence[float], volumes: Sequence[float]
     ) -> Vessels:
-        """What the loop goes on from, when a step has ended at `time`."""
+        """Record a step that ended at `time` (ms), and return the state of the circulation to go on from."""
         loop = self._loop
         beats = int(self.began / loop.period + 1e-9)
         if beats >= loop.settling_beats:
@@ -84,5 +105,5 @@ class SteadyStateAcceleration:
         times = np.append(self.began, rows[:, 0])
         self.began = time
         self.rows = []
-        walls = {name: stand_in.walls() for name, stand_in in build_emulators(loop, rows).items()}
+        walls = {name: emulator.walls() for name, emulator in build_emulators(loop, rows).items()}
         return loop.around(steady_beat(loop, vessels, times, walls).end, volumes, time)

@@ -1,4 +1,4 @@
-"""A closed loop with no 3D part: its ventricles are elastances, or stand-ins for those of a 3D beat."""
+"""The closed loop as a purely 0D model, whose ventricles are time-varying elastances or emulators."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,25 +9,32 @@ from firecardiac.errors import SolverError
 from firecardiac.models.circulation.closed_loop import VENTRICLES, ClosedLoop, Wall
 from firecardiac.models.circulation.law import Vessels
 
-# The part of the blood that may move from one beat's start to the next in a steady state.
+# The tolerance on the change of state over a steady beat, as a fraction of the blood volume.
 _STEADY = 1e-8
-_MOST_BEATS = 400
+_MAX_BEATS = 400
+# The number of beats that Anderson acceleration uses.
 _MEMORY = 6
 
-# For some ventricles, the wall at the end of each step.
+# For some ventricles, the pressure-volume relation at the end of each step.
 Walls = Mapping[str, Sequence[Wall]]
 
 
 @dataclass(frozen=True)
 class Beat:
-    """`columns` has `time`, each state, and lv_pressure and rv_pressure after each step. `end` follows it."""
+    """The time course of one beat of the 0D closed loop.
+
+    Attributes:
+        columns: The values after each step of `time` (ms), of each state of the loop, and of `lv_pressure`
+            and `rv_pressure` (kPa).
+        end: The state of the circulation at the end of the beat.
+    """
 
     columns: dict[str, np.ndarray]
     end: Vessels
 
 
 def one_beat(loop: ClosedLoop, start: Vessels, times: np.ndarray, walls: Walls | None = None) -> Beat:
-    """Step through the times, in ms. A ventricle with no `walls` is the loop's own elastance."""
+    """Simulate one beat through `times` (ms). A ventricle not in `walls` has the loop's own elastance."""
     walls = walls or {}
     vessels = start
     rows = []
@@ -45,7 +52,13 @@ def one_beat(loop: ClosedLoop, start: Vessels, times: np.ndarray, walls: Walls |
 
 
 def beats_alone(loop: ClosedLoop, count: int, dt: float = 0.25) -> list[Beat]:
-    """So many beats from the loop's start, with both ventricles as elastances. Steps are about dt, in ms."""
+    """Simulate the closed loop from its initial state, with time-varying elastances for both ventricles.
+
+    Args:
+        loop: The circulation.
+        count: The number of beats.
+        dt: The time step in ms. It is rounded so that it divides the period.
+    """
     times = np.linspace(0, loop.period, round(loop.period / dt) + 1)
     beats = [one_beat(loop, loop.at_start(), times)]
     while len(beats) < count:
@@ -54,9 +67,18 @@ def beats_alone(loop: ClosedLoop, count: int, dt: float = 0.25) -> list[Beat]:
 
 
 def steady_beat(loop: ClosedLoop, guess: Vessels, times: np.ndarray, walls: Walls | None = None) -> Beat:
-    """The `one_beat` that ends as it began, with the blood of the `guess`.
+    """Return the beat of the 0D closed loop that ends in the state in which it began.
 
-    It extrapolates from the last few beats, by Anderson's method, so the slow veins need not be waited for.
+    Anderson acceleration extrapolates from the last few beats, which avoids waiting for the slow veins.
+
+    Args:
+        loop: The circulation.
+        guess: The first guess at the initial state. Its total blood volume is conserved.
+        times: The start of the beat and the end of each step, in ms.
+        walls: For any emulated ventricles, the pressure-volume relation at the end of each step.
+
+    Raises:
+        SolverError: If the iteration does not converge.
     """
     beds = [name.removesuffix("_flow") for name in guess.state if name.endswith("_flow")]
     compartments = list(loop.volumes(guess))
@@ -71,7 +93,7 @@ def steady_beat(loop: ClosedLoop, guess: Vessels, times: np.ndarray, walls: Wall
     start = packed(guess)
     ends = []
     changes = []
-    for _ in range(_MOST_BEATS):
+    for _ in range(_MAX_BEATS):
         beat = one_beat(loop, unpacked(start.tolist()), times, walls)
         ends.append(packed(beat.end))
         changes.append(ends[-1] - start)
@@ -80,5 +102,5 @@ def steady_beat(loop: ClosedLoop, guess: Vessels, times: np.ndarray, walls: Wall
         weights = np.linalg.lstsq(np.diff(changes[-_MEMORY:], axis=0).T, changes[-1])[0]
         start = ends[-1] - weights @ np.diff(ends[-_MEMORY:], axis=0)
     raise SolverError(
-        f"the closed loop found no steady beat in {_MOST_BEATS}. Check it, or set settling_beats = 0"
+        f"the closed loop found no steady beat in {_MAX_BEATS} beats. Check it, or set settling_beats = 0"
     )

@@ -1,13 +1,18 @@
-"""The two valves of one ventricle, over one step."""
+"""The inflow and outflow valves of one ventricle, as resistive diodes."""
 
 import math
 from typing import NamedTuple
 
 
 class Valves(NamedTuple):
-    """Between the pressures `upstream` and `downstream`, in kPa.
+    """The inflow and outflow valves of one ventricle during one time step.
 
-    The resistances, in kPa ms/mm³, are `inlet` and `outlet` while open, and `leak` while shut.
+    Attributes:
+        upstream: The pressure upstream of the inflow valve, in kPa.
+        downstream: The pressure downstream of the outflow valve, in kPa.
+        inlet: The resistance of the open inflow valve, in kPa ms/mm³.
+        outlet: The resistance of the open outflow valve, in kPa ms/mm³.
+        leak: The resistance of either valve when it is closed, in kPa ms/mm³.
     """
 
     upstream: float
@@ -17,7 +22,7 @@ class Valves(NamedTuple):
     leak: float = math.inf
 
     def flows(self, pressure: float) -> tuple[float, float]:
-        """Into and out of the ventricle at this pressure, in mm³/ms."""
+        """Return the inflow and the outflow in mm³/ms, at a ventricular pressure in kPa."""
         filling = self.upstream - pressure
         ejecting = pressure - self.downstream
         inflow = filling / (self.inlet if filling > 0 else self.leak)
@@ -25,13 +30,13 @@ class Valves(NamedTuple):
         return inflow, outflow
 
     def balancing_pressure(self, surplus: float, wall_compliance: float, dt: float) -> float:
-        """The p at which surplus + wall_compliance × p equals the volume that flows in over the step."""
+        """Return the pressure p in kPa at which surplus + wall_compliance p = dt (inflow − outflow)."""
 
         def imbalance(p: float) -> float:
             inflow, outflow = self.flows(p)
             return surplus + wall_compliance * p - dt * (inflow - outflow)
 
-        # The imbalance rises with p, so its sign where a valve turns tells whether that valve is open.
+        # The imbalance rises with p, so its sign at a valve's opening pressure tells if that valve is open.
         inlet = dt / (self.inlet if imbalance(self.upstream) > 0 else self.leak)
         outlet = dt / (self.outlet if imbalance(self.downstream) < 0 else self.leak)
         volume = inlet * self.upstream + outlet * self.downstream - surplus

@@ -1,4 +1,4 @@
-"""A filling valve, an outflow valve and a three-element Windkessel, for one ventricle."""
+"""The three-element Windkessel model, with an inflow and an outflow valve, for one ventricle."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,28 +10,30 @@ from firecardiac.models.declaration import constant
 
 @dataclass(frozen=True)
 class Windkessel(CirculationLaw):
-    """A cavity at pressure p fills from a constant pressure, and ejects into an artery at pressure pa.
+    """A three-element Windkessel afterload, with filling from a constant pressure.
 
         inflow = (p_fill − p)₊ / R_fill
         outflow = (p − pa)₊ / Z
         C dpa/dt = outflow − (pa − p_vein) / R
 
-    The valves are ideal, and the artery steps by backward Euler. The defaults are calibrated for the left
-    ventricle of demos/human_ventricle.toml.
+    Here p is the cavity pressure and pa the arterial pressure, which is integrated by backward Euler. The
+    valves are ideal diodes. The defaults are calibrated for the left ventricle of demos/human_ventricle.toml.
     """
 
     name = "windkessel"
 
-    filling_pressure: float = constant(1.2, "kPa", "p_fill", at_least=0)
-    filling_resistance: float = constant(0.001, "kPa ms/mm³", "R_fill", above=0)
-    impedance: float = constant(0.004, "kPa ms/mm³", "Z", above=0)
-    resistance: float = constant(0.14, "kPa ms/mm³", "R", above=0)
-    compliance: float = constant(12000.0, "mm³/kPa", "C", above=0)
-    arterial_pressure: float = constant(13.0, "kPa", "pa at t = 0", at_least=0)
-    venous_pressure: float = constant(0.5, "kPa", "p_vein", at_least=0)
+    filling_pressure: float = constant(1.2, "kPa", "Filling pressure p_fill", at_least=0)
+    filling_resistance: float = constant(
+        0.001, "kPa ms/mm³", "Resistance R_fill of the inflow valve", above=0
+    )
+    impedance: float = constant(0.004, "kPa ms/mm³", "Characteristic impedance Z", above=0)
+    resistance: float = constant(0.14, "kPa ms/mm³", "Peripheral resistance R", above=0)
+    compliance: float = constant(12000.0, "mm³/kPa", "Arterial compliance C", above=0)
+    arterial_pressure: float = constant(13.0, "kPa", "Initial arterial pressure pa", at_least=0)
+    venous_pressure: float = constant(0.5, "kPa", "Venous pressure p_vein", at_least=0)
 
     def closed_artery(self, arterial: float, dt: float) -> tuple[float, float]:
-        """pa after a step with no outflow, in kPa, and its rise for each unit of outflow, in kPa ms/mm³."""
+        """Return pa after a step with no outflow (kPa), and its rise per unit of outflow (kPa ms/mm³)."""
         admittance = self.compliance / dt + 1 / self.resistance
         supply = self.compliance / dt * arterial + self.venous_pressure / self.resistance
         return supply / admittance, 1 / admittance
@@ -41,19 +43,19 @@ class Windkessel(CirculationLaw):
         return Valves(self.filling_pressure, closed, self.filling_resistance, self.impedance + rise)
 
     def flows(self, pressure: float, arterial: float, dt: float) -> tuple[float, float]:
-        """Into and out of the ventricle, in mm³/ms, over a step that begins with pa = `arterial`."""
+        """Return the inflow and the outflow in mm³/ms, over a step that begins with pa = `arterial`."""
         return self._valves(arterial, dt).flows(pressure)
 
     def balancing_pressure(self, surplus: float, wall_compliance: float, arterial: float, dt: float) -> float:
-        """The p at which surplus + wall_compliance × p equals the volume that flows in over the step."""
+        """Return the pressure p in kPa at which surplus + wall_compliance p = dt (inflow − outflow)."""
         return self._valves(arterial, dt).balancing_pressure(surplus, wall_compliance, dt)
 
     def at_start(self) -> Vessels:
-        """The artery at `arterial_pressure`."""
+        """Return the initial state, in which the artery is at `arterial_pressure`."""
         return Vessels([self.arterial_pressure])
 
     def step(self, pressures: Sequence[float], before: Vessels, time: float, dt: float) -> Exchange:
-        """The `flows`, and the artery that they leave."""
+        """Return the flows over one time step, and the arterial pressure at its end."""
         inflow, outflow = self.flows(pressures[0], before.arterial[0], dt)
         closed, rise = self.closed_artery(before.arterial[0], dt)
         return Exchange([inflow], [outflow], Vessels([closed + rise * outflow]))
@@ -68,7 +70,11 @@ class Windkessel(CirculationLaw):
         time: float,
         dt: float,
     ) -> float:
-        """In closed form by `balancing_pressure`, unless a subclass has changed the flows and not that."""
+        """Solve the cavity's volume balance for its pressure, in kPa.
+
+        This uses the closed form `balancing_pressure`, unless a subclass overrides the flows without
+        overriding that method too.
+        """
         kind = type(self)
         has_other_flows = kind.step is not Windkessel.step or kind.flows is not Windkessel.flows
         if has_other_flows and kind.balancing_pressure is Windkessel.balancing_pressure:

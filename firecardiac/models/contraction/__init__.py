@@ -1,1 +1,1 @@
-"""How calcium becomes tension or shortening, and how that enters the stress. Each law is one file."""
+"""Contraction laws, from calcium to active tension or strain, and how those enter the stress."""

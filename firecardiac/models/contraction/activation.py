@@ -1,4 +1,7 @@
-"""How a level of activation enters the Kirchhoff stress: as a strain ξ, or as a tension Ta."""
+"""The active strain and active stress formulations of contraction.
+
+In both, `level` is the activation: an active strain ξ, or an active tension Ta in kPa.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,30 +15,31 @@ from firecardiac.models.materials.law import Material, passive_stress
 
 
 class Activation(Protocol):
-    """Anything that turns a passive material and a level into a stress."""
+    """The interface of a formulation that combines a passive material and an activation into a stress."""
 
     @property
     def continuous(self) -> bool:
-        """Whether the level is a continuous field, or lives in the cells."""
+        """Whether the activation is a continuous field, or may jump between mesh cells."""
 
     def stress(self, material: Material, F: Expr, frame: Sequence[Expr], level: Expr) -> Expr:
-        """The passive and active Kirchhoff stress together, in kPa."""
+        """Return the total Kirchhoff stress, passive and active, in kPa."""
 
 
 @dataclass(frozen=True)
 class ActiveStrain(Law):
-    """The tissue's rest shape changes with the level ξ, which is negative in contraction.
+    """The active strain formulation, which splits the deformation gradient into elastic and active parts.
 
         F = F_E F_A
 
-    F_A keeps volume, and stretches fibres by 1 + ξ and normals by 1 + K0 ξ. The material feels only F_E.
+    The activation is the active strain ξ, which is negative in contraction. F_A is isochoric. It stretches
+    the fibres by 1 + ξ and the sheet normals by 1 + K0 ξ. The passive material is evaluated at F_E alone.
     """
 
-    K0: Values = constant(5.0, "1", "Strain of the normals for each unit of ξ")
+    K0: Values = constant(5.0, "1", "Ratio of the sheet-normal active strain to ξ")
     continuous = False
 
     def elastic_part(self, F: Expr, frame: Sequence[Expr], xi: Expr) -> Expr:
-        """F_E = F F_A⁻¹"""
+        """Return the elastic part of the deformation gradient, F_E = F F_A⁻¹."""
         along = 1 + xi
         across = 1 + self.K0 * xi
         inverses = (1 / along, along) if len(frame) == 2 else (1 / along, along * across, 1 / across)
@@ -43,47 +47,48 @@ class ActiveStrain(Law):
         return F * sum(terms[1:], terms[0])
 
     def stress(self, material: Material, F: Expr, frame: Sequence[Expr], level: Expr) -> Expr:
-        """The material's Kirchhoff stress at F_E, in kPa."""
+        """Return the material's Kirchhoff stress at F_E in kPa, for the active strain ξ = `level`."""
         return passive_stress(material, self.elastic_part(F, frame, level), frame)
 
 
 @dataclass(frozen=True)
 class ActiveStress(Law):
-    """The level is a tension Ta in kPa, which adds to the passive stress.
+    """The active stress formulation, which adds an active Kirchhoff stress Π_A to the passive stress.
 
         Π_A = Ta (f⊗f / λf + κ_sn sym(s⊗n) / (λs λn) + κ_nn n⊗n / λn)
 
-    Here f = F f0 and λf = |f|, and likewise for s and n. 2D has the fibre term alone. The second Piola form
-    is Ta f⊗f, as in the community's benchmarks. The κ_sn term changes sign with the frame's handedness,
-    which the solver settles from the wall.
+    The activation is the active tension Ta, in kPa. Here f = F f0 and λf = |f|, and likewise for s and n. In
+    2D only the fibre term is present. The second Piola-Kirchhoff form is Π_A = Ta f⊗f, as in the community's
+    benchmarks. The κ_sn term changes sign with the handedness of the fibre frame, which the solver determines
+    from the wall.
     """
 
-    kappa_sn: Values = constant(0.6, "1", "Share of Ta in sheet-normal shear", at_least=0)
-    kappa_nn: Values = constant(0.03, "1", "Share of Ta along the normal", at_least=0)
+    kappa_sn: Values = constant(0.6, "1", "Fraction κ_sn of Ta in sheet-normal shear", at_least=0)
+    kappa_nn: Values = constant(0.03, "1", "Fraction κ_nn of Ta along the sheet normal", at_least=0)
     second_piola: bool = False
-    # A law that acts point by point needs False, so that its tension may jump between cells.
+    # A pointwise contraction law needs False, so that its tension may jump between mesh cells.
     continuous: bool = True
     is_tension = True
 
     @classmethod
     def case_keys(cls) -> list[Key]:
-        """The constants, and `stress_form` for `second_piola`."""
+        """Return the keys of the constants, and the key `stress_form`, which sets `second_piola`."""
         forms = ("paper", "second_piola")
         form = Key("stress_form", "paper", "", "Π_A as above, or Ta f⊗f", choices=forms, regional=False)
         return [*super().case_keys(), form]
 
     @classmethod
     def from_case(cls, values: Mapping[str, Any]) -> Self:
-        """With a continuous tension."""
+        """Build the formulation from its case keys, with a continuous active tension."""
         return cls(values["kappa_sn"], values["kappa_nn"], values["stress_form"] == "second_piola")
 
     @property
     def is_handed(self) -> bool:
-        """Whether the stress in 3D tells n0 from −n0."""
+        """Whether the stress in 3D changes when n0 is replaced by −n0."""
         return not self.second_piola and bool(np.any(self.kappa_sn != 0))
 
     def active_part(self, F: Expr, frame: Sequence[Expr], tension: Expr) -> Expr:
-        """Π_A in kPa."""
+        """Return the active Kirchhoff stress Π_A in kPa, for an active tension in kPa."""
         current = [F * direction for direction in frame]
         if self.second_piola:
             return tension * ufl.outer(current[0], current[0])
@@ -95,9 +100,9 @@ class ActiveStress(Law):
         return tension * stress
 
     def stress(self, material: Material, F: Expr, frame: Sequence[Expr], level: Expr) -> Expr:
-        """The material's Kirchhoff stress plus Π_A, in kPa."""
+        """Return the passive Kirchhoff stress plus Π_A in kPa, for the active tension Ta = `level`."""
         return passive_stress(material, F, frame) + self.active_part(F, frame, level)
 
 
-# By the value of mechanics.activation.
+# The formulation for each value of mechanics.activation.
 ACTIVATIONS: dict[str, type[Law]] = {"strain": ActiveStrain, "stress": ActiveStress}

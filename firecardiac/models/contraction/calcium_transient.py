@@ -1,4 +1,4 @@
-"""Calcium that is given, and not computed by cells."""
+"""A prescribed calcium transient, for use in place of the calcium of an ionic model."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,10 @@ from firecardiac.models.contraction.law import PEAK_SIGNAL
 
 
 def two_exponentials(since: np.ndarray, rest: float, peak: float, rise: float, decay: float) -> np.ndarray:
-    """rest + (peak − rest) g(t) / max g, with g = exp(−t / decay) − exp(−t / rise). Times are in ms."""
+    """Return a bi-exponential transient at the times t = `since`. All times are in ms.
+
+    rest + (peak − rest) g(t) / max g,   g = exp(−t / decay) − exp(−t / rise)
+    """
 
     def shape(t: np.ndarray) -> np.ndarray:
         return np.exp(-t / decay) - np.exp(-t / rise)
@@ -19,10 +22,13 @@ def two_exponentials(since: np.ndarray, rest: float, peak: float, rise: float, d
 
 @dataclass(frozen=True, eq=False)
 class PrescribedCalcium:
-    """One transient, which each place begins at its own activation time, and again after every `period`.
+    """A prescribed calcium transient, which starts at each point's own activation time.
 
-    `values` is calcium in µM at `times` since activation, in ms. It has its first value until then.
-    `activation_times` has one for each vertex of the MeshData, or one for all.
+    Attributes:
+        times: The sample times since activation, in ms.
+        values: The calcium concentration at those times, in µM. The first value holds before activation.
+        activation_times: The activation time in ms, for each vertex of the MeshData or one for all.
+        period: The interval at which the transient repeats, in ms, or None for a single transient.
     """
 
     times: np.ndarray
@@ -31,7 +37,11 @@ class PrescribedCalcium:
     period: float | None = None
 
     def at(self, time: float, vertices: np.ndarray, in_micromolar: bool = True) -> np.ndarray:
-        """Calcium at some vertices: in µM, or else scaled to run from 0 to 0.8, as the cells' signal does."""
+        """Return calcium at some vertices, at a time in ms.
+
+        It is in µM if `in_micromolar`. Otherwise it is scaled to run from 0 to 0.8, like the calcium signal
+        of an ionic model.
+        """
         onsets = np.asarray(self.activation_times)
         since = time - (onsets[vertices] if onsets.ndim else np.full(vertices.shape, onsets))
         if self.period:
@@ -39,7 +49,7 @@ class PrescribedCalcium:
         return self.after(since, in_micromolar)
 
     def after(self, since: np.ndarray, in_micromolar: bool = True) -> np.ndarray:
-        """The same, at some ms since activation."""
+        """Return calcium at times `since` activation (ms), in µM or scaled as in `at`."""
         calcium = np.interp(since, self.times, self.values)
         if in_micromolar:
             return calcium

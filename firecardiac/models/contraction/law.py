@@ -1,4 +1,4 @@
-"""What a contraction law is: from calcium and the fibres' stretch to a level of activation."""
+"""The interface of a contraction law, which gives active tension or strain from calcium and fibre stretch."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -11,20 +11,23 @@ from firecardiac.errors import InputError
 from firecardiac.models.contraction.activation import ACTIVATIONS
 from firecardiac.models.declaration import Law, States, check_names
 
-# The relative error that the built-in integrator allows in a step, far below that of the staggering.
+# The relative tolerance of the default integrator, far below the splitting error of the staggered scheme.
 INTEGRATION_TOLERANCE = 1e-7
-# A law that needs more steps than this in one of the mechanics is too stiff for that integrator.
+# A law that needs more sub-steps than this in one mechanics step is too stiff for that integrator.
 MOST_SUB_STEPS = 2000
-# About the greatest value of the scaled calcium signal.
+# The approximate peak of the dimensionless calcium signal.
 PEAK_SIGNAL = 0.8
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """What the fibres feel at `time`, in ms. Each array has a value for each site.
+    """The inputs of a contraction law. Each array has a value for each point at which the law is evaluated.
 
-    `drive` is the law's own `drive` of the calcium signal, averaged over the step. `stretch` is λ = |F f0|,
-    and `stretch_rate` is its mean rate over the step, in 1/ms.
+    Attributes:
+        time: The time, in ms.
+        drive: The calcium signal, transformed by the law's `drive` method and averaged over the step.
+        stretch: The fibre stretch λ = |F f0|.
+        stretch_rate: The mean of dλ/dt over the step, in 1/ms.
     """
 
     time: float
@@ -34,66 +37,91 @@ class Conditions:
 
     @property
     def calcium(self) -> np.ndarray:
-        """`drive`, but never negative. Unless it is in µM, it is 0 at rest and about 0.8 at its peak."""
+        """The calcium signal `drive`, clipped below at zero.
+
+        Unless the law takes it in µM, it is 0 at rest and about 0.8 at its peak.
+        """
         return np.maximum(self.drive, 0)
 
 
 class ContractionIntegrator(Protocol):
-    """A law at work in one `Mechanics`. It may also have `finish()`, `stiffens` and `variables()`."""
+    """The interface of the object that integrates a contraction law in time for one `Mechanics`.
+
+    It may also have `finish()`, `stiffens` and `variables()`.
+    """
 
     def aim(self, drive: np.ndarray, dt: float, u: np.ndarray) -> None:
-        """Set the level that the mechanics is to reach in a step of dt, assuming that it ends at `u`."""
+        """Set the activation that the mechanics is to reach in a step of dt ms.
+
+        `drive` is the calcium signal, and `u` is the displacement predicted for the end of the step.
+        """
 
 
 class ContractileTissue(Protocol):
-    """The mechanics, as far as a law needs to know it."""
+    """The part of the interface of `Mechanics` that a contraction law needs."""
 
     def excited_by(self, law: "ContractionLaw") -> ContractionIntegrator:
-        """The law at work in this tissue."""
+        """Return an integrator of the contraction law in this tissue."""
 
 
 class ContractionLaw(Law):
-    """A contraction law that a case can name as `mechanics.active.model`.
+    """The base class of contraction laws, which a case selects with `mechanics.active.model`.
 
-    It acts point by point, on NumPy arrays. Declare `states`, and define their `rates` and the `level` that
-    they give. A tension that rises with stretch or its rate is stabilised for you.
+    A law is evaluated pointwise, on NumPy arrays. A subclass declares `states`, and defines their `rates` and
+    the activation `level` (active tension or strain) that follows from them. The solver stabilises a tension
+    that increases with stretch or with stretch rate.
     """
 
     kind = "contraction"
-    # "stress" if the level is a tension Ta in kPa, and "strain" if it is a strain ξ.
+    # "stress" if `level` gives an active tension Ta in kPa, and "strain" if it gives an active strain ξ.
     activation: ClassVar[Literal["stress", "strain"]] = "stress"
-    # False saves measuring the stretch, which the law then sees as 1.
+    # False skips computing the fibre stretch, which the law then sees as 1.
     feels_stretch: ClassVar[bool] = True
-    # False lets a law that goes by the time alone run with no electrophysiology.
+    # False lets a law that depends on time alone run without electrophysiology.
     needs_calcium: ClassVar[bool] = True
-    # True gives it cytosolic calcium in µM, in place of the scaled signal. The cells have to know that,
-    # unless the law has a `micromolar`.
+    # True gives the law cytosolic calcium in µM, in place of the dimensionless signal. The ionic model must
+    # then have a concentration, unless the law overrides `micromolar`.
     in_micromolar: ClassVar[bool] = False
 
     def drive(self, r3: np.ndarray) -> np.ndarray:
-        """What the law takes from the calcium signal. It is evaluated on the fine mesh, and then averaged."""
+        """Return the function of the calcium signal r3 that the law depends on: by default, r3 itself.
+
+        It is evaluated on the fine mesh and then averaged, and reaches the law as `Conditions.drive`.
+        """
         return r3
 
     def micromolar(self, signal: np.ndarray) -> np.ndarray:
-        """For a law that is `in_micromolar`: calcium in µM, from cells that have only the scaled signal."""
+        """Convert the dimensionless calcium signal to µM.
+
+        A law that is `in_micromolar` overrides this to work with ionic models that have no calcium
+        concentration. The default raises InputError.
+        """
         raise InputError(
-            "mechanics.active.model: this law needs calcium in µM, and the cells do not have it. "
+            "mechanics.active.model: this law needs calcium in µM, and the ionic model does not have it. "
             "Use a cellml model whose calcium has a unit."
         )
 
     def rates(self, state: States, at: Conditions) -> States:
-        """The time derivative of each declared state, per ms."""
+        """Return the time derivative of each declared state, per ms."""
         return {}
 
     @abstractmethod
     def level(self, state: States, at: Conditions) -> np.ndarray:
-        """The tension Ta in kPa, or the strain ξ."""
+        """Return the activation: the active tension Ta in kPa, or the active strain ξ."""
 
     def advance(self, state: States, at: Conditions, dt: float) -> States:
-        """The states at `at.time`, from those dt earlier. `state["level"]` is the level at that earlier time.
+        """Integrate the states over one time step.
 
-        It integrates `rates` by an adaptive Runge-Kutta method, and gives NaN if that fails. Override it
-        for an exact or an implicit step.
+        The default integrates `rates` by an adaptive Runge-Kutta method. Override it for an exact or an
+        implicit step.
+
+        Args:
+            state: The states at the start of the step. `state["level"]` is the activation at that time.
+            at: The calcium and the stretch. `at.time` is the end of the step.
+            dt: The length of the step, in ms.
+
+        Returns:
+            The states at `at.time`, which are NaN if the integration fails.
         """
         from scipy.integrate import RK45
 
@@ -120,17 +148,19 @@ class ContractionLaw(Law):
         return dict(zip(names, end.reshape(start.shape)))
 
     def bind(self, mechanics: ContractileTissue) -> ContractionIntegrator:
-        """The law at work in a `Mechanics`, with every state at its initial value."""
+        """Return an integrator of this law in a `Mechanics`, with every state at its initial value."""
         return mechanics.excited_by(self)
 
     @classmethod
     def in_tissue(cls, values: Mapping[str, Any], D0: float) -> Self:
-        """The law from its case keys, where the tissue's diffusivity is D0 in mm²/ms. Few laws need that."""
+        """Build the law from its case keys. The few laws that need it also get the diffusivity D0
+        (mm²/ms).
+        """
         return cls.from_case(values)
 
     @classmethod
     def check_definition(cls) -> None:
-        """Also checks `activation`, and that neither `level` nor a key of the activation is taken."""
+        """Also check `activation`, and that no state or key has a name that is reserved."""
         super().check_definition()
         if cls.activation not in ("stress", "strain"):
             raise InputError(f'{cls.__name__}.activation should be "stress" or "strain".')

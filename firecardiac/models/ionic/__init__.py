@@ -1,1 +1,1 @@
-"""Models of one cell's membrane, and experiments on a single cell. Nothing here needs Firedrake."""
+"""Ionic models of the myocyte membrane, and single-cell protocols. Nothing here needs Firedrake."""

@@ -1,7 +1,9 @@
-/* The rows of `marks` are those of ActivationTimes. A time that has not come yet is -1.
-   timing.py defines REST(i), so that a tissue of one kind of cell reads no array for it. */
+/* Detects activation and repolarisation. The rows of `marks` are those of ActivationTimes, and an event
+   that has not happened yet has the time -1. activation_times.py defines REST(i), so that a tissue with a
+   single resting potential reads no array for it. */
 
-/* About 60 mV. Only a stimulus goes higher, and that is no part of the action potential's amplitude. */
+/* About 60 mV. Only a stimulus goes higher, and that does not count towards the action potential's
+   amplitude. */
 #define HIGHEST_PEAK 1.7
 #define LOWER(a, b) ((a) < (b) ? (a) : (b))
 
@@ -13,7 +15,7 @@ void mark(long n, double t, double dt, double threshold, const double *restrict 
            *restrict armed = marks + 6 * n;
     for (long start = 0; start < n; start += 64) {
         const long end = start + 64 < n ? start + 64 : n;
-        /* Few nodes cross a level in any one step, so look for one before touching the other rows. */
+        /* Few nodes cross a threshold in any one step, so look for one before touching the other rows. */
         long crossings = 0;
 #pragma omp simd reduction(+ : crossings)
         for (long i = start; i < end; i++) {

@@ -1,4 +1,4 @@
-"""When each node activates and recovers."""
+"""Activation times, repolarisation times and action potential durations at the nodes."""
 
 import copy
 
@@ -10,10 +10,15 @@ _PREVIOUS, _PEAK, _FIRST, _LAST, _COUNT, _RECOVERY, _ARMED = range(7)
 
 
 class ActivationTimes:
-    """An activation is an upward crossing of the threshold, interpolated in time.
+    """The activation and repolarisation times of each node, detected from its potential.
 
-    A node can count another once it has fallen half way back to `rest`, which is one number or one for each
-    node. Times that have not come are NaN.
+    An activation is an upward crossing of the threshold, interpolated in time. A node can activate again once
+    its potential has fallen half way back to rest. Events that have not happened yet have the time NaN.
+
+    Args:
+        potential: The initial dimensionless potential v at each node.
+        rest: The resting value of v, for all nodes or for each.
+        threshold: The value of v at which a node activates.
     """
 
     def __init__(self, potential: np.ndarray, rest: float | np.ndarray, threshold: float = 0.5) -> None:
@@ -30,17 +35,19 @@ class ActivationTimes:
         )
 
     def update(self, potential: np.ndarray, t: float, dt: float) -> None:
-        """Take in the potential at the end of the step from t to t + dt."""
+        """Detect crossings in the step from t to t + dt (ms), given the potential at its end."""
         self._mark(len(potential), float(t), float(dt), self.threshold, self._rests, potential, self.marks)
 
     def activate(self, nodes: np.ndarray, times: np.ndarray) -> None:
-        """Count an activation of some nodes at known times, in place of looking for it in the potential."""
+        """Record the activation of some nodes at known times (ms), without detecting it in the potential."""
         self.marks[_FIRST, nodes] = np.where(self.count[nodes] == 0, times, self.marks[_FIRST, nodes])
         self.marks[_LAST, nodes] = times
         self.marks[_COUNT, nodes] += 1
 
     def recover(self, durations: float | np.ndarray, now: float) -> None:
-        """Likewise, end each first beat that has lasted its known APD90 by now. Both are in ms."""
+        """Record the repolarisation of each first beat whose known APD90 has elapsed by `now`. Both are in
+        ms.
+        """
         ends = self.marks[_FIRST] + durations
         ends = np.where(self.count > 1, np.minimum(ends, self.marks[_LAST]), ends)
         is_new = (self.count > 0) & (self.marks[_RECOVERY] < 0)
@@ -48,11 +55,11 @@ class ActivationTimes:
 
     @property
     def previous(self) -> np.ndarray:
-        """The potential that it took in last."""
+        """The potential at the latest `update`."""
         return self.marks[_PREVIOUS]
 
     def part(self, nodes: np.ndarray) -> "ActivationTimes":
-        """A copy for some of the nodes."""
+        """Return a copy that is restricted to some of the nodes."""
         part = copy.copy(self)
         part.marks = self.marks.take(nodes, axis=1)
         if np.ndim(self.rest):
@@ -69,21 +76,24 @@ class ActivationTimes:
 
     @property
     def last(self) -> np.ndarray:
-        """The time of its latest, in ms."""
+        """The time of each node's latest activation, in ms."""
         return self._time(_LAST)
 
     @property
     def count(self) -> np.ndarray:
-        """How often each node has activated."""
+        """The number of times that each node has activated."""
         return self.marks[_COUNT]
 
     @property
     def apd90(self) -> np.ndarray:
-        """From the first activation until v is 90% of the way from its peak to rest, or until the second."""
+        """The duration of each node's first action potential at 90% repolarisation, in ms.
+
+        If the second activation comes sooner, the duration ends there.
+        """
         return self._time(_RECOVERY) - self.first
 
     def maps(self) -> dict[str, np.ndarray]:
-        """All four, under the names that they have in results."""
+        """Return `first`, `apd90`, `last` and `count`, under the names that they have in the results."""
         return {
             "activation_time": self.first,
             "apd90": self.apd90,

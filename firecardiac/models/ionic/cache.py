@@ -1,4 +1,4 @@
-"""Results of slow work on a cell model, kept on disk beside the compiled kernels."""
+"""A disk cache, beside the compiled kernels, for expensive computations on an ionic model."""
 
 import hashlib
 import json
@@ -18,7 +18,7 @@ _LIBRARIES = ("libcellml", "myokit", "numpy", "scipy")
 
 @cache
 def _software() -> str:
-    """The code of the cell models, and the versions of the libraries that read and solve them."""
+    """Return a hash of the ionic models' code, and of the versions of the libraries that they use."""
     sources = sorted(path for path in Path(__file__).parent.rglob("*") if path.suffix in (".py", ".c"))
     versions = [found.version for name in _LIBRARIES for found in metadata.distributions(name=name)]
     content = b"".join(source.read_bytes() for source in sources)
@@ -26,12 +26,12 @@ def _software() -> str:
 
 
 def fingerprint(*parts: object) -> str:
-    """A short text that changes with any of the parts, and with the software and the processor."""
+    """Return a cache key that depends on all of the parts, on the software and on the processor."""
     return hashlib.sha256(repr((_software(), toolchain(), parts)).encode()).hexdigest()[:32]
 
 
 def cached(key: str, work: Callable[[], Any]) -> Any:
-    """What `work` gave for this `fingerprint` before, or else its result now. That has to fit in JSON."""
+    """Return the result stored under a `fingerprint`, or else call `work` and store its result as JSON."""
     path = cache_folder() / f"{key}.json"
     with suppress(OSError, ValueError):
         return json.loads(path.read_text(encoding="utf-8"))

@@ -1,4 +1,4 @@
-"""A cell model written in Python."""
+"""The base class of ionic models that are written in Python."""
 
 from abc import abstractmethod
 from typing import ClassVar
@@ -10,35 +10,35 @@ from firecardiac.models.declaration import Law, States, check_names
 
 
 class CellLaw(Law):
-    """A cell model that a case can name as `electrophysiology.cell_model`. Its constants go in `cell`.
+    """The base class of ionic models in Python, which a case selects with `electrophysiology.cell_model`.
 
-    Declare `states`, and define their `rates` on NumPy arrays. The potential v is dimensionless:
-    V = 85.7 v − 84 mV.
+    A subclass declares `states`, and defines their `rates` on NumPy arrays. A case sets its constants in the
+    table `cell`. The potential v is dimensionless, with V = 85.7 v − 84 mV.
     """
 
     kind = "cell"
     initial_potential: float = 0.0
-    # The state that drives contraction. It should be about 0 at rest and 0.8 at its peak.
+    # The state that is the calcium signal for contraction. It should be about 0 at rest and 0.8 at its peak.
     calcium_name: ClassVar[str | None] = None
     # If that state is a concentration, its unit in µM. Then override `calcium` to scale the signal.
     micromolar: ClassVar[float | None] = None
 
     @abstractmethod
     def rates(self, state: States) -> States:
-        """The time derivative of `v` and of each declared state, per ms, with no stimulus or diffusion."""
+        """Return the time derivative of `v` and of each declared state, per ms, without any stimulus."""
 
     @property
     def gate_names(self) -> list[str]:
-        """The states besides v, in the order of the rows of `gates`."""
+        """The names of the states other than v, in the order of the rows of `gates`."""
         return [state.name for state in self.states]
 
     @property
     def initial_gates(self) -> np.ndarray:
-        """Their values at t = 0."""
+        """The initial values of the states other than v."""
         return np.array([state.initial for state in self.states], dtype=float)
 
     def react(self, v: np.ndarray, gates: np.ndarray, dt: float, current_scale: float = 1.0) -> None:
-        """Advance both in place by forward Euler. The rate of v is multiplied by `current_scale`."""
+        """Advance v and the gates in place by dt ms with forward Euler, scaling dv/dt by `current_scale`."""
         state = {"v": v, **dict(zip(self.gate_names, gates))}
         rates = self.rates(state)
         check_names(self, "rates", rates, list(state))
@@ -50,23 +50,23 @@ class CellLaw(Law):
 
     @property
     def drives_contraction(self) -> bool:
-        """Whether it has a calcium signal, by `calcium_name` or by a `calcium` of its own."""
+        """Whether the model has a calcium signal, through `calcium_name` or by overriding `calcium`."""
         return self.calcium_name is not None or type(self).calcium is not CellLaw.calcium
 
     def calcium(self, gates: np.ndarray) -> np.ndarray:
-        """The signal that drives contraction: the state `calcium_name`, or zero if there is none."""
+        """Return the calcium signal for contraction: the state `calcium_name`, or zero if there is none."""
         if self.calcium_name is None:
             return np.zeros(gates.shape[1])
         return gates[self.gate_names.index(self.calcium_name)]
 
     def concentration(self, gates: np.ndarray) -> np.ndarray:
-        """Cytosolic calcium in µM. It needs `calcium_name` and `micromolar`."""
+        """Return the cytosolic calcium concentration in µM. `calcium_name` and `micromolar` must be set."""
         assert self.micromolar and self.calcium_name
         return self.micromolar * gates[self.gate_names.index(self.calcium_name)]
 
     @classmethod
     def check_definition(cls) -> None:
-        """Also checks that `calcium_name` is a state, and that v is not declared as one."""
+        """Also check that `calcium_name` is a state, and that v is not declared as one."""
         super().check_definition()
         names = [state.name for state in cls.states]
         if "v" in names:

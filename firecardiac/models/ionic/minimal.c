@@ -1,4 +1,5 @@
-/* minimal.py declares Parameters. Every branch is a select, so that the loop vectorises. */
+/* One forward Euler step of the minimal model. minimal.py declares Parameters. Every branch is a select,
+   so that the loop vectorises. */
 #include <math.h>
 
 /* (1 + tanh x) / 2, through the one function that every vector maths library has. */

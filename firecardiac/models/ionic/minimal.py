@@ -41,20 +41,21 @@ _TABLE: dict[str, tuple[float, ...]] = {
     "tau2_inf": (0.07, 0.0273, 0.01, 0.175, 0.07),
     "r2_inf": (0.94, 0.78, 0.5, 0.9, 0.94),
 }
-# The time constants that act outside an upstroke, and the part of the shortest that a long step may take.
+# The time constants that matter outside an upstroke.
 _TIMES_WHILE_SLOW = {name for name in _TABLE if name.startswith("tau")} - {"tau_fi", "tau_so2", "tau2_inf"}
+# The maximum long step, as a fraction of the shortest of those time constants.
 _SHARE_OF_FASTEST = 0.35
 
 
 def parameter_unit(name: str) -> str:
-    """Time constants are in ms. Potentials, like v, have no unit."""
+    """Return the unit of a parameter: "ms" for a time constant, and "1" for all others."""
     return "ms" if name.startswith("tau") else "1"
 
 
 def minimal_parameters(
     cell_type: str = "epi", changes: Mapping[str, float] | None = None
 ) -> dict[str, float]:
-    """The constants of one of CELL_TYPES with some changed, in the notation of Propp et al."""
+    """Return the parameters of one of CELL_TYPES with `changes` applied, in the notation of Propp et al."""
     if cell_type.lower() not in CELL_TYPES:
         raise InputError(f"unknown cell type '{cell_type}'. {suggestion(cell_type, CELL_TYPES)}")
     column = CELL_TYPES.index(cell_type.lower())
@@ -69,11 +70,16 @@ def minimal_parameters(
 
 
 class MinimalModel:
-    """Three currents and three gates, stepped by forward Euler. r3 stands in for calcium.
+    """The minimal ventricular ionic model of Bueno-Orovio, Cherry and Fenton (2008).
 
         dv/dt = −(I_fi + I_si + I_so)
 
-    `cell_type` is one of CELL_TYPES, and `changes` replaces any of its constants.
+    The currents are the fast inward, the slow inward and the slow outward one. The potential and the three
+    gating variables r1, r2 and r3 are integrated by forward Euler. r3 serves as the calcium signal.
+
+    Args:
+        cell_type: The parameter set: "epi", "endo", "mid", "pb" or "tnnp".
+        changes: New values of any of its parameters, by name. Time constants are in ms.
     """
 
     gate_names: Sequence[str] = ("r1", "r2", "r3")
@@ -87,18 +93,18 @@ class MinimalModel:
         self._react = kernel(declaration + source_beside(__file__), "react")
 
     def react(self, v: np.ndarray, gates: np.ndarray, dt: float, current_scale: float = 1.0) -> None:
-        """Advance both in place by dt, in ms. The ionic current is multiplied by `current_scale`."""
+        """Advance v and the gates in place by dt ms, with the ionic current multiplied by `current_scale`."""
         self._react(len(v), float(dt), float(dt * current_scale), self._values, v, gates)
 
     def drift(
         self, steps: int, v: np.ndarray, gates: np.ndarray, dt: float, current_scale: float = 1.0
     ) -> None:
-        """Cover that many steps of dt in fewer, for cells that are in no upstroke."""
+        """Advance cells that are not in an upstroke by `steps` × dt ms, in fewer and longer steps."""
         fastest = min(value for name, value in self.parameters.items() if name in _TIMES_WHILE_SLOW)
         parts = min(steps, math.ceil(steps * dt * max(current_scale, 1) / (_SHARE_OF_FASTEST * fastest)))
         for _ in range(parts):
             self.react(v, gates, steps * dt / parts, current_scale)
 
     def calcium(self, gates: np.ndarray) -> np.ndarray:
-        """r3"""
+        """Return the calcium signal, which is the gating variable r3."""
         return gates[2]

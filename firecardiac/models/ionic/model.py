@@ -1,4 +1,4 @@
-"""What the tissue needs from a model of one cell."""
+"""The interface through which the tissue uses an ionic model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,34 +13,38 @@ SPAN_MV = 85.7
 
 @dataclass(frozen=True)
 class Start:
-    """The state that the cells of one model begin in."""
+    """The initial state of an ionic model: the dimensionless potential v, and the other states."""
 
     potential: float
     gates: np.ndarray
 
 
 def resting_potential(model: "IonicModel") -> float:
-    """The v from which a beat's duration is measured: the initial one, unless the model knows better."""
+    """Return the resting v from which APD is measured: the model's own if it has one, or its initial v."""
     return getattr(model, "resting_potential", model.initial_potential)
 
 
 class IonicModel(Protocol):
-    """`gates` has one row for each state besides v, and one column for each cell."""
+    """The interface of an ionic model, which advances many cells (myocytes) at once.
+
+    `v` is the dimensionless potential, of shape (cells,). `gates` holds all other states, whether or not they
+    are gating variables, in shape (states, cells).
+    """
 
     @property
     def gate_names(self) -> Sequence[str]:
-        """The states besides v."""
+        """The names of the states other than v."""
 
     @property
     def initial_potential(self) -> float:
-        """v at t = 0, which also counts as rest."""
+        """The value of v at t = 0, which by default is also the resting potential."""
 
     @property
     def initial_gates(self) -> np.ndarray:
-        """The other states at t = 0."""
+        """The values of the other states at t = 0."""
 
     def react(self, v: np.ndarray, gates: np.ndarray, dt: float, current_scale: float = 1.0) -> None:
-        """Advance both in place. The ionic current is multiplied by `current_scale`."""
+        """Advance v and the gates in place by dt ms, with the ionic current multiplied by `current_scale`."""
 
     def calcium(self, gates: np.ndarray) -> np.ndarray:
-        """The signal that drives contraction: about 0 at rest and 0.8 at its peak."""
+        """Return the calcium signal for contraction, which is about 0 at rest and 0.8 at its peak."""

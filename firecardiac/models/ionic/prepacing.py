@@ -1,4 +1,4 @@
-"""Pace one cell for many beats, so that a tissue can start from where it settles."""
+"""Prepacing of a single cell to its limit cycle, which gives the initial state of the tissue."""
 
 from dataclasses import asdict, dataclass
 
@@ -11,17 +11,22 @@ from firecardiac.models.ionic.model import IonicModel
 from firecardiac.models.ionic.pulses import Pulses
 from firecardiac.models.ionic.single_cell import FIRED, KICK, Trace, pace
 
-# A cell is steady once no state changes by more than this part of its size in a beat.
+# A cell is steady once no state changes by more than this fraction of its magnitude in a beat.
 STEADY_CHANGE = 1e-4
-# The ms after a stimulus within which a cell has to fire.
+# The time after a stimulus within which a cell has to fire, in ms.
 _LATENCY = 20.0
 
 
 @dataclass(frozen=True)
 class Paced:
-    """A cell just before its next beat, after so many `beats`.
+    """The state of a prepaced cell, just before its next stimulus.
 
-    `change` is the largest relative change of a state over the last of them, and `fired` whether it fired.
+    Attributes:
+        potential: The dimensionless potential v.
+        gates: The other states.
+        beats: The number of beats that were paced.
+        change: The largest relative change of any state over the last beat.
+        fired: Whether the last stimulus gave an action potential.
     """
 
     potential: float
@@ -32,7 +37,10 @@ class Paced:
 
 
 def prepaced(model: IonicModel, period: float, dt: float, most_beats: int) -> Paced:
-    """One stimulus every `period` ms, until the cell is steady. A file's model is cached on disk."""
+    """Pace a cell every `period` ms with steps of dt ms, until it is steady or has had `most_beats` beats.
+
+    The result for a CellMLModel is cached on disk.
+    """
     if not isinstance(model, CellMLModel):
         return _paced(model, KICK.amplitude, period, dt, most_beats)
     amplitude = model.kick or KICK.amplitude

@@ -1,4 +1,4 @@
-"""The timing of an applied current."""
+"""The time course of a stimulus current."""
 
 import math
 from dataclasses import dataclass
@@ -6,15 +6,23 @@ from typing import Protocol
 
 
 class Current(Protocol):
-    """Anything that can pace a cell."""
+    """The interface of a stimulus current that can pace a single cell."""
 
     def charge(self, start: float, end: float) -> float:
-        """The rise in v that it causes between two times, in ms."""
+        """Return the rise in v that the current causes between two times in ms."""
 
 
 @dataclass(frozen=True)
 class Pulses:
-    """A square pulse of `amplitude` v per ms. With a period it repeats, `count` times or for ever."""
+    """A rectangular stimulus pulse, or a periodic train of them.
+
+    Attributes:
+        start: The onset of the first pulse, in ms.
+        duration: The duration of each pulse, in ms.
+        amplitude: The current, as a rate of the dimensionless potential v, in 1/ms.
+        period: The interval between onsets in ms, or None for a single pulse.
+        count: The number of pulses in a train, or None for no limit.
+    """
 
     start: float = 0.0
     duration: float = 3.0
@@ -23,11 +31,11 @@ class Pulses:
     count: int | None = None
 
     def charge(self, start: float, end: float) -> float:
-        """The integral of the current, exact wherever the steps fall."""
+        """Return the exact integral of the current between two times in ms."""
         return self.amplitude * (self._time_on(end) - self._time_on(start))
 
     def onsets(self, start: float, end: float) -> list[float]:
-        """When pulses begin, between two times inclusive."""
+        """Return the times at which pulses begin, from `start` to `end` inclusive, in ms."""
         if self.period is None:
             return [self.start] if start <= self.start <= end else []
         first = max(math.ceil((start - self.start) / self.period - 1e-9), 0)

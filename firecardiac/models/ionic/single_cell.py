@@ -1,4 +1,4 @@
-"""One cell on its own: pacing, and restitution."""
+"""Single-cell protocols: pacing, and the S1-S2 restitution of action potential duration (APD)."""
 
 from dataclasses import dataclass
 
@@ -9,16 +9,24 @@ from firecardiac.models.ionic.activation_times import ActivationTimes
 from firecardiac.models.ionic.model import IonicModel, resting_potential
 from firecardiac.models.ionic.pulses import Current, Pulses
 
+# The default stimulus of a single cell.
 KICK = Pulses(duration=1.0, amplitude=0.5)
 # A cell has fired if v passes this, which is −20 mV.
 FIRED = 0.75
-# Pacing is steady once APD90 changes by less than this part from beat to beat.
+# Pacing is steady once APD90 changes by less than this fraction from beat to beat.
 STEADY = 1e-3
 
 
 @dataclass(frozen=True)
 class Trace:
-    """The state after each step of dt, in ms. `gates` has a row for each state and a column for each step."""
+    """The time course of a single cell's state.
+
+    Attributes:
+        model: The ionic model.
+        dt: The time step, in ms.
+        v: Shape (steps,): the dimensionless potential after each step.
+        gates: Shape (states, steps): the other states after each step.
+    """
 
     model: IonicModel
     dt: float
@@ -27,17 +35,17 @@ class Trace:
 
     @property
     def times(self) -> np.ndarray:
-        """The end of each step, in ms."""
+        """The time at the end of each step, in ms."""
         return self.dt * np.arange(1, len(self.v) + 1)
 
     @property
     def calcium(self) -> np.ndarray:
-        """The signal that drives contraction, after each step."""
+        """The calcium signal after each step."""
         return self.model.calcium(self.gates)
 
     @property
     def repolarised(self) -> float:
-        """When v has gone 90% of the way from its peak to rest; NaN if it never fires or never returns."""
+        """The time of 90% repolarisation in ms, or NaN if the cell never fires or never repolarises."""
         rest = resting_potential(self.model)
         peak = self.v.argmax()
         below = np.flatnonzero(self.v[peak:] < rest + 0.1 * (self.v[peak] - rest))
@@ -45,12 +53,23 @@ class Trace:
 
     @property
     def apd90(self) -> float:
-        """From v = 0.5 until `repolarised`, in ms."""
+        """The action potential duration in ms, from the upstroke (v = 0.5) to 90% repolarisation."""
         return float(self.repolarised - self.times[np.argmax(self.v >= 0.5)])
 
 
 def pace(model: IonicModel, stimulus: Current, end: float, dt: float, after: Trace | None = None) -> Trace:
-    """From the model's initial state, or from where an earlier trace ended."""
+    """Simulate a single cell under a stimulus, and return the time course of its state.
+
+    Args:
+        model: The ionic model.
+        stimulus: The stimulus current, such as `Pulses`. Its time starts at 0 in each call.
+        end: The duration of the simulation, in ms.
+        dt: The time step, in ms.
+        after: An earlier trace to continue from. By default the cell starts in the model's initial state.
+
+    Raises:
+        SolverError: If the solution blows up.
+    """
     v = np.array([after.v[-1] if after else model.initial_potential])
     gates = np.array(after.gates[:, -1] if after else model.initial_gates)[:, None].copy()
     states = np.empty((round(end / dt), 1 + len(gates)))
@@ -68,7 +87,18 @@ def pace(model: IonicModel, stimulus: Current, end: float, dt: float, after: Tra
 def pace_to_steady_state(
     model: IonicModel, stimulus: Current, period: float, dt: float, most_beats: int
 ) -> tuple[Trace, list[float], bool]:
-    """The last beat, every beat's APD90, and whether that has settled."""
+    """Pace a single cell until its APD90 varies by less than 0.1% over three beats.
+
+    Args:
+        model: The ionic model.
+        stimulus: The stimulus current of each beat.
+        period: The cycle length, in ms.
+        dt: The time step, in ms.
+        most_beats: The maximum number of beats.
+
+    Returns:
+        The trace of the last beat, the APD90 of every beat in ms, and whether the APD90 became steady.
+    """
     trace = pace(model, stimulus, period, dt)
     durations = [trace.apd90]
     steady = False
@@ -80,7 +110,17 @@ def pace_to_steady_state(
 
 
 def restitution(beat: Trace, stimulus: Current, count: int = 24) -> tuple[np.ndarray, np.ndarray]:
-    """Diastolic intervals after a beat, and the APD90 of a second beat after each; NaN if there is none."""
+    """Compute the APD restitution curve by an S1-S2 protocol.
+
+    Args:
+        beat: The trace of the S1 beat. Its length limits the longest diastolic interval.
+        stimulus: The S2 stimulus.
+        count: The number of diastolic intervals, which are spaced geometrically from 5 ms.
+
+    Returns:
+        The diastolic intervals, and the APD90 of the S2 beat after each, both in ms. An APD90 is NaN if S2
+        gives no action potential. Both arrays are empty unless `beat` repolarises 5 ms before it ends.
+    """
     if not beat.repolarised + 5 < beat.times[-1]:
         return np.empty(0), np.empty(0)
     intervals = np.geomspace(5, beat.times[-1] - beat.repolarised, count)

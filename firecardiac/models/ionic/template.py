@@ -1,4 +1,4 @@
-"""One beat of a cell, recorded once and played back from any moment."""
+"""An action potential template: one beat of an ionic model, recorded once and replayed at each activation."""
 
 import numpy as np
 
@@ -11,10 +11,19 @@ RECORDED = 1000.0
 
 
 class ActionPotentialTemplate:
-    """A cell model whose one gate is the ms since its upstroke crossed `threshold`, or negative before.
+    """An ionic model that replays one recorded action potential, and so has no restitution.
 
-    The beat is that of `model` from `start`, with steps of dt. It has no restitution.
-    `signal` and `concentrations` hold calcium after each step, and a caller may replace them.
+    Its only state is the time since the upstroke in ms, which is negative before activation.
+
+    Args:
+        model: The ionic model whose beat is recorded.
+        start: The state from which that beat starts.
+        dt: The time step of the recording, in ms.
+        threshold: The value of v whose crossing marks the upstroke.
+
+    Attributes:
+        signal: The calcium signal after each step. A caller may replace it.
+        concentrations: Likewise, calcium in µM, or None if the model has no concentration.
     """
 
     gate_names = ("since",)
@@ -43,15 +52,15 @@ class ActionPotentialTemplate:
         return course.take(steps.astype(int), mode="clip")
 
     def react(self, v: np.ndarray, gates: np.ndarray, dt: float, current_scale: float = 1.0) -> None:
-        """Let dt pass, and set the potential to the recording's."""
+        """Advance the time since activation by dt ms, and set v from the recording."""
         np.add(gates, dt, out=gates, where=gates >= 0)
         v[:] = self._at(self._potentials, gates)
 
     def calcium(self, gates: np.ndarray) -> np.ndarray:
-        """The signal that drives contraction."""
+        """Return the recorded calcium signal at each cell's time since activation."""
         return self._at(self.signal, gates)
 
     def concentration(self, gates: np.ndarray) -> np.ndarray:
-        """Cytosolic calcium in µM. It needs `micromolar`."""
+        """Return the cytosolic calcium concentration in µM. `micromolar` must be known."""
         assert self.concentrations is not None
         return self._at(self.concentrations, gates)

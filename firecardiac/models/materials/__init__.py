@@ -1,1 +1,1 @@
-"""Passive and viscous laws of the tissue, as UFL expressions. Each law is one file."""
+"""Hyperelastic and viscous constitutive laws, as UFL expressions. Each law is one module."""

@@ -1,4 +1,4 @@
-"""The viscosity of the benchmarks of Aróstica et al. (2025)."""
+"""The viscous law of the benchmarks of Aróstica et al. (2025)."""
 
 from dataclasses import dataclass, replace
 
@@ -12,11 +12,12 @@ from firecardiac.models.materials.law import ViscousLaw
 
 @dataclass(frozen=True)
 class GreenRate(ViscousLaw):
-    """A second Piola stress δ Ė. Unlike Ḃ, it vanishes in any rigid motion.
+    """A viscous second Piola-Kirchhoff stress δ Ė, proportional to the rate of Green-Lagrange strain.
 
         Π = δ F Ė Fᵀ
 
-    Here E = (Fᵀ F − I) / 2.
+    Here Π is the Kirchhoff stress and E = (Fᵀ F − I) / 2. Unlike a stress in Ḃ, it vanishes in any rigid
+    motion. The benchmarks of Aróstica et al. (2025) use this law.
     """
 
     name = "green"
@@ -25,12 +26,12 @@ class GreenRate(ViscousLaw):
 
     @classmethod
     def case_keys(cls) -> list[Key]:
-        """Those of `kelvin_voigt`, with its default δ, so that a case can change `model` and nothing else."""
+        """Return the keys and defaults of `kelvin_voigt`, so that a case can switch by `model` alone."""
         delta, beta = KelvinVoigt.case_keys()
-        return [delta, replace(beta, meaning="Accepted, and not used")]
+        return [delta, replace(beta, meaning="Ignored. It is accepted for compatibility with `kelvin_voigt`")]
 
     def stress(self, F: Expr, B_rate: Expr, C_rate: Expr) -> Expr:
-        """Π in kPa."""
+        """Return the viscous Kirchhoff stress Π, in kPa."""
         return self.delta / 2 * F * C_rate * F.T
 
     @property

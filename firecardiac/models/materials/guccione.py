@@ -10,24 +10,25 @@ from firecardiac.models.materials.law import MaterialLaw, isochoric_part
 
 @dataclass(frozen=True)
 class Guccione(MaterialLaw):
-    """One exponential of the Green strain E, weighed by direction.
+    """Guccione's transversely isotropic law, exponential in the Green-Lagrange strain E.
 
         Ψ = C/2 (exp Q − 1)
         Q = bf Eff² + bt (Ess² + Enn² + 2 Esn²) + 2 bfs (Efs² + Efn²)
 
-    Taylor-Hood elements need `isochoric` at large strain.
+    The subscripts f, s and n are the fibre, sheet and sheet-normal directions. Taylor-Hood elements need
+    `isochoric` at large strain.
     """
 
     name = "guccione"
 
     C: Values = constant(2.0, "kPa", "Stiffness", above=0)
-    bf: Values = constant(8.0, "1", "Stiffening along the fibres", above=0)
-    bt: Values = constant(2.0, "1", "Stiffening across them", above=0)
-    bfs: Values = constant(4.0, "1", "Stiffening in shear along them", above=0)
-    isochoric: bool = option(False, "Take E from the part of F that keeps volume")
+    bf: Values = constant(8.0, "1", "Exponential coefficient along the fibres", above=0)
+    bt: Values = constant(2.0, "1", "Exponential coefficient transverse to the fibres", above=0)
+    bfs: Values = constant(4.0, "1", "Exponential coefficient in shear along the fibres", above=0)
+    isochoric: bool = option(False, "Compute E from the isochoric part of F")
 
     def energy(self, F: Expr, frame: Sequence[Expr]) -> Expr:
-        """Ψ in kPa."""
+        """Return the strain energy density Ψ, in kPa."""
         E = _green_strain(isochoric_part(F) if self.isochoric else F)
         Q = 0
         for i, first in enumerate(frame):
@@ -38,7 +39,7 @@ class Guccione(MaterialLaw):
         return self.C / 2 * (ufl.exp(Q) - 1)
 
     def kirchhoff(self, F: Expr, frame: Sequence[Expr]) -> Expr:
-        """∂Ψ/∂F Fᵀ = C exp(Q) F W Fᵀ in kPa, where W = ½ ∂Q/∂E is the weighted strain."""
+        """Return the Kirchhoff stress ∂Ψ/∂F Fᵀ = C exp(Q) F W Fᵀ in kPa, where W = ½ ∂Q/∂E."""
         if self.isochoric:
             F = isochoric_part(F)
         E = _green_strain(F)

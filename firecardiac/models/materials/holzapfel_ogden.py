@@ -10,35 +10,36 @@ from firecardiac.models.materials.law import MaterialLaw, isochoric_part
 
 @dataclass(frozen=True)
 class HolzapfelOgden(MaterialLaw):
-    """An isotropic matrix, fibres and sheets that resist only extension, and shear between the two.
+    """The orthotropic hyperelastic law of Holzapfel and Ogden (2009).
 
         Ψ = a/2b exp(b (I1 − d)) + Σ_{i = f, s} ai/2bi (exp(bi (I4i − 1)₊²) − 1)
             + afs/2bfs (exp(bfs I8²) − 1)
 
+    The terms are an isotropic matrix, fibres and sheets that resist only extension, and fibre-sheet shear.
     Here I1 = F : F, I4f = |F f0|², I4s = |F s0|², I8 = F f0 · F s0, and d is the dimension.
     """
 
     name = "holzapfel_ogden"
 
-    a: Values = constant(2.36, "kPa", "Stiffness of the matrix", above=0)
-    b: Values = constant(10.81, "1", "Its stiffening", above=0)
+    a: Values = constant(2.36, "kPa", "Stiffness of the isotropic matrix", above=0)
+    b: Values = constant(10.81, "1", "Exponential coefficient of the isotropic matrix", above=0)
     af: Values = constant(11.6, "kPa", "Stiffness of the fibres", at_least=0)
-    bf: Values = constant(14.15, "1", "Their stiffening", above=0)
+    bf: Values = constant(14.15, "1", "Exponential coefficient of the fibres", above=0)
     as_: Values = constant(37.24, "kPa", "Stiffness of the sheets", at_least=0)
-    bs: Values = constant(5.165, "1", "Their stiffening", above=0)
+    bs: Values = constant(5.165, "1", "Exponential coefficient of the sheets", above=0)
     afs: Values = constant(40.1, "kPa", "Stiffness in fibre-sheet shear", at_least=0)
-    bfs: Values = constant(11.6, "1", "Its stiffening", above=0)
-    isochoric: bool = option(False, "Take I1 from the part of F that keeps volume")
+    bfs: Values = constant(11.6, "1", "Exponential coefficient in fibre-sheet shear", above=0)
+    isochoric: bool = option(False, "Compute I1 from the isochoric part of F")
     switch_slope: float | None = constant(
         None,
         "1",
-        "The slope of a logistic switch on the whole term, in place of (·)₊",
+        "Slope of a logistic switch that multiplies the fibre and sheet terms, in place of (·)₊",
         above=0,
         regional=False,
     )
 
     def energy(self, F: Expr, frame: Sequence[Expr]) -> Expr:
-        """Ψ in kPa."""
+        """Return the strain energy density Ψ, in kPa."""
         fibre = F * frame[0]
         sheet = F * frame[1]
         matrix = isochoric_part(F) if self.isochoric else F
@@ -50,7 +51,7 @@ class HolzapfelOgden(MaterialLaw):
         return energy + self.afs / (2 * self.bfs) * (ufl.exp(self.bfs * shear**2) - 1)
 
     def kirchhoff(self, F: Expr, frame: Sequence[Expr]) -> Expr:
-        """∂Ψ/∂F Fᵀ in closed form, in kPa."""
+        """Return the Kirchhoff stress ∂Ψ/∂F Fᵀ in closed form, in kPa."""
         fibre = F * frame[0]
         sheet = F * frame[1]
         stress = self._matrix_stress(F)
@@ -76,7 +77,7 @@ class HolzapfelOgden(MaterialLaw):
         return slope * ufl.outer(direction, direction)
 
     def _extension(self, stretched: Expr) -> tuple[Expr, Expr]:
-        """The strain I4 − 1 that a family feels, and the factor that switches its term on."""
+        """Return the strain I4 − 1 of the fibres or sheets, and the factor that switches their term on."""
         strain = ufl.dot(stretched, stretched) - 1
         if self.switch_slope is None:
             return ufl.conditional(ufl.gt(strain, 0), strain, 0), 1

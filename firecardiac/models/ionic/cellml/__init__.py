@@ -1,1 +1,1 @@
-"""Cell models from CellML and Myokit files: read, made a graph of arithmetic, checked, and compiled."""
+"""Ionic models from CellML and Myokit files: parsing, code generation and checks of accuracy."""

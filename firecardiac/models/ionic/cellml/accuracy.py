@@ -1,8 +1,8 @@
-"""Whether a model can have the fast kernel, with its tables and single precision.
+"""Checks of the accuracy of an ionic model's compiled kernel.
 
-How finely a step must be cut for a beat to agree with a stiff integration.
-
-One beat of one cell by a stiff integrator (LSODA), against which the kernel's step is chosen.
+The reference is one beat of a single cell, computed by a stiff integrator (LSODA). It decides how finely each
+time step must be subdivided. It also supplies the states at which the fast kernel, with its lookup tables and
+single precision, is compared with double precision.
 """
 
 import math
@@ -18,17 +18,18 @@ from firecardiac.models.ionic.cellml.equations import IonicEquations
 from firecardiac.models.ionic.cellml.rush_larsen import CHANGE, LEFT, SHORTEST, one_part
 from firecardiac.models.ionic.single_cell import FIRED, KICK
 
-# The ms between samples, and the longest beat that is waited for.
+# The interval between the samples of the reference beat, in ms.
 SAMPLING = 0.05
+# The length of the reference beat, in ms.
 LONGEST_BEAT = 1500.0
 # In 1/ms. Forward Euler is accurate for a state that relaxes more slowly than this, at steps up to 0.1 ms.
 _STIFF_RATE = 2.0
 
-# The part of APD90 and of the peak of calcium by which one cell may miss. It leaves room for tissue in 1%.
+# The relative tolerance on a single cell's APD90 and peak calcium. It leaves a margin for 1% in tissue.
 ALLOWED_MISS = 0.004
 # A `change` that no step reaches.
 UNLIMITED = 1e100
-# Pairs of (parts, change), from the cheapest.
+# The subdivisions (parts, change) to try, cheapest first.
 _CUTS = (
     (1, UNLIMITED),
     (1, 0.02),
@@ -40,7 +41,8 @@ _CUTS = (
     (8, 0.0002),
     (16, 0.0001),
 )
-# The same for the long steps between upstrokes. Most cells are at rest, and only `parts` would cut theirs.
+# The same for the long steps between upstrokes. Most cells are then at rest, and only `parts` subdivides
+# their steps.
 DRIFT_CUTS = (
     (1, 0.02),
     (1, 0.005),
@@ -52,20 +54,23 @@ DRIFT_CUTS = (
     (20, 0.0005),
 )
 
-# The step that is compared, in ms.
+# The time step at which single and double precision are compared, in ms.
 _STEP = 0.02
-# The part of its changes over a beat by which a state may differ, besides the rounding of its own size.
+# The tolerance on a state's increment, relative to its mean increment over a beat.
 _ALLOWED = 1e-3
+# A further tolerance for rounding, relative to the state's own magnitude.
 _ROUNDING = 1e-7
-# The part of its steps that may overflow. Each is taken again in double, one cell at a time.
+# The fraction of steps that may overflow. Each is repeated in double precision, one cell at a time.
 _RESCUED = 0.01
 
 
 @dataclass(frozen=True)
 class ReferenceBeat:
-    """`states` has a row for v and for each gate, and a column for each sample after t = 0.
+    """One beat of a single cell, computed by LSODA.
 
-    `amplitude` is that of the 1 ms stimulus, in v per ms. It is None if none makes the cell fire.
+    Attributes:
+        amplitude: The amplitude of the 1 ms stimulus in v per ms, or None if no stimulus excites the cell.
+        states: Shape (1 + gates, samples): v and the other states, every SAMPLING ms after t = 0.
     """
 
     amplitude: float | None
@@ -73,7 +78,7 @@ class ReferenceBeat:
 
 
 class StiffCell:
-    """The equations, compiled with no liberties taken with their arithmetic."""
+    """A single cell that is integrated by LSODA, with its equations compiled without fast-math."""
 
     def __init__(self, equations: IonicEquations) -> None:
         self._names = equations.gates
@@ -85,13 +90,13 @@ class StiffCell:
         self._scales[0] = 1
 
     def rates(self, state: np.ndarray) -> np.ndarray:
-        """The derivatives of v and the gates, per ms."""
+        """Return the time derivatives of v and of the other states, per ms."""
         self._state[:] = state
         self._evaluate()
         return self._rates.copy()
 
     def kicked(self, amplitude: float, end: float) -> np.ndarray:
-        """The states after a stimulus of 1 ms, up to a time in ms. They are NaN if the integrator fails."""
+        """Return the states up to `end` ms for a 1 ms stimulus at t = 0, or NaN if the integrator fails."""
         during = self._integrated(self._start, amplitude, KICK.duration)
         return np.hstack([during, self._integrated(during[:, -1], 0.0, end - KICK.duration)])
 
@@ -115,7 +120,7 @@ class StiffCell:
         return states[1:].T
 
     def beat(self) -> ReferenceBeat:
-        """After KICK, or after a stimulus 1.3 times the threshold where KICK is near it or below."""
+        """Return the beat after KICK, or after 1.3 times the threshold if KICK is near or below threshold."""
         amplitude = 0.9 * KICK.amplitude
         if self._fires(amplitude):
             return ReferenceBeat(KICK.amplitude, self.kicked(KICK.amplitude, LONGEST_BEAT))
@@ -130,10 +135,10 @@ class StiffCell:
         return bool(self.kicked(amplitude, 50.0)[0].max() > FIRED)
 
     def stiff_gates(self, beat: ReferenceBeat) -> list[str]:
-        """Those that relax faster than forward Euler can follow at some time in the beat."""
+        """Return the names of the states that are too stiff for forward Euler at some time in the beat."""
         if not np.isfinite(beat.states).all():
             return list(self._names)
-        # Most densely through the upstroke.
+        # The samples are densest during the upstroke.
         samples = np.unique(np.geomspace(1, beat.states.shape[1] - 1, 120).astype(int))
         fastest = np.zeros(len(self._names))
         for state in beat.states[:, samples].T:
@@ -148,7 +153,7 @@ class StiffCell:
 
 @dataclass(frozen=True)
 class Biomarkers:
-    """What is compared: APD90 in ms, and the peak of calcium in the model's unit. NaN if there is none."""
+    """The APD90 (ms) and the peak calcium (in the model's unit) of a beat. Each is NaN if undefined."""
 
     apd90: float
     peak_calcium: float
@@ -156,9 +161,13 @@ class Biomarkers:
 
 @dataclass(frozen=True)
 class StepCheck:
-    """Each step is cut into `parts`, and further wherever v would move by more than `change`.
+    """The subdivision that a time step needs, and the error that remains.
 
-    `miss` is the relative miss of one beat then, and `uncut_miss` that with whole steps.
+    Attributes:
+        parts: The number of equal sub-steps in each step.
+        change: The maximum change of v in a sub-step, beyond which it is subdivided further.
+        miss: The relative error in the biomarkers of one beat, with this subdivision.
+        uncut_miss: The same error with the cheapest subdivision tried, which by default is none.
     """
 
     parts: int
@@ -168,14 +177,14 @@ class StepCheck:
 
     @property
     def passed(self) -> bool:
-        """Whether the miss is allowed."""
+        """Whether the error is within the tolerance ALLOWED_MISS."""
         return self.miss <= ALLOWED_MISS
 
 
-def _miss(found: Biomarkers, exact: Biomarkers) -> float:
+def _relative_error(found: Biomarkers, exact: Biomarkers) -> float:
     pairs = ((found.apd90, exact.apd90), (found.peak_calcium, exact.peak_calcium))
-    misses = [abs(value / right - 1) for value, right in pairs if math.isfinite(right) and right != 0]
-    return max(misses, default=0.0) if all(map(math.isfinite, misses)) else math.inf
+    errors = [abs(value / right - 1) for value, right in pairs if math.isfinite(right) and right != 0]
+    return max(errors, default=0.0) if all(map(math.isfinite, errors)) else math.inf
 
 
 def checked_step(
@@ -183,14 +192,20 @@ def checked_step(
     exact: Biomarkers,
     cuts: Sequence[tuple[int, float]] = _CUTS,
 ) -> StepCheck:
-    """The cheapest cut that passes, or else the cheapest that comes about as near as any."""
-    misses = []
+    """Return the cheapest subdivision within tolerance, or else the cheapest with nearly the least error.
+
+    Args:
+        beat_with: A function that gives the biomarkers of a beat for a pair (parts, change).
+        exact: The biomarkers of the reference beat.
+        cuts: The pairs (parts, change) to try, cheapest first.
+    """
+    errors = []
     for cut in cuts:
-        misses.append(_miss(beat_with(*cut), exact))
-        if misses[-1] <= ALLOWED_MISS:
-            return StepCheck(*cut, misses[-1], misses[0])
-    best = next(index for index, miss in enumerate(misses) if miss <= 1.2 * min(misses))
-    return StepCheck(*cuts[best], misses[best], misses[0])
+        errors.append(_relative_error(beat_with(*cut), exact))
+        if errors[-1] <= ALLOWED_MISS:
+            return StepCheck(*cut, errors[-1], errors[0])
+    best = next(index for index, error in enumerate(errors) if error <= 1.2 * min(errors))
+    return StepCheck(*cuts[best], errors[best], errors[0])
 
 
 def _rescues(source: str) -> int:
@@ -206,7 +221,15 @@ def agrees_with_double(
     stiff: Collection[str],
     sizes: Mapping[str, float],
 ) -> bool:
-    """Whether the kernel changes every state as NumPy does, in one step from each of many times in a beat."""
+    """Return whether a kernel agrees with NumPy's double precision, in single steps throughout a beat.
+
+    Args:
+        source: The C source of the kernel.
+        equations: The model's equations.
+        beat: The reference beat, from whose states the steps start.
+        stiff: The names of the stiff states.
+        sizes: The maximum magnitude of each state during the beat.
+    """
     last = beat.states.shape[1] - 1
     times = np.concatenate([np.geomspace(1, last, 200), np.linspace(0, last, 200)]).astype(int)
     before = np.ascontiguousarray(beat.states[:, times])

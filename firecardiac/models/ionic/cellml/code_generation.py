@@ -1,4 +1,7 @@
-"""The C of a cell model's kernels. Only numbers and names of ours go in, and no text from the file."""
+"""Generation of the C kernels of an ionic model.
+
+The generated code contains only numbers and our own identifiers, and no text from the model's file.
+"""
 
 import math
 from collections.abc import Collection, Mapping
@@ -49,8 +52,9 @@ _SINGLE_FORMATS = {
 _CONDITIONS = {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not"}
 # Operations that cost less than looking their result up.
 _CHEAP = {"number", "input", "neg", "add", "sub", "mul", *_CONDITIONS}
-# How far v keeps from a singular potential: 1e-5 mV, or 0.03 mV where 0 / 0 is taken from a table.
+# The distance that v keeps from a singular potential: 1e-5 mV.
 _CLEARANCE = 1e-7
+# The same in single precision, where 0 / 0 is taken from a table: 0.03 mV.
 _SINGLE_CLEARANCE = 3e-4
 
 _RATES = """\
@@ -118,7 +122,7 @@ def _lines(
     single: bool = False,
     known: Mapping[Node, str] | None = None,
 ) -> list[str]:
-    """Statements that leave each needed node n in a variable xn. `known` has the C of some of them."""
+    """Return C statements that assign each needed node n to xn. `known` has the C for some nodes."""
     known = known or {}
     formats = _SINGLE_FORMATS if single else _FORMATS
     lines = []
@@ -150,7 +154,7 @@ def _potential_lines(
 
 
 def rates_source(equations: IonicEquations) -> str:
-    """`rates(y, out)`: the derivatives of one cell's v and gates, per ms."""
+    """Return the C source of `rates(y, out)`, which computes the time derivatives of one cell, per ms."""
     inputs = {name: f"y[{index}]" for index, name in enumerate(equations.states)}
     lines = _potential_lines(equations, "y[0]")
     lines += _lines(equations.graph, equations.rates, inputs | {POTENTIAL: "potential"})
@@ -159,7 +163,7 @@ def rates_source(equations: IonicEquations) -> str:
 
 
 def _tabled(graph: Graph, results: list[Node]) -> list[Node]:
-    """The costly functions of v alone that the results are computed from directly."""
+    """Return the nodes to tabulate: the expensive functions of v alone that the results use directly."""
     costly: set[Node] = set()
     for node in graph.needed(results):
         is_costly = graph.nodes[node][0] not in _CHEAP or costly.intersection(graph.operands(node))
@@ -181,7 +185,7 @@ def _table_source(graph: Graph, columns: list[Node]) -> str:
 
 
 class _KernelStep:
-    """One part of a step, as C in either precision."""
+    """The generator of the C for one sub-step, in single or double precision."""
 
     def __init__(self, equations: IonicEquations, stiff: Collection[str], sizes: Mapping[str, float]) -> None:
         self._equations = equations
@@ -192,7 +196,7 @@ class _KernelStep:
         self._results = [self._dt, equations.rates[0], *self._changes]
 
     def _updates(self, kept_sums: Collection[list[str]] = ()) -> dict[str, str]:
-        """The new value of everything that a part changes."""
+        """Return the C expression for the new value of everything that a sub-step changes."""
         added = {name: f"(double)x{change}" for name, change in zip(self._places, self._changes)}
         for first, *others in kept_sums:
             added[first] = f"-({' + '.join(added[name] for name in others)})"
@@ -223,12 +227,12 @@ class _KernelStep:
             _VECTORISED,
         ]
         known = {node: f"found[{index}][i]" for index, node in enumerate(columns)}
-        # No limit on the change is given as a number that a float cannot hold.
+        # An unlimited change is passed as a number that is too large for a float.
         inputs = {POTENTIAL: "potentials[i]", CHANGE: "fmin(change, 1e6)"}
         lines = _lines(graph, self._results, self._inputs | inputs, True, known)
         total = " + ".join(f"x{node}" for node in self._results)
         lines.append(f"const int failed = overflowed[i] = !is_finite({total}, mask);")
-        # Rounding would let a chain's sum drift.
+        # Rounding would let the sum of a Markov chain's occupancies drift.
         for index, (place, value) in enumerate(self._updates(chains(self._equations)).items()):
             lines.append(f"const double old{index} = {place}, new{index} = {value};")
             lines.append(f"{place} = failed ? old{index} : new{index};")
@@ -241,10 +245,14 @@ class _KernelStep:
 def react_source(
     equations: IonicEquations, stiff: Collection[str], sizes: Mapping[str, float], single: bool = False
 ) -> str:
-    """`repeat`, which steps many cells in place. stepping.c has its arguments.
+    """Return the C source of `repeat`, which advances many cells in place. stepping.c has its arguments.
 
-    A `single` kernel looks its functions of v up in a table, and finds each change in single precision. The
-    states that the changes are added to stay in double. A cell that overflows takes that step in double.
+    Args:
+        equations: The model's equations.
+        stiff: The names of the states to treat implicitly.
+        sizes: The maximum magnitude of each state during a beat.
+        single: Whether to take functions of v from a lookup table and compute increments in single
+            precision. The states stay in double, and a cell that overflows repeats that step in double.
     """
     step = _KernelStep(equations, stiff, sizes)
     sizing = _SIZES.format(gates=len(equations.gates))

@@ -1,6 +1,7 @@
-"""A Description with a user's changes, as a Graph in our units of time and potential.
+"""The equations of an ionic model, as read from its file and as an expression graph.
 
-A cell model's equations as plain data, which can be cached without the libraries that read them.
+A `Description` is plain data, so it can be cached and loaded without the libraries that parse the file.
+`IonicEquations` applies the user's changes to it, and converts it to ms and the dimensionless potential v.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,38 +19,40 @@ TIME = "(time)"
 
 # The input that is our dimensionless potential. No variable can have this name.
 POTENTIAL = "(v)"
-# What the two ends of a `potential_range` stand for, in mV.
+# The potentials that the two ends of a `potential_range` map to, in mV.
 _USUAL_RANGE = (REST_MV, 36.0)
-# A cell starts between these potentials, in mV.
+# A plausible initial potential lies in this range, in mV.
 _PLAUSIBLE_START = (-150.0, -10.0)
 
 
 @dataclass(frozen=True)
 class Description:
-    """Everything is in the file's own units, and every name is unique in the model."""
+    """An ionic model as plain data, in the file's own units. Every name is unique in the model."""
 
     # For a state its derivative, and for any other variable its value.
     equations: dict[str, Tree]
     initial: dict[str, float]
-    # From each other way to write a name, such as COMPONENT.VARIABLE, to that name.
+    # The unique name for each alternative spelling, such as COMPONENT.VARIABLE.
     aliases: dict[str, str]
     # The unit of time, in ms.
     milliseconds: float
-    # For each state that is a voltage, its unit in mV; and for each concentration, its unit in µM.
+    # The unit of each state that is a voltage, in mV.
     millivolts: dict[str, float]
+    # The unit of each concentration, in µM.
     micromolar: dict[str, float]
-    # What seem to be the membrane potential and the cytosolic calcium.
+    # The variable that was detected as the membrane potential.
     potential: str | None
+    # The variable that was detected as the cytosolic calcium.
     calcium: str | None
     # The variables that were the model's own stimulus, and are now zero.
     switched_off: list[str]
     # The initial values that follow from constants.
     initial_trees: dict[str, Tree] = field(default_factory=dict)
-    # The file's harmless mistakes, which were mended in reading it.
+    # The file's harmless mistakes, which were repaired in reading it.
     repairs: list[str] = field(default_factory=list)
 
     def named(self, name: str, among: list[str] | dict[str, float]) -> str:
-        """The variable that a user means. Raises InputError unless it is one of those given."""
+        """Return the unique name of the variable that a user names. Raise InputError if it is not `among`."""
         own = name if name in self.equations else self.aliases.get(name)
         if own is not None and own in among:
             return own
@@ -66,12 +69,16 @@ class Description:
 
 
 def potential_scale(description: Description, name: str, span: Sequence[float] | None) -> tuple[float, float]:
-    """(a, b) such that the model's own potential is a v + b."""
+    """Return (a, b) such that the model's own potential is a v + b.
+
+    `span` gives that potential's values at rest and at the peak. Without it, the scale follows from the
+    potential's unit and initial value.
+    """
     if span is not None:
         per_millivolt = (span[1] - span[0]) / (_USUAL_RANGE[1] - _USUAL_RANGE[0])
         return SPAN_MV * per_millivolt, span[0]
     start = description.initial[name]
-    # One that states no unit may be in mV or in V.
+    # A potential with no stated unit may be in mV or in V.
     for unit in [description.millivolts[name]] if name in description.millivolts else [1.0, 1000.0]:
         if _PLAUSIBLE_START[0] < start * unit < _PLAUSIBLE_START[1]:
             return SPAN_MV / unit, REST_MV / unit
@@ -80,16 +87,26 @@ def potential_scale(description: Description, name: str, span: Sequence[float] |
         if abs(start * unit) > 2:
             return SPAN_MV / unit, REST_MV / unit
     raise InputError(
-        f"its potential {name} starts at {start:g}, which is no cell's rest. Give its values at rest and at "
-        "the peak, as in electrophysiology.potential_range = [0, 1]."
+        f"its potential {name} starts at {start:g}, which is not a resting potential. Give its values at "
+        "rest and at the peak, as in electrophysiology.potential_range = [0, 1]."
     )
 
 
 class IonicEquations:
-    """`rates` has dv/dt and then that of each of `gates`, per ms. `start` has their initial values.
+    """The right-hand sides of an ionic model as an expression graph, in ms and the dimensionless potential.
 
-    The gates are the other states in the file's units, by name, and last the time in ms if anything uses it.
-    `changes` replace constants, and `factors` multiply any variables that are not states.
+    Args:
+        description: The model as it was read.
+        potential: The name of the state that is the membrane potential.
+        scale: The pair (a, b) from `potential_scale`.
+        changes: New values of constants.
+        factors: Multipliers on any variables that are not states.
+
+    Attributes:
+        gates: The sorted names of the states other than v, which keep the file's units. The time in ms is
+            appended if any rate depends on it.
+        rates: The graph nodes of dv/dt and then of the derivative of each of `gates`, per ms.
+        start: The initial values, in the same order.
     """
 
     def __init__(
@@ -136,26 +153,27 @@ class IonicEquations:
         return [POTENTIAL, *self.gates]
 
     def value(self, name: str) -> Node:
-        """The node of a variable, in the file's units."""
+        """Return the graph node of a variable, in the file's units."""
         if name not in self._values:
             own = self._node(self._changes.get(name, self._description.equations[name]))
             self._values[name] = self.graph("mul", own, self.graph.number(self._factors.get(name, 1.0)))
         return self._values[name]
 
     def is_idle(self, name: str) -> bool:
-        """Whether no state depends on a variable that has been changed or multiplied."""
+        """Return whether changing or scaling a variable has no effect, because no state depends on it."""
         return not self.used.intersection([name, *self._parts(name)])
 
     def constants(self) -> dict[str, float]:
-        """Every variable that does not vary, with its value."""
+        """Return the value of every variable that is constant."""
         names = sorted(set(self._description.equations) - set(self._description.initial))
         values = {name: self.graph.value(self.value(name)) for name in names}
         return {name: value for name, value in values.items() if value is not None}
 
     def _parts(self, name: str) -> list[str]:
-        """What to multiply for a variable to be multiplied: itself, or the currents that it is the sum of.
+        """Return the variables to scale in order to scale this one: itself, or the currents that it sums.
 
-        A model may add up a current's parts for the potential, and use them one by one for the ions.
+        A model may use the sum of a current's components for the potential, and the components one by one for
+        the ion concentrations.
         """
         terms = _summed_names(self._description.equations[name])
         varying = [term for term in terms if isinstance(self._description.equations.get(term), list)]
@@ -180,7 +198,7 @@ class IonicEquations:
 
 
 def _summed_names(tree: Tree) -> list[str]:
-    """The variables in a sum of nothing but variables, or else none."""
+    """Return the terms of an expression that is a plain sum of variables, or else an empty list."""
     if isinstance(tree, str):
         return [tree]
     if not isinstance(tree, list) or tree[0] != "add":

@@ -1,8 +1,7 @@
-"""Exact derivatives within a Graph, by the chain rule.
+"""An expression graph with common subexpression elimination, constant folding and symbolic derivatives.
 
-Arithmetic as a graph in which each distinct operation stands once, and constants are already worked out.
-
-A node is a number: its place in the graph, which comes after those of its operands. A condition is 1 or 0.
+A node is an integer: its index in the graph, which is greater than those of its operands. A condition has the
+value 1 or 0.
 """
 
 import math
@@ -39,12 +38,15 @@ _SAME_NAME = ("sqrt", "sin", "cos", "tan", "exp", "log", "log10", "floor", "ceil
 
 
 _NUMPY |= {name: getattr(np, name) for name in _SAME_NAME}
-# A whole power up to this becomes products, which are cheaper and allow a negative base.
+# Integer powers up to this become products, which are cheaper and allow a negative base.
 _HIGHEST_PRODUCT = 32
 
 
 class Graph:
-    """`nodes[n]` is ("number", value), ("input", name), or an operation and the nodes of its operands."""
+    """A directed acyclic graph of arithmetic, in which each distinct expression appears once.
+
+    `nodes[n]` is ("number", value), ("input", name), or an operation followed by the nodes of its operands.
+    """
 
     def __init__(self) -> None:
         self.nodes: list[tuple[Any, ...]] = []
@@ -62,25 +64,25 @@ class Graph:
         return self._places[entry]
 
     def number(self, value: float) -> Node:
-        """A constant."""
+        """Return the node of a constant."""
         return self._node(("number", float(value)), frozenset())
 
     def input(self, name: str) -> Node:
-        """A value that is given when the graph is evaluated."""
+        """Return the node of a named input, whose value is given when the graph is evaluated."""
         return self._node(("input", name), frozenset([name]))
 
     def value(self, node: Node) -> float | None:
-        """The node's value if it is a constant."""
+        """Return the value of a node if it is a constant, and otherwise None."""
         operation, *operands = self.nodes[node]
         return operands[0] if operation == "number" else None
 
     def operands(self, node: Node) -> list[Node]:
-        """The nodes that it is computed from."""
+        """Return the nodes from which a node is computed directly."""
         operation, *operands = self.nodes[node]
         return [] if operation in ("number", "input") else operands
 
     def __call__(self, operation: str, *operands: Node) -> Node:
-        """The node of an operation, or a simpler one that has the same value."""
+        """Return the node of an operation, or a simpler node that has the same value."""
         values = [self.value(operand) for operand in operands]
         if None not in values:
             with np.errstate(all="ignore"):
@@ -126,7 +128,7 @@ class Graph:
         return self("mul", base, self("pow", base, self.number(exponent - 1)))
 
     def needed(self, results: Iterable[Node], known: Collection[Node] = ()) -> list[Node]:
-        """The results and all that they are computed from, each after its operands, back to those `known`."""
+        """Return the results and their dependencies in evaluation order, stopping at the `known` nodes."""
         wanted = set(results)
         for node in range(max(wanted, default=0), -1, -1):
             if node in wanted and node not in known:
@@ -134,7 +136,7 @@ class Graph:
         return sorted(wanted)
 
     def with_zero(self, result: Node, name: str) -> Node:
-        """The result when one input is 0."""
+        """Return the node of `result` with the named input set to 0."""
         new: dict[Node, Node] = {}
         for node in self.needed([result]):
             if name not in self.inputs[node]:
@@ -146,7 +148,7 @@ class Graph:
         return new[result]
 
     def evaluated(self, results: list[Node], inputs: Mapping[str, np.ndarray]) -> list[np.ndarray]:
-        """The results by NumPy, for arrays of the inputs that they need."""
+        """Evaluate the results with NumPy, given an array for each input that they need."""
         values: dict[Node, Any] = {}
         with np.errstate(all="ignore"):
             for node in self.needed(results):
@@ -161,7 +163,7 @@ class Graph:
 
 
 def derivatives(graph: Graph, results: list[Node], name: str) -> list[Node]:
-    """The derivative of each result by one input. A condition counts as constant."""
+    """Return the node of each result's derivative with respect to one input. Conditions count as constant."""
     slopes: dict[Node, Node] = {}
     for node in graph.needed(results):
         if name not in graph.inputs[node]:
@@ -195,7 +197,7 @@ def _slope(g: Graph, node: Node, slopes: list[Node]) -> Node:
 
 
 def _outer_slope(g: Graph, function: str, value: Node, a: Node) -> Node:
-    """f′(a), where `value` is f(a)."""
+    """Return f′(a), where `value` is f(a)."""
     match function:
         case "exp":
             return value

@@ -1,4 +1,4 @@
-"""The other files that a CellML 1.1 or 2.0 model imports."""
+"""Resolution of the imports of a CellML 1.1 or 2.0 model."""
 
 from pathlib import Path
 from urllib.parse import unquote
@@ -11,7 +11,7 @@ _HREF = "{http://www.w3.org/1999/xlink}href"
 
 
 def imported_files(path: Path, chain: tuple[Path, ...] = ()) -> list[Path]:
-    """Every file that a model imports, directly or not. Only files on this machine are followed."""
+    """Return every file that a model imports, directly or indirectly. Only local files are followed."""
     content = path.read_bytes()
     if b"import" not in content.replace(b"\0", b""):
         return []
@@ -41,7 +41,7 @@ def _target(path: Path, reference: str) -> Path:
 
 
 def flattened(path: Path) -> str:
-    """The model as one CellML 2.0 document, with what it imports put in place."""
+    """Return the model as a single CellML 2.0 document, with its imports inlined."""
     import libcellml
 
     parser = libcellml.Parser(False)

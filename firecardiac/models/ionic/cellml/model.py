@@ -1,4 +1,4 @@
-"""Any cell model from a CellML or Myokit file."""
+"""An ionic model that is read from a CellML or Myokit file and compiled to C."""
 
 import hashlib
 import math
@@ -33,21 +33,24 @@ from firecardiac.models.ionic.cellml.equations import (
 from firecardiac.models.ionic.cellml.imports import imported_files
 from firecardiac.models.ionic.single_cell import FIRED, KICK, Trace
 
-# The peak of r3 in the minimal model, for which the activation laws were made.
+# The peak of r3 in the minimal model, for which the contraction laws were made.
 CALCIUM_PEAK = 0.8
 # A shorter step than this, in ms, is checked as if it were this long.
 _FINEST_CHECK = 0.005
-# In ms: the long step that is checked, and the time from a stimulus until such steps begin.
+# The long time step that is checked, in ms.
 _DRIFT = 1.0
+# The time from a stimulus until long steps begin, in ms.
 _UPSTROKE = 10.0
-# The ms for which a cell is left alone, and those after which it has settled. Within 1 mV, it has not moved.
-_WATCHED_ALONE = 1100.0
+# The time for which an unstimulated cell is watched for spontaneous activity, in ms.
+_UNSTIMULATED_TIME = 1100.0
+# The time after which that cell has settled to its resting potential, in ms.
 _SETTLING = 200.0
+# The least change of v that counts as a new resting potential: 1 mV.
 _MOVED = 0.012
 
 
 def _joined(first: Trace, second: Trace) -> Trace:
-    """One trace at the first one's step, by linear interpolation in the second."""
+    """Concatenate two traces, interpolating the second linearly to the time step of the first."""
     known = np.append(0, second.times)
     times = np.arange(first.dt, known[-1], first.dt)
     rows = []
@@ -66,18 +69,26 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 class CellMLModel:
-    """A model in CellML 1.0, 1.1 or 2.0, or in Myokit's .mmt, as a compiled kernel.
+    """An ionic model from a CellML 1.0, 1.1 or 2.0 file or a Myokit .mmt file, compiled to a C kernel.
 
-    `changes` gives constants new values, and `scale` multiplies constants or currents. The file's own
-    stimulus is switched off. Each step is cut as finely as one paced cell needs to agree with a
-    stiff integration. Everything slow is cached on disk.
+    The file's own stimulus is switched off. Each time step is subdivided as finely as a single paced cell
+    needs to agree with a stiff integrator. All expensive work is cached on disk.
 
-    The `calcium` variable is scaled from `calcium_range` to between 0 and 0.8. By default that range runs
-    from rest to the peak of one beat of the model as the file has it, so changes show in the signal.
-    `potential` names that state if it is not found, and `potential_range` gives its values at rest and at the
-    peak if it is not a voltage.
+    Args:
+        path: The model's file.
+        changes: New values of constants, by name, in the file's units.
+        calcium: The name of the cytosolic calcium variable. By default it is detected.
+        calcium_range: The values of that variable that map to a calcium signal of 0 and of 0.8. By default
+            they are its resting and peak values in one beat of the unchanged model, so that the effects of
+            `changes` and `scale` show in the signal.
+        scale: Multipliers on constants or currents, by name.
+        potential: The name of the state that is the membrane potential, if it is not detected.
+        potential_range: The resting and peak values of that state, if it is not a voltage.
+        double: Whether to force double precision. By default the kernel uses lookup tables and single
+            precision if they agree with double precision.
 
-    The kernel uses tables and single precision where those agree with double, unless `double` is asked for.
+    Raises:
+        InputError: If the file cannot be read, or has no variable of a given name.
     """
 
     def __init__(
@@ -108,15 +119,16 @@ class CellMLModel:
             self._name_variables(potential, potential_range, calcium)
             self._name_changes(changes or {}, scale or {})
             choices = (self._potential, self._scale, self.calcium_name, self._changes, self._factors)
-            # Stands for the model with its changes, in any cache.
+            # The key that identifies the model with its changes, in any cache.
             self.key = fingerprint(file_key, choices, double)
             built = cached(self.key, self._build)
         self.gate_names: Sequence[str] = built["gates"]
         self.parameters: dict[str, float] = built["parameters"]
         self.initial_potential: float = built["start"][0]
         self.initial_gates = np.array(built["start"][1:], dtype=float)
-        # The amplitude of a 1 ms stimulus that fires it, in v per ms, and the marks of that beat by LSODA.
+        # The amplitude of a 1 ms stimulus that excites the cell, in v per ms.
         self.kick: float | None = built["kick"]
+        # The biomarkers of that beat, computed by LSODA.
         self.exact = Biomarkers(*built["exact"])
         # Where v settles with no stimulus. A change such as a higher K_o moves it from the initial potential.
         self.resting_potential: float = built["rest"]
@@ -155,7 +167,7 @@ class CellMLModel:
 
     @cached_property
     def equations(self) -> IonicEquations:
-        """The model with its changes, as a graph."""
+        """The model's equations as an expression graph, with the changes applied."""
         return IonicEquations(self.description, self._potential, self._scale, self._changes, self._factors)
 
     def _build(self) -> dict[str, Any]:
@@ -171,13 +183,13 @@ class CellMLModel:
         if not np.isfinite(rates).all():
             broken = np.array([self._potential, *equations.gates])[~np.isfinite(rates)]
             raise InputError(f"the rate of {broken[0]} is not a number at t = 0. Check the constants.")
-        alone = cell.kicked(0.0, _WATCHED_ALONE)[0]
+        alone = cell.kicked(0.0, _UNSTIMULATED_TIME)[0]
         fires_alone = bool(alone.max() > FIRED)
         settled = float(alone[round(_SETTLING / SAMPLING)])
         has_moved = not fires_alone and abs(settled - self.initial_potential) > _MOVED
         self.resting_potential = settled if has_moved else self.initial_potential
         beat = cell.beat()
-        exact = self._marks(Trace(self, SAMPLING, beat.states[0], beat.states[1:]))
+        exact = self._biomarkers(Trace(self, SAMPLING, beat.states[0], beat.states[1:]))
         sizes = dict(zip(equations.gates, np.nan_to_num(np.abs(beat.states[1:]).max(axis=1)).tolist()))
         stiff = cell.stiff_gates(beat)
         source = react_source(equations, stiff, sizes, single=True)
@@ -200,28 +212,28 @@ class CellMLModel:
 
     @property
     def has_clock(self) -> bool:
-        """Whether the equations use the time, which is then the last gate, in ms."""
+        """Whether the equations depend on time, which is then the last row of `gates`, in ms."""
         return TIME in self.gate_names
 
     def react(self, v: np.ndarray, gates: np.ndarray, dt: float, current_scale: float = 1.0) -> None:
-        """Advance both in place by dt, in ms. The ionic current is multiplied by `current_scale`."""
+        """Advance v and the gates in place by dt ms, with the ionic current multiplied by `current_scale`."""
         self.react_many(1, v, gates, dt, current_scale)
 
     def react_many(
         self, steps: int, v: np.ndarray, gates: np.ndarray, dt: float, current_scale: float = 1.0
     ) -> None:
-        """The same as that many calls of `react`, and much faster for one cell."""
+        """Take `steps` steps of `react` in one call, which is much faster for a single cell."""
         check = self.step_check(dt)
         parts = math.ceil(check.parts * min(dt / _FINEST_CHECK, 1)) or 1
         self._repeat(steps * parts, len(v), dt / parts, float(current_scale), check.change, v, gates)
 
     def step_check(self, dt: float) -> StepCheck:
-        """How a step of dt, in ms, has to be cut, by one beat against a stiff integration."""
+        """Return the subdivision that a step of dt ms needs for one beat to agree with a stiff integrator."""
         dt = max(round(float(dt), 9), _FINEST_CHECK)
         if dt not in self._checks:
 
             def marks_with(parts: int, change: float) -> Biomarkers:
-                return self._marks(self._beat(dt, parts, change, self._checked_time))
+                return self._biomarkers(self._beat(dt, parts, change, self._checked_time))
 
             def check() -> dict[str, Any]:
                 return asdict(checked_step(marks_with, self.exact))
@@ -232,7 +244,7 @@ class CellMLModel:
     def drift(
         self, steps: int, v: np.ndarray, gates: np.ndarray, dt: float, current_scale: float = 1.0
     ) -> None:
-        """Cover that many steps of dt in as few as stay accurate, for cells that are in no upstroke."""
+        """Advance cells that are not in an upstroke by `steps` × dt ms, in as few steps as stay accurate."""
         check = self._drift_check(round(float(dt), 9))
         parts = math.ceil(steps * dt * check.parts / _DRIFT - 1e-6)
         if parts >= steps or not check.passed:
@@ -241,7 +253,7 @@ class CellMLModel:
             self._repeat(parts, len(v), steps * dt / parts, float(current_scale), check.change, v, gates)
 
     def _drift_check(self, dt: float) -> StepCheck:
-        """How a step of _DRIFT has to be cut, in a beat whose upstroke takes steps of dt."""
+        """Return the subdivision that a step of _DRIFT needs, in a beat whose upstroke takes steps of dt."""
         if dt not in self._drift_checks:
 
             def check() -> dict[str, Any]:
@@ -250,7 +262,7 @@ class CellMLModel:
 
                 def marks_with(parts: int, change: float) -> Biomarkers:
                     rest = self._beat(_DRIFT, parts, change, self._checked_time, upstroke)
-                    return self._marks(_joined(upstroke, rest))
+                    return self._biomarkers(_joined(upstroke, rest))
 
                 return asdict(checked_step(marks_with, self.exact, DRIFT_CUTS))
 
@@ -262,7 +274,10 @@ class CellMLModel:
         return 1.2 * self.exact.apd90 + 50 if math.isfinite(self.exact.apd90) else 100
 
     def _beat(self, dt: float, parts: int, change: float, end: float, after: Trace | None = None) -> Trace:
-        """As a tissue would take it, but cut as given. It may go on `after` a trace. A blow-up leaves NaN."""
+        """Simulate a beat as the tissue would, but with the given subdivision. A blow-up leaves NaN.
+
+        With `after`, continue from the end of that trace, with no stimulus.
+        """
         state = np.append(self.initial_potential, self.initial_gates)
         if after:
             state = np.append(after.v[-1], after.gates[:, -1])
@@ -276,7 +291,7 @@ class CellMLModel:
             states[index] = state
         return Trace(self, dt, states[:, 0], states[:, 1:].T)
 
-    def _marks(self, trace: Trace) -> Biomarkers:
+    def _biomarkers(self, trace: Trace) -> Biomarkers:
         if not (np.isfinite(trace.v).all() and np.isfinite(trace.gates).all()):
             return Biomarkers(math.nan, math.nan)
         peak = self._own_calcium(trace.gates).max() if self.calcium_name else math.nan
@@ -292,7 +307,7 @@ class CellMLModel:
 
     @cached_property
     def calcium_range(self) -> Sequence[float]:
-        """Calcium at rest and at its peak, in the model's unit. The two are equal if it never rises."""
+        """The resting and peak calcium, in the model's unit. The two are equal if calcium never rises."""
         if self._given_range:
             return self._given_range
         if self._changes or self._factors:
@@ -301,13 +316,16 @@ class CellMLModel:
         def rest_and_peak() -> list[float]:
             check = self.step_check(0.02)
             beat = self._beat(0.02, check.parts, check.change, 200)
-            return [float(self._own_calcium(self.initial_gates[:, None])[0]), self._marks(beat).peak_calcium]
+            return [
+                float(self._own_calcium(self.initial_gates[:, None])[0]),
+                self._biomarkers(beat).peak_calcium,
+            ]
 
         rest, peak = cached(fingerprint(self.key, "calcium range"), rest_and_peak)
         return (rest, peak) if self.kick and peak > rest + 1e-3 * abs(rest) else (rest, rest)
 
     def calcium(self, gates: np.ndarray) -> np.ndarray:
-        """0.8 (Ca − rest)₊ / (peak − rest), or zero for a model with no calcium."""
+        """Return the calcium signal 0.8 (Ca − rest)₊ / (peak − rest), or zero if the model has no calcium."""
         if self.calcium_name is None:
             return np.zeros(gates.shape[1])
         low, high = self.calcium_range
@@ -317,10 +335,10 @@ class CellMLModel:
 
     @cached_property
     def micromolar(self) -> float | None:
-        """The calcium variable's unit in µM. None if there is none, or if the file does not say."""
+        """The unit of the calcium variable in µM, or None if there is no such variable or it has no unit."""
         return self.description.micromolar.get(self.calcium_name or "")
 
     def concentration(self, gates: np.ndarray) -> np.ndarray:
-        """Cytosolic calcium in µM. It needs `micromolar`."""
+        """Return the cytosolic calcium concentration in µM. `micromolar` must be known."""
         assert self.micromolar
         return self.micromolar * self._own_calcium(gates)

@@ -1,4 +1,4 @@
-"""From a CellML or Myokit file, through Myokit's parsers, to a Description."""
+"""Reading of a CellML or Myokit file into a Description, with Myokit's parsers."""
 
 import re
 import tempfile
@@ -44,7 +44,7 @@ _POTENTIAL_NAME = re.compile(r"v|v_?m|e|e_?m|u", re.IGNORECASE)
 
 
 def described(path: Path) -> Description:
-    """The model in a file, with its own stimulus switched off."""
+    """Read the model in a file, and switch off its own stimulus."""
     repairs: list[str] = []
     model = _parsed(path, repairs)
     model.create_unique_names()
@@ -104,7 +104,10 @@ def _parsed_cellml(path: Path, repairs: list[str]) -> myokit.Model:
 
 
 def _name(variable: myokit.Variable) -> str:
-    """Its own name if that is unique, else COMPONENT_NAME. Stored cases add _ to a name of SymPy's."""
+    """Return a variable's own name if that is unique, and otherwise COMPONENT_NAME.
+
+    A name that SymPy also defines gains an underscore, since stored cases spell it that way.
+    """
     name = variable.uname()
     return f"{name}_" if name in vars(sympy) and not name.startswith("_") else name
 
@@ -142,7 +145,7 @@ def _tree(expression: myokit.Expression) -> Tree:
 
 
 def _units(variables: list[myokit.Variable], unit: myokit.Unit) -> dict[str, float]:
-    """For each variable that has this kind of unit, how many of `unit` make one of its own."""
+    """Return the factor that converts each variable to `unit`, for those whose units are compatible."""
     return {
         _name(variable): float(myokit.Unit.conversion_factor(variable.unit(), unit))
         for variable in variables
@@ -151,7 +154,7 @@ def _units(variables: list[myokit.Variable], unit: myokit.Unit) -> dict[str, flo
 
 
 def _sources(variable: myokit.Variable) -> set[myokit.Variable]:
-    """Every variable that a value follows from, as far back as the states."""
+    """Return every variable that a variable depends on, as far back as the states."""
     found: set[myokit.Variable] = set()
     waiting = [variable]
     while waiting:
@@ -164,7 +167,7 @@ def _sources(variable: myokit.Variable) -> set[myokit.Variable]:
 
 
 def _is_pulse(variable: myokit.Variable) -> bool:
-    """Whether it switches with the time, and with no state."""
+    """Return whether a variable is a piecewise function of time that depends on no state."""
     sources = _sources(variable)
     if variable.is_state() or any(source.is_state() for source in sources):
         return False
@@ -175,7 +178,7 @@ def _is_pulse(variable: myokit.Variable) -> bool:
 
 
 def _stimuli(model: myokit.Model) -> set[myokit.Variable]:
-    """What paces the model by itself. A current that merely varies in time is none of that."""
+    """Return the variables by which the model paces itself. A merely time-varying current is not one."""
     found = set()
     for variable in model.variables(deep=True):
         is_input = variable.binding() in ("pace", "diffusion_current")
@@ -202,7 +205,7 @@ def _potential(model: myokit.Model) -> myokit.Variable | None:
 
 
 def _calcium(variables: list[myokit.Variable]) -> myokit.Variable | None:
-    """What is annotated as cytosolic calcium, or failing that is named like it. A state comes first."""
+    """Return the variable annotated as cytosolic calcium, or else one named like it. States come first."""
     varying = [variable for variable in variables if not variable.is_constant()]
     varying.sort(key=lambda variable: not variable.is_state())
     for variable in varying:

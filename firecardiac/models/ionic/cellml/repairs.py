@@ -1,11 +1,11 @@
-"""Mend the mistakes in a CellML file that change none of its equations. Published models have them."""
+"""Repair of the mistakes in a CellML file that change none of its equations. Published models have them."""
 
 from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-# Those that every CellML model may use without defining them.
+# The units that every CellML model may use without defining them.
 _STANDARD_UNITS = {
     *("ampere", "becquerel", "candela", "celsius", "coulomb", "dimensionless", "farad", "gram", "gray"),
     *("henry", "hertz", "joule", "katal", "kelvin", "kilogram", "liter", "litre", "lumen", "lux", "meter"),
@@ -48,8 +48,11 @@ def _merge_connections(model: Element) -> Iterator[str]:
             seen.add(variables)
 
 
-def _mend_units_of_numbers(model: Element) -> Iterator[str]:
-    """A number's unit only serves to check an equation. A variable's converts values, so it is left alone."""
+def _repair_units_of_numbers(model: Element) -> Iterator[str]:
+    """Make numbers with unknown units dimensionless, since a number's unit only serves to check equations.
+
+    A variable's unit converts values, so it is left alone.
+    """
     known = _STANDARD_UNITS | {element.get("name") for element in model.iter() if _name(element) == "units"}
     attribute = model.tag.removesuffix("model") + "units"
     for number in model.iter():
@@ -63,10 +66,10 @@ def _mend_units_of_numbers(model: Element) -> Iterator[str]:
 
 
 def repaired(path: Path) -> tuple[bytes, list[str]]:
-    """The file's XML with its harmless mistakes mended, and a sentence for each kind of them."""
+    """Return the file's XML with its harmless mistakes repaired, and a sentence on each kind of repair."""
     try:
         model = ElementTree.fromstring(path.read_bytes())
     except ElementTree.ParseError:
         return b"", []
-    repairs = [*_merge_connections(model), *_mend_units_of_numbers(model)]
+    repairs = [*_merge_connections(model), *_repair_units_of_numbers(model)]
     return ElementTree.tostring(model, encoding="utf-8"), list(dict.fromkeys(repairs))

@@ -1,12 +1,14 @@
-"""One step of a cell model, as further nodes of its Graph.
+"""A Rush-Larsen and linearly implicit Euler step of an ionic model, built as nodes of its expression graph.
 
-- A gate, whose rate is linear in itself and otherwise depends on v alone, steps exactly (Rush-Larsen).
+- A gating variable, whose rate is linear in itself and otherwise depends on v alone, is integrated exactly
+  (Rush-Larsen).
 - The other states y step by (I − dt J) Δy = dt f, where J has the Jacobian's whole columns for the stiff
-  states and zeros for the rest. Since the columns are whole, every sum that the equations keep is kept to
-  rounding: a Markov chain's occupancies, or free and bound calcium.
+  states and zeros for the rest. Since the columns are whole, every sum that the equations conserve is
+  conserved to rounding error, such as a Markov chain's occupancies, or free and bound calcium.
 - The potential steps by forward Euler.
 
-Each cell chooses its own dt from its rates, so that only an upstroke or a release of calcium is cut finely.
+Each cell chooses its own sub-step from its rates, so that only an upstroke or a calcium release is subdivided
+finely.
 """
 
 from collections.abc import Collection, Mapping
@@ -18,11 +20,13 @@ from scipy.sparse.csgraph import connected_components
 from firecardiac.models.ionic.cellml.equations import POTENTIAL, IonicEquations
 from firecardiac.models.ionic.cellml.graph import Graph, Node, derivatives
 
-# The inputs of a step: the ms that are left of it, its shortest part, and the most that v may move in a part.
+# The graph input for the time that remains of the step, in ms.
 LEFT = "(left)"
+# The graph input for the minimum sub-step, in ms.
 SHORTEST = "(shortest)"
+# The graph input for the maximum change of v in a sub-step.
 CHANGE = "(change)"
-# Another state may move, as a part of its size, this many times as far as v.
+# The relative change of any other state may be this many times the maximum change of v.
 _LENIENCE = 4.0
 # Potentials v between which a quotient is searched for 0 / 0: −170 to 170 mV.
 _SEARCHED = np.linspace(-1.0, 3.0, 4001) + 1.234e-5
@@ -31,9 +35,9 @@ _SEARCHED = np.linspace(-1.0, 3.0, 4001) + 1.234e-5
 def one_part(
     equations: IonicEquations, stiff: Collection[str], sizes: Mapping[str, float]
 ) -> tuple[Node, list[Node]]:
-    """The length in ms of the next part of a step, and the change of each of the gates over it.
+    """Return the graph nodes of the next sub-step's length in ms, and of each gate's increment over it.
 
-    `sizes` has the largest magnitude of each gate in a beat.
+    `stiff` names the states to treat implicitly, and `sizes` has each gate's maximum magnitude during a beat.
     """
     g = equations.graph
     rates = dict(zip(equations.gates, equations.rates[1:]))
@@ -42,7 +46,7 @@ def one_part(
     exact = [name for name in linear if g.inputs[rates[name]] <= {POTENTIAL, name}]
     exact = [name for name in exact if not _flows_into_another(g, name, rates)]
     others = {name: rate for name, rate in rates.items() if name not in exact}
-    # A chain's rates grow exponentially with v, and a switch may be on too briefly for a beat to show it.
+    # A Markov chain's rates grow exponentially with v, and a switch may be on too briefly to show in a beat.
     switched = [name for name, slope in slopes.items() if g.nodes[slope][0] == "select"]
     implicit = [name for name in others if name in (*stiff, *linear, *switched)]
 
@@ -59,13 +63,18 @@ def one_part(
 
 
 def _flows_into_another(g: Graph, name: str, rates: dict[str, Node]) -> bool:
-    """As the first state of a chain does. The two must step together, or they lose their sum."""
+    """Return whether a state feeds another as in a Markov chain. Both must step together to keep
+    their sum.
+    """
     slopes = derivatives(g, [rate for other, rate in rates.items() if other != name], name)
     return any(slope != g.zero and g.inputs[slope] <= {POTENTIAL} for slope in slopes)
 
 
 def _exact_change(g: Graph, name: str, rate: Node, slope: Node, dt: Node) -> Node:
-    """(a + b y) dt (eˣ − 1) / x, with x = b dt. Written so, it needs only two functions of v."""
+    """Return the Rush-Larsen increment (a + b y) dt (eˣ − 1) / x, with x = b dt.
+
+    In this form it needs only two functions of v.
+    """
     linear = g("add", g.with_zero(rate, name), g("mul", slope, g.input(name)))
     return g("mul", g("mul", linear, dt), g("exprel", g("mul", slope, dt)))
 
@@ -79,7 +88,7 @@ def _linearly_implicit(g: Graph, rates: dict[str, Node], stiff: list[str], dt: N
             if slope != g.zero:
                 rows[row][column] = g("neg", g("mul", dt, slope))
     for name in stiff:
-        # A state that is running away for a moment must not make its pivot vanish.
+        # A state that is briefly unstable must not make its pivot vanish.
         rows[name][name] = g("fmax", g("add", g.one, rows[name].get(name, g.zero)), g.number(0.5))
 
     changes = _solved(g, {name: rows[name] for name in stiff}, {name: explicit[name] for name in stiff})
@@ -96,7 +105,9 @@ def _less_products(g: Graph, total: Node, row: dict[str, Node], values: dict[str
 
 
 def _solved(g: Graph, rows: dict[str, dict[str, Node]], right: dict[str, Node]) -> dict[str, Node]:
-    """Sparse Gaussian elimination on the diagonal, taking first the pivot that fills in least."""
+    """Solve by sparse Gaussian elimination, always taking the diagonal pivot that causes the least
+    fill-in.
+    """
 
     def fill(name: str) -> int:
         return (len(rows[name]) - 1) * (sum(name in row for row in rows.values()) - 1)
@@ -120,7 +131,7 @@ def _solved(g: Graph, rows: dict[str, dict[str, Node]], right: dict[str, Node]) 
 
 
 def chains(equations: IonicEquations) -> list[list[str]]:
-    """The groups of gates whose sum never changes, as that of a Markov chain's occupancies."""
+    """Return the groups of states whose sum is conserved, such as the occupancies of a Markov chain."""
     g = equations.graph
     rates = dict(zip(equations.gates, equations.rates[1:]))
     # An occupancy's rate is linear in itself. Its chain may also feed states that are no part of it.
@@ -149,7 +160,7 @@ def chains(equations: IonicEquations) -> list[list[str]]:
 
 
 def _factors_in_v(g: Graph, node: Node) -> list[Node]:
-    """Those factors of a product that depend on v alone."""
+    """Return the factors of a product that depend on v alone."""
     if g.inputs[node] == {POTENTIAL}:
         return [node]
     count = {"mul": 2, "div": 1, "neg": 1}.get(g.nodes[node][0], 0)
@@ -157,9 +168,9 @@ def _factors_in_v(g: Graph, node: Node) -> list[Node]:
 
 
 def singular_potentials(equations: IonicEquations, tabled: Collection[Node] = ()) -> list[float]:
-    """Each v at which a divisor is zero, as that of x / (eˣ − 1) is. The kernel steps aside from them.
+    """Return each v at which a denominator vanishes, as in x / (eˣ − 1). The kernel avoids these values.
 
-    A quotient that is only needed to make the `tabled` nodes is passed over.
+    Quotients that are only needed to compute the `tabled` nodes are ignored.
     """
     g = equations.graph
     computed = [node for node in g.needed(equations.rates, tabled) if node not in tabled]

@@ -1,19 +1,21 @@
-/* What a kernel in single precision needs. c_source.py puts COLUMNS and `tabulate` in front of it.
+/* Lookup tables and elementary functions for the single-precision kernel. code_generation.py puts COLUMNS
+   and `tabulate` in front of this file.
 
    The functions have no branches and are inlined, so that the loop over cells vectorises. */
 #define INLINE static inline __attribute__((always_inline))
 
 typedef union { float number; int bits; } Word;
 
-/* By the bits, since -ffast-math takes every number for finite. Clang would see through a constant mask. */
+/* Tests the bits, since -ffast-math assumes that every number is finite. Clang would optimise away a
+   constant mask. */
 static volatile int exponent_bits = 0x7f800000;
 INLINE int is_finite(float x, int mask) { return ((Word){.number = x}.bits & mask) != mask; }
 
-/* How many steps of one cell have had to be taken in double. */
+/* The number of single-cell steps that had to be repeated in double precision. */
 static long rescues;
 void count_rescues(long *count) { *count = rescues; }
 
-/* 2^k times a polynomial in what is left, to 3e-7. The argument is kept within 60 of zero. */
+/* 2^k times a polynomial in the remainder, accurate to 3e-7. The argument is clamped to [-60, 60]. */
 INLINE float exp_single(float x)
 {
     const float y = fmaxf(fminf(x, 60.0f), -60.0f) * 1.442695041f;
@@ -45,8 +47,8 @@ INLINE float exprel_single(float x)
     return p / (1 + fmaxf(-x, z) * p);
 }
 
-/* Each row holds every function at one v. They stand 0.08 mV apart, from -255 to 259 mV. The offset keeps
-   them from round numbers of mV, where a model may have 0 / 0. */
+/* Each row holds every tabulated function at one v. The rows are 0.08 mV apart, from -255 to 259 mV. The
+   offset avoids round numbers of mV, where a model may have 0 / 0. */
 #define ROWS_PER_UNIT 1024
 #define ROWS (6 * ROWS_PER_UNIT)
 #define LOWEST (-2.0f + 1.0f / 8192)
@@ -65,7 +67,7 @@ typedef int Places __attribute__((vector_size(32)));
 #define SHUFFLED(a, b, ...) __builtin_shuffle(a, b, (Places){__VA_ARGS__})
 #endif
 
-/* From eight functions for each of eight cells, to eight cells for each function. */
+/* Transposes eight functions for each of eight cells into eight cells for each function. */
 INLINE void store_transposed(const Eight *in, float *out)
 {
     Eight pairs[8], fours[8];
@@ -90,7 +92,7 @@ static void look_up(long n, const float *restrict potentials, float found[restri
     int rows[CHUNK];
     float shares[CHUNK];
     for (long i = 0; i < n; i++) {
-        /* Clamped as a whole number, so that even a NaN stays inside the table. */
+        /* Clamped as an integer, so that even a NaN stays inside the table. */
         const int row = (int)((potentials[i] - LOWEST) * ROWS_PER_UNIT);
         rows[i] = row < 0 ? 0 : row > ROWS - 1 ? ROWS - 1 : row;
         const float share = (potentials[i] - LOWEST) * ROWS_PER_UNIT - rows[i];

@@ -1,8 +1,10 @@
-/* What surrounds a model's own kernel. c_source.py puts GATES, CHUNK, LANES and `advance` in front.
+/* Adaptive sub-stepping around an ionic model's generated kernel. code_generation.py puts GATES, CHUNK,
+   LANES and `advance` in front of this file.
 
-   `advance` moves each of n cells by as much of its time `left` as changes it by no more than `change`.
-   Most cells get all the way at once. The few that are in an upstroke are packed together and go on alone.
-   n is always a multiple of LANES, so a cell's result never depends on its place in memory. */
+   `advance` takes one sub-step for each of n cells: as much of its remaining time `left` as changes it by
+   no more than `change`. Most cells finish the step at once. The few that are in an upstroke are packed
+   together and continue alone. n is always a multiple of LANES, so a cell's result never depends on its
+   place in memory. */
 #define MOST_PARTS 256
 
 static void finish(long count, const long *cells, double *left, double shortest, double change, double scale,
@@ -42,7 +44,7 @@ void repeat(long steps, long n, double dt, double scale, double change, double *
 {
     const double shortest = dt / MOST_PARTS;
 #ifdef __x86_64__
-    /* Numbers too small to be normal are slow on some processors, so they count as zero in here. */
+    /* Subnormal numbers are slow on some processors, so they are flushed to zero in here. */
     const unsigned mode = __builtin_ia32_stmxcsr();
     __builtin_ia32_ldmxcsr(mode | 0x8040);
 #endif
