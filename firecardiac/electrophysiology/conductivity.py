@@ -1,6 +1,6 @@
-"""The conductivity tensor, and the check that it stays positive definite.
+"""The conductivity tensor with stress-assisted diffusion, and the check that it stays positive definite.
 
-Conductivity at the resolution of the fine mesh, in the coarse cells that a region's border cuts.
+Where the border of a region cuts a coarse cell, the conductivity is resolved on the fine mesh.
 """
 
 from collections.abc import Sequence
@@ -20,10 +20,12 @@ FLOOR = 0.01
 
 @dataclass(frozen=True, eq=False)
 class CutCells:
-    """For some coarse `cells`, a factor on the conductivity in each of their children.
+    """Factors on the conductivity in the fine cells of those coarse cells that a region's border cuts.
 
-    Both arrays have shape (cells, children), in the order of the Subdivision's lattice. `at_rest` multiplies
-    D at v = 0, and `per_potential` multiplies dD/dv.
+    Attributes:
+        cells: The indices of the coarse cells.
+        at_rest: Shape (cells, children): the factor on D at v = 0, in the order of the Subdivision's lattice.
+        per_potential: The factor on dD/dv, in the same shape.
     """
 
     cells: np.ndarray
@@ -31,14 +33,19 @@ class CutCells:
     per_potential: np.ndarray
 
     def owned(self, domain: Domain) -> "CutCells":
-        """From cells of the MeshData, to those that this rank owns, numbered by their place among those."""
+        """Return the cut cells that this rank owns, renumbered from the MeshData's cells to the
+        owned ones.
+        """
         places = np.full(len(domain.data.cells), -1)
         places[domain.owned_cells] = np.arange(domain.owned_count)
         is_owned = places[self.cells] >= 0
         return CutCells(places[self.cells][is_owned], self.at_rest[is_owned], self.per_potential[is_owned])
 
     def kinds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Each distinct cell and two factors, as three arrays; and which of them each child has."""
+        """Return the distinct triples (cell, at_rest, per_potential) as three arrays, and an inverse index.
+
+        The index has shape (cells, children), and gives the triple of each fine cell.
+        """
         cells = np.broadcast_to(self.cells[:, None], self.at_rest.shape)
         rows = np.stack([cells, self.at_rest, self.per_potential], axis=-1).reshape(-1, 3)
         distinct, which = np.unique(rows, axis=0, return_inverse=True)
@@ -47,13 +54,22 @@ class CutCells:
 
 @dataclass(frozen=True)
 class Conductivity:
-    """D = (D0 + D1 v) J C⁻¹ + fibre_gain D0 J f0 ⊗ f0 + D2 J F⁻¹ Π F⁻ᵀ, in mm²/ms.
+    """The anisotropic, stress-assisted conductivity, as a diffusivity in mm²/ms in the reference
+    configuration.
 
-    v is the dimensionless potential, f0 the fibre at rest, and Π the Kirchhoff stress in kPa. D0 and D1 are
-    in mm²/ms, and D2 in mm²/(ms kPa). Each constant is a number, or an array with one value for each cell of
-    the MeshData. D0 = 0 insulates. In `cut_cells`, each fine cell has a factor of its own.
+        D = (D0 + D1 v) J C⁻¹ + fibre_gain D0 J f0 ⊗ f0 + D2 J F⁻¹ Π F⁻ᵀ
 
-    Stress can make D indefinite. That is a SolverError, unless `floor` allows its eigenvalues to be raised.
+    Here v is the dimensionless potential, f0 the undeformed fibre direction, and Π the Kirchhoff stress in
+    kPa. Each coefficient is a number, or an array with a value for each cell of the MeshData.
+
+    Attributes:
+        D0: The diffusivity across the fibres at v = 0, in mm²/ms. Tissue with D0 = 0 is an insulator.
+        D1: The increase in diffusivity per unit of v, in mm²/ms.
+        D2: The coefficient of stress-assisted diffusion, in mm²/(ms kPa).
+        fibre_gain: The extra diffusivity along the fibres, as a multiple of D0.
+        floor: Whether to raise the eigenvalues of D where stress makes it indefinite. Otherwise an indefinite
+            D is a SolverError.
+        cut_cells: Factors for the individual fine cells of coarse cells that a region's border cuts.
     """
 
     D0: float | np.ndarray = 0.1171
@@ -64,7 +80,7 @@ class Conductivity:
     cut_cells: CutCells | None = None
 
     def form(self, v: Expr, F: Expr, stress: Expr, fibre: Expr) -> Expr:
-        """D in UFL, for constants that are the same in every cell. No floor is applied."""
+        """Return D as a UFL expression, for spatially uniform coefficients. No floor is applied."""
         J = ufl.det(F)
         inverse = ufl.inv(F)
         isotropic = (self.D0 + self.D1 * v) * inverse * inverse.T
@@ -74,10 +90,21 @@ class Conductivity:
     def tensors(
         self, domain: Domain, fibre: np.ndarray, F: np.ndarray, stress: np.ndarray, time: float
     ) -> tuple[np.ndarray, np.ndarray, bool]:
-        """In each owned cell, D at v = 0 and dD/dv; and whether the floor was used on any rank.
+        """Compute the conductivity in each owned cell of the deformed, stressed tissue. Collective.
 
-        `fibre` has shape (owned cells, d). `F`, `stress` and both results have shape (owned cells, d, d).
-        `time`, in ms, is only for the error message.
+        Args:
+            domain: The distributed mesh.
+            fibre: Shape (owned cells, d): the undeformed fibre direction.
+            F: Shape (owned cells, d, d): the deformation gradient.
+            stress: Shape (owned cells, d, d): the Kirchhoff stress, in kPa.
+            time: The time in ms, which is used only in the error message.
+
+        Returns:
+            D at v = 0 and dD/dv, both in mm²/ms and of shape (owned cells, d, d), and whether the floor was
+            applied on any rank.
+
+        Raises:
+            SolverError: If D is not positive definite and `floor` is false.
         """
         D0 = _in_owned_cells(domain, self.D0)
         conducts = D0 > 0
@@ -103,7 +130,7 @@ class Conductivity:
         return tensor, D1 * metric, any_lost
 
     def undeformed(self, fibre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """D at v = 0 and dD/dv with no strain or stress, in every cell of the mesh, given its fibre."""
+        """Return D at v = 0 and dD/dv with no strain or stress, given the fibre in every mesh cell."""
         D0, D1, gain = (
             np.broadcast_to(x, len(fibre))[:, None, None] for x in (self.D0, self.D1, self.fibre_gain)
         )
@@ -111,24 +138,25 @@ class Conductivity:
         return D0 * (identity + gain * fibre[:, :, None] * fibre[:, None, :]), D1 * (D0 > 0) * identity
 
     def on_axes(self, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
-        """The same in the owned cells, along the fibre and each other axis. Both have shape (cells, d)."""
+        """Return the undeformed D(0) and dD/dv along the fibre and each other axis, as (owned cells, d)."""
         D0, D1, gain = (_in_owned_cells(domain, x)[:, 0] for x in (self.D0, self.D1, self.fibre_gain))
         is_the_fibre = np.arange(domain.dimension) == 0
         return D0 * (1 + gain * is_the_fibre), D1 * (D0 > 0) * np.ones(domain.dimension)
 
     def scaled(self, along: float, across: float) -> "Conductivity":
-        """The conductivity with these factors along the fibres and across. D1 and D2 take the second."""
+        """Return the conductivity scaled `along` and `across` the fibres. D1 and D2 scale by `across`."""
         gain = (1 + self.fibre_gain) * along / across - 1
         return replace(self, D0=across * self.D0, D1=across * self.D1, D2=across * self.D2, fibre_gain=gain)
 
     def intracellular(self, ratios: Sequence[float]) -> "Conductivity":
-        """D_i = D (1 + λ) / λ, for the `ratios` λ = σ_e / σ_i along the fibres and across."""
+        """Return D_i = D (1 + λ) / λ, for the `ratios` λ = σ_e / σ_i along the fibres and across them."""
         return self.scaled(*(1 + 1 / ratio for ratio in ratios))
 
     def extracellular(self, ratios: Sequence[float], domain: Domain) -> "Conductivity":
-        """D_e = D (1 + λ), so that D = D_i D_e / (D_i + D_e) along the fibres and across.
+        """Return D_e = D (1 + λ), so that D = D_i D_e / (D_i + D_e) along the fibres and across them.
 
-        Where the cells insulate, the space between them still has the tissue's greatest D0.
+        The `ratios` are λ = σ_e / σ_i. Where the tissue is an insulator, the extracellular space still
+        conducts, with the tissue's maximum D0.
         """
         greatest = max(domain.data.from_all(float(np.max(self.D0))))
         conducting = replace(self, D0=np.where(np.greater(self.D0, 0), self.D0, greatest))
@@ -142,7 +170,7 @@ class Conductivity:
     def safe_D2(
         self, domain: Domain, fibre: np.ndarray, F: np.ndarray, stress: np.ndarray
     ) -> tuple[float, float]:
-        """The open interval of D2 in which D is positive definite everywhere, in this state."""
+        """Return the open interval of D2 for which D is positive definite everywhere, in this state."""
         unstressed, *_ = replace(self, D2=0.0).tensors(domain, fibre, F, stress, 0.0)
         J, inverse = determinant_and_inverse(F)
         per_D2 = J * inverse @ stress @ inverse.transpose(0, 2, 1)
@@ -151,7 +179,7 @@ class Conductivity:
         per_D2 = per_D2[conducts]
 
         def reach(sign: int) -> float:
-            """How far D2 may go in one direction: the least over all cells of all ranks."""
+            """Return the bound on D2 in one direction, which is the minimum over all cells of all ranks."""
             mine = safe_fraction(unstressed, sign * per_D2).min(initial=np.inf)
             return -largest(domain.comm, -mine)
 
@@ -159,12 +187,12 @@ class Conductivity:
 
 
 def _in_owned_cells(domain: Domain, constant: float | np.ndarray) -> np.ndarray:
-    """Shape (owned cells, 1, 1), ready to scale a tensor in each."""
+    """Return a coefficient in shape (owned cells, 1, 1), ready to scale a tensor in each cell."""
     return np.broadcast_to(constant, len(domain.data.cells))[domain.owned_cells, None, None]
 
 
 def determinant_and_inverse(F: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of matrices shaped (cells, d, d). The determinants have shape (cells, 1, 1)."""
+    """Return the determinants, in shape (cells, 1, 1), and the inverses of matrices shaped (cells, d, d)."""
     # By cofactors: LAPACK takes far longer over many small matrices.
     if F.shape[1] == 2:
         cofactor = F[:, ::-1, ::-1] * [[1, -1], [-1, 1]]
@@ -175,7 +203,7 @@ def determinant_and_inverse(F: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _is_positive_definite(D: np.ndarray) -> np.ndarray:
-    """Sylvester's criterion."""
+    """Test each matrix by Sylvester's criterion."""
     positive = (D[:, 0, 0] > 0) & (D[:, 0, 0] * D[:, 1, 1] > D[:, 0, 1] ** 2)
     if D.shape[1] == 2:
         return positive
@@ -184,7 +212,7 @@ def _is_positive_definite(D: np.ndarray) -> np.ndarray:
 
 
 def safe_fraction(unstressed: np.ndarray, assisted: np.ndarray) -> np.ndarray:
-    """In each cell, the largest s for which unstressed + s assisted is positive definite.
+    """Return, for each cell, the largest s for which unstressed + s assisted is positive definite.
 
     It is −1/λ for the lowest eigenvalue λ of unstressed⁻¹ assisted, and 1e300 where none is negative.
     """
@@ -200,7 +228,7 @@ def _stop(
     D2: np.ndarray,
     time: float,
 ) -> None:
-    """Raise the same error on every rank, naming the cell that bears the least of its stress."""
+    """Raise the same error on every rank, naming the cell with the smallest `safe_fraction`."""
     safe = safe_fraction(unstressed[lost], assisted[lost])
     centres = domain.data.centroids[domain.owned_cells[lost]].tolist()
     mine = zip(safe, centres, safe * D2[lost, 0, 0])

@@ -1,4 +1,4 @@
-"""The diffusion step with lumped mass: implicit through a SNES, or explicit in sub-steps."""
+"""The monodomain diffusion step with lumped mass: backward Euler by a SNES, or sub-stepped forward Euler."""
 
 import math
 from typing import Protocol
@@ -15,20 +15,20 @@ from firecardiac.solvers.presets import Preset
 BLOWN_UP = 1e3
 # A step is solved once its root-mean-square error in v is below this, whatever the relative tolerance.
 _NEGLIGIBLE = 1e-7
-# The same for each ms of a long step: 0.001 mV.
+# The same tolerance for each ms of a long step: 0.001 mV.
 _NEGLIGIBLE_RATE = 1e-5
-# The part of the stability limit that an explicit step may use.
+# The fraction of the stability limit that an explicit step may use.
 _SAFETY = 0.95
 
 
 class Stepper(Protocol):
-    """What can be asked of any solver that a preset of the wave describes."""
+    """The interface of any diffusion solver that an electrophysiology preset configures."""
 
     newton_iterations: int
     krylov_iterations: int
 
     def unread_options(self) -> list[str]:
-        """The preset's options that PETSc has never asked for."""
+        """Return the preset's options that PETSc has not used."""
 
 
 class _PackedJacobian:
@@ -45,9 +45,12 @@ class _PackedJacobian:
 
 
 class ImplicitDiffusion:
-    """Backward Euler: capacity (v − v_old) / dt + K0 v + K1 v²/2 = 0, with the capacity χ M in mm³.
+    """The backward Euler diffusion step, solved by Newton's method.
 
-    Newton's method starts from the last step's `change`.
+        capacity (v − v_old) / dt + K0 v + K1 v²/2 = 0
+
+    The capacity is χ times the lumped mass, in mm³. The first guess repeats the previous step's `change` in
+    v.
     """
 
     def __init__(self, stiffness: Stiffness, capacity: np.ndarray, preset: Preset) -> None:
@@ -83,7 +86,7 @@ class ImplicitDiffusion:
         self._preset = preset
 
     def unread_options(self) -> list[str]:
-        """Nothing is known until a linear system has been solved."""
+        """Return the preset's options that PETSc has not used, or none before the first linear solve."""
         return self.options.unread() if self.newton_iterations else []
 
     def _residual(self, snes: PETSc.SNES, v: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -108,9 +111,10 @@ class ImplicitDiffusion:
         self._solve(v)
 
     def long_step(self, v: np.ndarray, dt: float, known: tuple[np.ndarray, np.ndarray] | None) -> None:
-        """A `step` of tissue that changes slowly. `known` has some nodes, and their potentials at its end.
+        """Take the long step of the multirate scheme, for tissue that changes slowly.
 
-        They get the source that makes those potentials their solution, so the others diffuse against them.
+        `known` holds some nodes and their potentials at the end of the step. Those nodes get the source that
+        makes these potentials their solution, so they act as Dirichlet conditions for the others.
         """
         self._prepare(v, dt, _NEGLIGIBLE_RATE * dt)
         if "ksp_atol" not in self.options:
@@ -143,7 +147,7 @@ class ImplicitDiffusion:
 
 
 class ExplicitDiffusion:
-    """Forward Euler in as many sub-steps as Gershgorin's bound on the largest eigenvalue asks for."""
+    """The forward Euler diffusion step, in as many sub-steps as Gershgorin's bound requires for stability."""
 
     newton_iterations = 0
     krylov_iterations = 0
@@ -163,11 +167,13 @@ class ExplicitDiffusion:
         self.sub_steps = 0
 
     def unread_options(self) -> list[str]:
-        """All of the preset's PETSc options, since nothing is solved."""
+        """Return all of the preset's PETSc options, since no system is solved."""
         return list(self._preset.petsc_options())
 
     def stable_step(self, highest_potential: float) -> float:
-        """2 / λ in ms, for a bound λ on the largest eigenvalue while v stays below this potential."""
+        """Return the stability limit 2 / λ in ms, where λ bounds the eigenvalues for v up to a
+        given value.
+        """
         if self._bounded != self._stiffness.version:
             self._bounded = self._stiffness.version
             bounds = self._stiffness.row_bounds()

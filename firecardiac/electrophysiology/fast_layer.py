@@ -11,10 +11,15 @@ from firecardiac.mesh.meshdata import Label
 
 @dataclass(frozen=True)
 class FastLayer:
-    """A sheet on a boundary that conducts along itself, standing in for the Purkinje network.
+    """A thin, fast-conducting layer on a boundary, as a surrogate for the Purkinje network.
 
-    It is too thin to mesh, so it enters as surface diffusion of strength D × thickness.
-    `D` is in mm²/ms, and `thickness` in mm. The eikonal models take its `speed` instead, in mm/ms.
+    It is too thin to mesh, so it enters as surface diffusion with the coefficient D × thickness.
+
+    Attributes:
+        on: The label of the boundary.
+        D: The layer's diffusivity, in mm²/ms.
+        thickness: The layer's thickness, in mm.
+        speed: The conduction velocity in mm/ms, which the eikonal models use in place of D and thickness.
     """
 
     on: Label = "endo"
@@ -23,9 +28,11 @@ class FastLayer:
     speed: float = 1.5
 
     def entries(self, grid: FineMesh) -> tuple[np.ndarray, np.ndarray]:
-        """The small facets of this rank's cells, and each one's matrix D thickness ∫ ∇φ_a · ∇φ_b ds.
+        """Return the nodes of the layer's fine facets on this rank, and each facet's stiffness matrix.
 
-        The gradients are along the surface. The shapes are (facets, d) and (facets, d, d).
+            D thickness ∫ ∇φ_a · ∇φ_b ds
+
+        The gradients are tangential to the surface. The shapes are (facets, d) and (facets, d, d).
         """
         nodes, corners = grid.subdivision.fine_facets(self.on, grid.starts, grid.domain.owned_cells)
         edges = corners[:, 1:] - corners[:, :1]
@@ -36,7 +43,7 @@ class FastLayer:
         return nodes, self.D * self.thickness * measures * gradients @ np.linalg.inv(metric) @ gradients.T
 
     def matrix(self, grid: FineMesh) -> PETSc.Mat:
-        """The layer's own stiffness, as a PETSc matrix over the nodes."""
+        """Assemble the layer's own stiffness matrix over the nodes of the fine mesh."""
         nodes, entries = self.entries(grid)
         matrix = grid.matrix(*np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :]))
         matrix.setValuesCOO(entries.ravel())

@@ -1,4 +1,4 @@
-"""Linear elements on a subdivided mesh, distributed like the coarse cells."""
+"""The fine mesh of the electrophysiology: P1 elements on a uniform subdivision of the coarse mesh."""
 
 from functools import cached_property
 
@@ -21,20 +21,24 @@ _NOWHERE = -(2**30)
 
 
 class FineMesh:
-    """A rank holds the children of its own coarse cells, so the two physics exchange nothing between ranks.
+    """A distributed, uniform subdivision of the coarse mesh, with P1 elements.
 
-    Nodes have two numberings. In PETSc's, this rank owns `size` nodes in a row, from `first_node` on. The
-    stored one, which is that of the whole mesh's Subdivision, does not depend on the partition.
+    Each rank holds the children of its own coarse cells, so coupling the electrophysiology to the mechanics
+    needs no communication.
+
+    Nodes have two numberings. In PETSc's, this rank owns `size` consecutive nodes, starting at `first_node`.
+    The stored numbering is that of the whole mesh's Subdivision, and does not depend on the partition.
 
     Attributes:
-        nodes: (owned cells, lattice nodes) PETSc's numbers of each cell's nodes.
-        starts: (entities,) PETSc's number of the first node in each coarse vertex, edge, face and cell.
-            It is negative for those that no owned cell has.
-        node_count, cell_count: those of the whole fine mesh.
-        node_ids: (size,) the stored numbers of the owned nodes.
-        points: (size, dimension) their positions, in mm.
-        mass: (size,) their lumped masses ∫ φ dx, in mm³ (mm² in 2D).
-        volumes: (owned cells,) those of the coarse cells, in the same unit.
+        nodes: Shape (owned cells, lattice nodes): PETSc's numbers of each coarse cell's nodes.
+        starts: Shape (entities,): PETSc's number of the first node in each coarse vertex, edge, face and
+            cell. It is negative for entities that belong to no owned cell.
+        node_count: The number of nodes in the whole fine mesh.
+        cell_count: The number of cells in the whole fine mesh.
+        node_ids: Shape (size,): the stored numbers of the owned nodes.
+        points: Shape (size, d): the positions of the owned nodes, in mm.
+        mass: Shape (size,): their lumped masses ∫ φ dx, in mm³ (mm² in 2D).
+        volumes: Shape (owned cells,): the volumes of the coarse cells, in the same unit.
     """
 
     def __init__(self, domain: Domain, divisions: int = 1) -> None:
@@ -47,8 +51,8 @@ class FineMesh:
         self.cell_count = domain.data.cell_count * len(fine.lattice.cells)
         if self.node_count > np.iinfo(PETSc.IntType).max:
             raise InputError(
-                f"the wave would have {self.node_count:,} nodes, more than this PETSc can number. "
-                "Lower electrophysiology.refine, or build PETSc with 64-bit indices."
+                f"the electrophysiology mesh would have {self.node_count:,} nodes, more than this PETSc can "
+                "number. Lower electrophysiology.refine, or build PETSc with 64-bit indices."
             )
         self._number_nodes(stored)
 
@@ -62,14 +66,14 @@ class FineMesh:
         self.mass = self.summed(self.nodes, np.outer(self.volumes, self.lattice.shares))
 
     def summed(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """At each owned node, the sum of the values that all ranks give for it by PETSc's number."""
+        """Return the sum at each owned node of the values that all ranks give for it, by PETSc's number."""
         sums = self.vector()
         sums.setValues(nodes.ravel().astype(PETSc.IntType, copy=False), values.ravel(), addv=True)
         sums.assemble()
         return sums.array_r.copy()
 
     def _number_nodes(self, stored: Numbering) -> None:
-        """An entity goes to the lowest rank that has it. Nodes follow the cells' order, for locality."""
+        """Give each entity to the lowest rank that has it, and number nodes in cell order for locality."""
         fine = self.subdivision
         entities, first_places = np.unique(fine.entities[self.domain.owned_cells], return_index=True)
         routes = RowScatter(self.comm, stored.entities[entities], stored.entity_count)
@@ -85,7 +89,7 @@ class FineMesh:
         self.starts[entities] = routes.combined(self.starts[entities], np.maximum)
 
     def _owned(self, by_cell: np.ndarray) -> np.ndarray:
-        """One value for each owned node, from an array of shape (owned cells, lattice nodes, ...)."""
+        """Return one value for each owned node, from an array of shape (owned cells, lattice nodes, ...)."""
         local = self.nodes - self.first_node
         mine = (local >= 0) & (local < self.size)
         values = np.empty((self.size, *by_cell.shape[2:]), by_cell.dtype)
@@ -93,22 +97,23 @@ class FineMesh:
         return values
 
     def at_nodes(self, vertex_values: np.ndarray) -> np.ndarray:
-        """Values at the owned nodes, interpolated linearly from those at all the coarse vertices."""
+        """Interpolate linearly from values at all the coarse vertices to the owned nodes."""
         return self._owned(self.subdivision.interpolated(vertex_values, self.domain.owned_cells))
 
     @property
     def given_points(self) -> np.ndarray:
-        """The owned nodes' positions in the shape in which a user names places, before any unloading."""
+        """The positions of the owned nodes in the mesh as the user gave it, before any unloading, in mm."""
         is_unloaded = self.domain.given is not self.domain.data
         return self.at_nodes(self.domain.given.points) if is_unloaded else self.points
 
     def nearest_nodes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For points that every rank gives: the nearest node, the distance, and the mesh's spacing there.
+        """Return each point's nearest node, its distance from it, and the mesh spacing there. Collective.
 
-        The node is −1 on the ranks that do not own it. Lengths are in mm, in the shape of `given_points`.
+        Every rank must pass the same points. The node is −1 on ranks that do not own it. Lengths are in mm,
+        in the configuration of `given_points`.
         """
         dimension = self.domain.dimension
-        # So that no two nodes are equally near.
+        # A tiny shift breaks ties between equally near nodes.
         nudge = 1e-9 * self.domain.data.extent * np.sqrt([2, 3, 5])[:dimension]
         own_distances, nodes = point_tree(self.given_points).query(points + nudge)
         distances = np.empty_like(own_distances)
@@ -119,25 +124,25 @@ class FineMesh:
 
     @cached_property
     def home_cells(self) -> np.ndarray:
-        """For each owned node, the lowest-numbered coarse cell that touches it."""
+        """The lowest-numbered coarse cell that touches each owned node."""
         fine = self.subdivision
         lowest = np.unique(fine.entities, return_index=True)[1] // fine.entities.shape[1]
         return np.repeat(lowest[self._entities], fine.sizes[self._entities])
 
     @cached_property
     def node_routes(self) -> RowScatter:
-        """Between the owned nodes and their slabs. Collective on first use."""
+        """The scatter between the owned nodes and their stored order. Collective on first use."""
         return RowScatter(self.comm, self.node_ids, self.node_count)
 
     def fine_cell_ids(self) -> np.ndarray:
-        """The stored numbers of the owned cells' children."""
+        """Return the stored numbers of the fine cells in this rank's coarse cells."""
         count = len(self.lattice.cells)
         return (
             self.domain.data.cell_numbers[self.domain.owned_cells, None] * count + np.arange(count)
         ).ravel()
 
     def fine_cells(self) -> DistributedArray:
-        """Each fine cell's stored nodes, ordered for a positive volume."""
+        """Return the stored node numbers of each fine cell, ordered to give a positive volume."""
         fine = self.subdivision
         cells = self.domain.owned_cells
         nodes = fine.nodes_of(cells, fine.whole_numbering().starts)[:, self.lattice.cells]
@@ -152,12 +157,12 @@ class FineMesh:
         )
 
     def vector(self, array: np.ndarray | None = None) -> PETSc.Vec:
-        """A PETSc vector over the nodes, sharing the array's memory if one is given."""
+        """Return a PETSc vector over the nodes, which shares the array's memory if one is given."""
         array = np.zeros(self.size) if array is None else array
         return PETSc.Vec().createWithArray(array, (self.size, self.node_count), comm=self.comm)
 
     def matrix(self, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
-        """A square matrix that takes values for these entries through setValuesCOO."""
+        """Return a square PETSc matrix over the nodes, preallocated to take these entries by setValuesCOO."""
         matrix = PETSc.Mat().create(self.comm)
         matrix.setSizes([(self.size, self.node_count)] * 2)
         matrix.setType("aij")
@@ -165,19 +170,20 @@ class FineMesh:
         return matrix
 
     def pulled_back(self, tensors: np.ndarray) -> np.ndarray:
-        """|K| G D Gᵀ: a tensor D for each owned cell K, in the cell's own coordinates and times its volume.
+        """Return |K| G D Gᵀ: the tensor D of each owned cell K in reference coordinates, times its volume.
 
-        The rows of G are the gradients of those coordinates. The shape is (owned cells, d, d), in and out.
+        The rows of G are the gradients of the reference coordinates. The argument and the result have shape
+        (owned cells, d, d).
         """
         return self._to_reference @ (tensors * self.volumes[:, None, None]) @ self._from_right
 
     def stiffness_pattern(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and columns of `stiffness_entries`, by PETSc's numbers. Some pairs come more than once."""
+        """Return the rows and columns of `stiffness_entries` in PETSc's numbering. Pairs may repeat."""
         rows, columns = self.lattice.stiffness[0].T
         return self.nodes[:, rows].ravel(), self.nodes[:, columns].ravel()
 
     def stiffness_entries(self, tensors: np.ndarray, cut: CutCells | None = None) -> np.ndarray:
-        """Each owned cell's parts of ∫ ∇φ_i · D ∇φ_j dx, for a tensor D in each, times any `cut.at_rest`."""
+        """Return each owned cell's contributions to ∫ ∇φ_i · D ∇φ_j dx, scaled by any `cut.at_rest`."""
         pulled_back = self.pulled_back(tensors)
         entries = pulled_back.reshape(len(tensors), -1) @ self.lattice.stiffness[1]
         if cut:
@@ -185,9 +191,10 @@ class FineMesh:
         return entries.ravel()
 
     def cellwise(self, template: np.ndarray | sparse.sparray) -> PETSc.Mat:
-        """The matrix that applies a template, with a column for each lattice node, in every owned cell.
+        """Return the PETSc matrix that applies a template in every owned coarse cell.
 
-        It has the template's rows for the first cell, then for the second, and so on.
+        The template has a column for each lattice node. The matrix has the template's rows for the first
+        cell, then for the second, and so on.
         """
         block = sparse.csr_array(template)
         count = len(self.nodes)
@@ -207,14 +214,14 @@ class FineMesh:
         return self.cellwise(self.lattice.shares[None])
 
     def nodal_means(self, cell_values: np.ndarray) -> np.ndarray:
-        """From a value c in each owned coarse cell, the mean ∫ c φ dx / ∫ φ dx around each owned node."""
+        """Return the mean ∫ c φ dx / ∫ φ dx at each owned node, for a value c in each owned coarse cell."""
         sums, weighted = self._shares.createVecs()
         weighted.array = cell_values * self.volumes
         self._shares.multTranspose(weighted, sums)
         return sums.array_r / self.mass
 
     def gather(self, values: np.ndarray, ids: np.ndarray | None = None) -> np.ndarray | None:
-        """On rank 0, values whose last axis runs over all nodes (or all `ids`) in order; elsewhere None."""
+        """Gather values on rank 0, with the last axis over all nodes (or `ids`) in order. Others get None."""
         parts = for_large_messages(self.comm).gather((self.node_ids if ids is None else ids, values))
         if parts is None:
             return None
@@ -226,7 +233,7 @@ class FineMesh:
 
 
 class NodeProbes:
-    """Interpolates nodal values at points, each given as a coarse cell and weights on its vertices."""
+    """An interpolator of nodal values at points, each given as a coarse cell and barycentric coordinates."""
 
     def __init__(self, grid: FineMesh, located: list[tuple[int, np.ndarray]]) -> None:
         shape = len(located), grid.domain.dimension + 1
@@ -244,6 +251,6 @@ class NodeProbes:
         self._count = len(located)
 
     def of(self, values: np.ndarray) -> np.ndarray:
-        """The field at each point, on every rank, from its values at the owned nodes."""
+        """Return the field at each point, on every rank, from its values at the owned nodes."""
         mine = np.bincount(self._points, self._weights * values[self._nodes], self._count)
         return self._comm.allreduce(mine)

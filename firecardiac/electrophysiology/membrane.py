@@ -1,4 +1,7 @@
-"""The gates of the whole tissue, at the nodes or in the small cells."""
+"""The states of the ionic models in the whole tissue, stored at the nodes or in the cells of the fine mesh.
+
+A site is a point at which an ionic model is integrated. Its gates are all of its states other than v.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -17,28 +20,33 @@ from firecardiac.models.ionic.model import IonicModel, Start, resting_potential
 
 @dataclass(frozen=True)
 class IonicModelMap:
-    """Several cell models in one tissue.
+    """An assignment of several ionic models to the parts of one tissue.
 
-    `choose` takes the coarse cells and the positions of sites, and returns an index into `models` for each.
-    `starts` replace the models' own initial states.
+    Attributes:
+        models: The ionic models.
+        choose: A function from the coarse cells and positions (mm) of sites to their indices in `models`.
+        starts: An initial state for each model, to replace its own.
+        layer: A function like `choose` that gives the transmural layer of each site.
     """
 
     models: Sequence[IonicModel]
     choose: Callable[[np.ndarray, np.ndarray], np.ndarray]
     starts: Sequence[Start] | None = None
-    # Like `choose`, but it gives each site's layer of the wall.
     layer: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
 
 
 def models_and_starts(cells: IonicModel | IonicModelMap) -> tuple[list[IonicModel], Sequence[Start]]:
-    """Each kind of cell, and the state that it begins in."""
+    """Return the tissue's ionic models, and the initial state of each."""
     models = list(cells.models) if isinstance(cells, IonicModelMap) else [cells]
     starts = cells.starts if isinstance(cells, IonicModelMap) else None
     return models, starts or [Start(model.initial_potential, model.initial_gates) for model in models]
 
 
 class Population:
-    """Cells grouped by model, each group's gates in one block of memory."""
+    """The myocytes at this rank's sites, grouped by ionic model so that each model's gates are contiguous.
+
+    In the methods, `cells` are indices of myocytes, and not of mesh cells.
+    """
 
     def __init__(
         self, cells: IonicModel | IonicModelMap, coarse_cells: np.ndarray, points: np.ndarray
@@ -60,7 +68,7 @@ class Population:
         ]
 
     def react(self, v: np.ndarray, dt: float, current_scale: float) -> None:
-        """Advance each cell's potential and gates in place by dt, in ms."""
+        """Advance each myocyte's potential and gates in place by dt, in ms."""
         for model, members, gates in zip(self.models, self._members, self._gates):
             part = v[members]
             model.react(part, gates, dt, current_scale)
@@ -68,7 +76,7 @@ class Population:
                 v[members] = part
 
     def drift(self, v: np.ndarray, steps: int, dt: float, current_scale: float) -> None:
-        """The same as that many calls of `react`, for cells that change slowly. A model may do it faster."""
+        """Advance slowly changing myocytes by `steps` steps of dt, which a model may merge into fewer."""
         for model, members, gates in zip(self.models, self._members, self._gates):
             part = v[members]
             if hasattr(model, "drift"):
@@ -81,19 +89,19 @@ class Population:
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's model, and its column among that model's gates."""
+        """The model of each myocyte, and its column in that model's gates."""
         models = self.by_model(range(len(self.models))).astype(int)
         return models, self.by_model([np.arange(gates.shape[1]) for gates in self._gates]).astype(int)
 
     def _columns(self, cells: np.ndarray) -> list[np.ndarray]:
-        """For each model, the columns of its gates that some cells have."""
+        """Return, for each model, the columns of its gates that belong to some myocytes."""
         if len(self.models) == 1:
             return [cells]
         models, columns = self._places
         return [columns[cells[models[cells] == index]] for index in range(len(self.models))]
 
     def part(self, cells: np.ndarray) -> "Population":
-        """A copy of some of the cells, to `react` by themselves."""
+        """Return a copy of some of the myocytes, which can be advanced on their own."""
         part = copy.copy(self)
         part.size = len(cells)
         part._gates = [gates.take(own, axis=1) for gates, own in zip(self._gates, self._columns(cells))]
@@ -102,26 +110,26 @@ class Population:
         return part
 
     def put(self, cells: np.ndarray, part: "Population") -> None:
-        """Take back the gates of a `part` of these cells."""
+        """Copy back the gates of a `part` that was made from these myocytes."""
         for gates, own, values in zip(self._gates, self._columns(cells), part._gates):
             gates[:, own] = values
 
     def put_at_rest(self, cells: np.ndarray, v: np.ndarray) -> None:
-        """Return some cells, and their places in the potential, to the state that they began in."""
+        """Reset some myocytes, and their entries of v, to their initial state."""
         for gates, own, start in zip(self._gates, self._columns(cells), self.starts):
             gates[:, own] = start.gates[:, None]
         models = self._places[0][cells] if len(self.models) > 1 else 0
         v[cells] = np.array(self.initial_potentials)[models]
 
     def by_model(self, values: Sequence[float | np.ndarray]) -> np.ndarray:
-        """A value for each cell, from one number or one array for the cells of each model."""
+        """Return a value for each myocyte, from one number or one array for the myocytes of each model."""
         whole = np.empty(self.size)
         for members, part in zip(self._members, values):
             whole[members] = part
         return whole
 
     def calcium(self) -> np.ndarray:
-        """Each cell's signal that drives contraction."""
+        """Return the calcium signal of each myocyte."""
         return self.by_model([model.calcium(gates) for model, gates in zip(self.models, self._gates)])
 
     @property
@@ -130,17 +138,17 @@ class Population:
         return all(getattr(model, "micromolar", None) for model in self.models)
 
     def concentration(self) -> np.ndarray:
-        """Each cell's cytosolic calcium in µM. It needs `has_concentration`."""
+        """Return the cytosolic calcium of each myocyte in µM. `has_concentration` must be true."""
         models: list[Any] = self.models
         return self.by_model([model.concentration(gates) for model, gates in zip(models, self._gates)])
 
     def gate(self, row: int) -> np.ndarray:
-        """A copy of one row of `gates`."""
+        """Return a copy of one row of `gates`."""
         return self.by_model([gates[row] if row < len(gates) else 0.0 for gates in self._gates])
 
     @property
     def gates(self) -> np.ndarray:
-        """A copy of the gates, with a column for each cell. A model with fewer states is padded with 0."""
+        """A copy of the gates, of shape (states, myocytes). A model with fewer states is padded with 0."""
         whole = np.zeros((max(map(len, self._gates)), self.size))
         for members, gates in zip(self._members, self._gates):
             whole[: len(gates), members] = gates
@@ -154,14 +162,14 @@ class Population:
             gates[:rows] = values[:rows, members]
 
     def set_clocks(self, time: float) -> None:
-        """Tell the time in ms to each model whose equations use it."""
+        """Set the time, in ms, in each model whose equations depend on it."""
         for model, gates in zip(self.models, self._gates):
             if getattr(model, "has_clock", False):
                 gates[-1] = time
 
 
 class NodalMembrane:
-    """Gates at the nodes. On a coarse mesh waves are slow, and finally block."""
+    """Ionic models at the nodes of the fine mesh. On a coarse mesh, conduction is too slow or blocks."""
 
     def __init__(self, grid: FineMesh, cells: IonicModel | IonicModelMap) -> None:
         self._grid = grid
@@ -174,15 +182,17 @@ class NodalMembrane:
         self.population.react(v, dt, current_scale)
 
     def routes(self) -> RowScatter:
-        """Between the gates' sites and their slabs."""
+        """Return the scatter between this rank's sites and their stored order."""
         return self._grid.node_routes
 
     def at_nodes(self, values: np.ndarray) -> np.ndarray:
-        """Values at the gates' sites, which are the nodes already."""
+        """Return values at the sites unchanged, since the sites are the nodes."""
         return values
 
     def project(self, values: np.ndarray, degree: int) -> np.ndarray:
-        """The L2 projection onto each owned coarse cell; see Lattice.projection."""
+        """Return the L2 projection of values at the sites onto each owned coarse cell
+        (Lattice.projection).
+        """
         if degree not in self._projections:
             template = self._grid.lattice.projection(degree, from_cells=False)
             self._projections[degree] = self._grid.cellwise(template)
@@ -192,7 +202,7 @@ class NodalMembrane:
 
 
 class CellMembrane:
-    """Gates in the small cells, driven by v at their centres. On a coarse mesh waves are too fast."""
+    """Ionic models at the centres of the fine mesh's cells. On a coarse mesh, conduction is too fast."""
 
     def __init__(self, grid: FineMesh, cells: IonicModel | IonicModelMap) -> None:
         self._grid = grid
@@ -217,16 +227,18 @@ class CellMembrane:
         v += self.at_nodes(after - self._in_cells.array_r)
 
     def routes(self) -> RowScatter:
-        """Between the gates' sites and their slabs."""
+        """Return the scatter between this rank's sites and their stored order."""
         return RowScatter(self._grid.comm, self.ids, self._grid.cell_count)
 
     def at_nodes(self, values: np.ndarray) -> np.ndarray:
-        """From a value in each small cell, the mean around each node, weighed by volume."""
+        """Return the volume-weighted mean around each owned node of a value in each fine cell."""
         self._in_cells.array = values * self._volumes
         self._mean.multTranspose(self._in_cells, self._on_nodes)
         return self._on_nodes.array_r / self._grid.mass
 
     def project(self, values: np.ndarray, degree: int) -> np.ndarray:
-        """The L2 projection onto each owned coarse cell; see Lattice.projection."""
+        """Return the L2 projection of values at the sites onto each owned coarse cell
+        (Lattice.projection).
+        """
         template = self._grid.lattice.projection(degree, from_cells=True)
         return values.reshape(-1, template.shape[1]) @ template.T

@@ -1,4 +1,7 @@
-"""χ ∂v/∂t − div(D ∇v) = −g + I: an explicit reaction step, then a diffusion step."""
+"""The monodomain model, solved by Godunov splitting: a reaction step, and then a diffusion step.
+
+χ ∂v/∂t − div(D ∇v) = −g + I
+"""
 
 import math
 from collections.abc import Sequence
@@ -33,16 +36,31 @@ State = dict[str, np.ndarray]
 
 
 class Monodomain(Myocardium):
-    """Solves χ ∂v/∂t − div(D ∇v) = −g + I for the dimensionless potential v, with linear elements.
+    """The monodomain model for the dimensionless potential v, with P1 elements and Godunov splitting.
 
-    `mesh` is a Firedrake mesh, MeshData or a Domain, and each of its edges is cut into `divisions`. The ionic
-    current g comes from `cells`, by default the minimal model, whose `gates` live at "nodes" or in "cells".
-    `dt` is in ms. A node activates when v rises through `threshold`.
+        χ ∂v/∂t − div(D ∇v) = −g + I
 
-    With `adaptive`, only the nodes around a front take steps of dt. With `correct_speed`, the conductivity is
-    raised until waves on this mesh, with this step, have the speed that they would have if resolved.
+    Here g is the ionic current and I the applied current. The potential in mV is V = 85.7 v − 84.
 
-    A `purkinje` tree stimulates the muscle at its junctions, and is excited by it there.
+    Args:
+        mesh: A Firedrake mesh, a MeshData or a Domain, in mm.
+        fibres: The fibre field.
+        conductivity: The conductivity tensor D.
+        cells: The ionic model, or a map of several. The default is the minimal model.
+        stimuli: The stimulus currents.
+        dt: The maximum time step, in ms.
+        divisions: The number of parts into which each edge of `mesh` is cut to make the fine mesh.
+        gates: Where the ionic model is integrated: at the "nodes" or in the "cells" of the fine mesh.
+        chi: The dimensionless factor χ. The ionic model's own current is divided by χ to give g.
+        threshold: The value of v whose upward crossing marks activation.
+        fast_layer: A fast-conducting layer on a boundary.
+        stretch_current: A stretch-activated current.
+        solver: The preset of the diffusion solver.
+        adaptive: Whether to use multirate stepping, in which only nodes near a wavefront take steps of dt.
+        correct_speed: Whether to adjust the conductivity so that the conduction velocity on this mesh, with
+            this time step, matches the converged one.
+        purkinje: A Purkinje network, which stimulates the myocardium at its junctions and can be activated
+            retrogradely there.
     """
 
     model = "monodomain"
@@ -74,7 +92,7 @@ class Monodomain(Myocardium):
         grid = self.grid
         self.dt = dt
         self.chi = chi
-        # The stimuli, and whatever else acts in the present interval.
+        # The stimuli, and any other currents that act in the current interval.
         self.currents: Currents = self.stimuli
         self.stiffness = Stiffness(grid, self.cut_cells)
         self.stretch_current = stretch_current
@@ -96,7 +114,7 @@ class Monodomain(Myocardium):
         self.stiffness.set_weights(np.zeros(self.grid.size))
         self.is_explicit = self.preset.setting("scheme") == "explicit"
         if self._corrects_speed:
-            # The schemes differ in their errors.
+            # The correction depends on the scheme, since their errors differ.
             self.speeds = ConductionVelocities(self, self._fibres, correct=True)
             assert self.speeds.correction
             self._correction = self.speeds.correction.part(self.domain.owned_cells)
@@ -116,7 +134,7 @@ class Monodomain(Myocardium):
 
     @property
     def stepper(self) -> Stepper:
-        """The solver that `preset` describes."""
+        """The diffusion solver that `preset` configures."""
         return self.diffusion
 
     def _deformed(self, F: np.ndarray, stress: np.ndarray) -> None:
@@ -131,7 +149,7 @@ class Monodomain(Myocardium):
         self.stiffness.fill(*diffused, self._corrected_cut_cells)
 
     def _diffused(self) -> Tensors:
-        """D at v = 0 and dD/dv, as the diffusion step uses them."""
+        """Return D at v = 0 and dD/dv, as the diffusion step uses them."""
         if not self._correction:
             return self._physical
         at_rest, per_potential = self._correction.corrected(*(D / self.chi for D in self._physical))
@@ -139,11 +157,13 @@ class Monodomain(Myocardium):
 
     @cached_property
     def speeds(self) -> ConductionVelocities:
-        """What the mesh and the step do to the speeds of plane waves. Every rank must ask for it at once."""
+        """Estimates of the conduction velocities on this mesh with this time step. Collective on
+        first use.
+        """
         return ConductionVelocities(self, self._fibres, correct=False)
 
     def advance(self, end: float) -> None:
-        """Reach a time in equal steps no longer than dt."""
+        """Advance to a time in ms, in equal steps no longer than dt."""
         started = perf_counter()
         start = self.time
         count = math.ceil((end - start) / self.dt - 1e-6)
@@ -159,7 +179,7 @@ class Monodomain(Myocardium):
         self.seconds += perf_counter() - started
 
     def _foresight(self) -> float:
-        """For how many ms ahead `_currents` can tell."""
+        """Return how far ahead `_currents` can be known, in ms."""
         return self.junctions.foresight if self.junctions else math.inf
 
     def _currents(self, start: float, end: float) -> Currents:
@@ -200,7 +220,15 @@ class Monodomain(Myocardium):
         t: float,
         dt: float,
     ) -> None:
-        """Add to some potentials the stretch current, and each stimulus at its places, from t to t + dt."""
+        """Apply the stretch-activated current and the stimuli to v in place, from t to t + dt.
+
+        Args:
+            v: The potential at some nodes.
+            stretch_rates: The conductance of the stretch-activated channels at those nodes, in 1/ms.
+            stimuli: Each stimulus, with the indices in `v` of its nodes.
+            t: The start of the step, in ms.
+            dt: The length of the step, in ms.
+        """
         if self.stretch_current:
             rates = stretch_rates * (dt / self.chi)
             v += rates / (1 + rates) * (self.stretch_current.reversal - v)
@@ -215,7 +243,7 @@ class Monodomain(Myocardium):
         ) from None
 
     def muscle_flux(self) -> np.ndarray:
-        """As for any Myocardium, but from the matrices that it has already."""
+        """Return `Myocardium.muscle_flux`, reusing the matrices of the diffusion step."""
         if not self._diffuses_physically:
             if self._physical_entries is None:
                 self._physical_entries = self.stiffness.other_entries(*self._physical)
@@ -228,7 +256,7 @@ class Monodomain(Myocardium):
         return flux
 
     def costs(self) -> dict[str, Json]:
-        """With the preset's name and iterations, and the share of short steps if they are adaptive."""
+        """Return the costs, with the preset, its iteration counts and any share of short multirate steps."""
         costs = super().costs() | {
             "solver": self.preset.name,
             "newton_iterations": self.stepper.newton_iterations,
@@ -240,9 +268,9 @@ class Monodomain(Myocardium):
         return costs
 
     def unread_options(self) -> list[str]:
-        """Those of its preset's options that PETSc has never asked for."""
+        """Return the preset's options that PETSc has not used."""
         return self.stepper.unread_options()
 
     def variables(self) -> list[Variable]:
-        """The potential, the cells' states, the activation times, and the tallies of the solver."""
+        """Return the variables for the potential, ionic states, activation times and solver counters."""
         return tissue_variables(self)

@@ -1,13 +1,13 @@
-"""Short steps around the fronts, and long ones everywhere else.
+"""Multirate time stepping: short steps near the wavefronts, and long steps everywhere else.
 
-One long step goes like this, as in Berger and Oliger's (1984) refinement in time:
+One long step goes as follows, as in Berger and Oliger's (1984) refinement in time:
 
-1. Nodes whose potential moves fast, or that are stimulated, are grown by a few edges into a patch.
-2. The patch takes short steps, while the nodes around it go on at their last rate.
-3. If a front has come near the patch's edge, that is thrown away, and the long step is halved.
-4. All other nodes take the long step at once, with the patch's new potential as their neighbour.
+    1. Nodes whose potential changes fast, or that are stimulated, are grown by a few edges into a patch.
+    2. The patch takes short steps, while the nodes around it are extrapolated at their last rate.
+    3. If a wavefront has come near the patch's border, those steps are rejected and the long step is halved.
+    4. All other nodes take the long step at once, with the patch's new potential as a Dirichlet condition.
 
-Every choice goes by values at the nodes, so it does not depend on the ranks.
+Every decision depends only on nodal values, so the result does not depend on the partition.
 """
 
 import math
@@ -25,23 +25,25 @@ from firecardiac.models.ionic.activation_times import ActivationTimes
 if TYPE_CHECKING:
     from firecardiac.electrophysiology.monodomain import Monodomain
 
-# In ms. An upstroke that no front or stimulus announces is noticed within this time.
+# The maximum long step, in ms. An upstroke with no wavefront or stimulus is detected within this time.
 LONGEST_STEP = 1.0
-# Rates of v, per ms, beyond which a node needs short steps: a rise of 0.9 mV/ms, or a fall of 4.
+# A node needs short steps if v rises faster than this, per ms: 0.9 mV/ms.
 _FAST_RISE = 0.01
+# It also needs them if v falls faster than this, per ms: 4 mV/ms.
 _FAST_FALL = 0.05
-# The edges from a fast node to the patch's held border.
+# The number of edges from a fast node to the patch's Dirichlet border.
 _REACH = 5
-# How far v next to that border may leave its course, and how near it must keep for the step to grow.
+# The step is rejected if v next to that border deviates from its extrapolation by more than this.
 _DISTURBED = 0.005
+# The long step may grow if the deviation is less than this.
 _CALM = 0.001
-# Potentials stay below this, for the stability of explicit steps.
+# The upper bound on v that is assumed in the stability limit of explicit steps.
 _HIGHEST = 1.7
 
 
 @dataclass
 class _Front:
-    """The free nodes of a patch after its short steps. Nothing of it is in the tissue yet."""
+    """The state of a patch's free nodes after its short steps, before it is copied into the tissue."""
 
     nodes: np.ndarray
     v: np.ndarray
@@ -53,12 +55,12 @@ class _Front:
 
 
 class Multirate:
-    """Steps a Monodomain whose gates are at the nodes.
+    """The multirate time stepper of a Monodomain whose ionic models are at the nodes.
 
     Attributes:
-        rate: dv/dt at each owned node over its latest step, per ms.
-        ratio: How many short steps the next long one may span.
-        short_share: The short steps of nodes that were taken, and those that fixed steps would have taken.
+        rate: dv/dt at each owned node over its latest step, in 1/ms.
+        ratio: The number of short steps that the next long step may span.
+        short_share: The number of nodal short steps taken, and the number that fixed steps would have taken.
     """
 
     def __init__(self, tissue: "Monodomain") -> None:
@@ -70,7 +72,7 @@ class Multirate:
         self.short_share = [0, 0]
 
     def advance(self, start: float, count: int, dt: float) -> None:
-        """Cover `count` short steps of dt from a time, both in ms."""
+        """Advance from the time `start` by `count` short steps of dt, both in ms."""
         most = max(1, math.floor(LONGEST_STEP / dt + 1e-6))
         done = 0
         while done < count:
@@ -91,7 +93,7 @@ class Multirate:
     def _seeds(self, start: float, end: float) -> np.ndarray:
         tissue = self._tissue
         seeds = (self.rate > _FAST_RISE) | (self.rate < -_FAST_FALL)
-        # A program may have set the potential itself.
+        # The caller may have set the potential directly.
         seeds |= tissue.v != tissue.times.previous
         for stimulus, nodes in tissue.currents:
             if stimulus.acts(start, end):
@@ -99,7 +101,7 @@ class Multirate:
         return seeds
 
     def _short_steps(self, start: float, count: int, dt: float) -> _Front | None:
-        """None if nothing is fast, on any rank."""
+        """Take the short steps on a patch around the fast nodes. Return None if no rank has any."""
         tissue = self._tissue
         seeds = self._seeds(start, start + count * dt)
         if not self._comm.allreduce(int(seeds.any())):
@@ -139,7 +141,7 @@ class Multirate:
         count: int,
         dt: float,
     ) -> None:
-        """`v` has the front's own potentials, and then those of the border, which `drift` in each step."""
+        """Step the patch. `v` has the free nodes and then the border, which moves by `drift` in each step."""
         tissue = self._tissue
         end = start + count * dt
         stimuli = [
@@ -172,7 +174,7 @@ class Multirate:
         v = tissue.v
         before = v.copy()
         if front:
-            # A cell in its upstroke would cut the long step finely, for a result that is not used.
+            # A myocyte in its upstroke would subdivide the long step, for a result that is not used.
             population.put_at_rest(front.nodes, v)
         population.drift(v, count, dt, tissue.chi**-2)
         tissue.add_currents(v, tissue.stretch_rates, [], start, length)

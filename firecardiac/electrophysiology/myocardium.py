@@ -1,4 +1,4 @@
-"""What every model of the tissue has: cells on a fine mesh, a potential, and a conductivity that deforms."""
+"""The base of the electrophysiology models: ionic models on a fine mesh, a potential and a conductivity."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -31,15 +31,19 @@ _MEMBRANES: dict[str, type[NodalMembrane | CellMembrane]] = {"nodes": NodalMembr
 
 
 class Myocardium(Stateful):
-    """The base of Monodomain, Bidomain, Eikonal and ReactionEikonal.
+    """The base class of Monodomain, Bidomain, Eikonal and ReactionEikonal.
 
-    `v` holds the dimensionless potential at this rank's nodes, which are at `grid.points`. `times` has their
-    activation times, and `junctions` the Purkinje tree, if there is one.
+    Attributes:
+        grid: The fine mesh.
+        v: The dimensionless potential at this rank's nodes, which are at `grid.points`.
+        time: The current time, in ms.
+        times: The activation and repolarisation times of the nodes.
+        junctions: The coupling to the Purkinje network, or None if there is no network.
     """
 
     part = "electrophysiology"
     _built_from = ("cells",)
-    # Its name in a case.
+    # The model's name in a case file.
     model: str
 
     def __init__(
@@ -83,17 +87,24 @@ class Myocardium(Stateful):
         self._muscle_is_current = False
 
     def _by_model(self, values: Sequence[float]) -> float | np.ndarray:
-        """One number if the cell models agree, and otherwise one for each owned node."""
+        """Return one number if all ionic models have the same value, and otherwise one for each
+        owned node.
+        """
         if len(set(values)) == 1:
             return values[0]
         return self.membrane.at_nodes(self.membrane.population.by_model(values))
 
     @abstractmethod
     def advance(self, end: float) -> None:
-        """Reach a time in ms."""
+        """Advance to a time in ms."""
 
     def deform(self, F: np.ndarray, stress: np.ndarray) -> None:
-        """Set the deformation gradient and Kirchhoff stress: one for all, or one for each owned cell."""
+        """Update the conductivity for a new mechanical state. Collective.
+
+        Args:
+            F: The deformation gradient, of shape (d, d) or (owned cells, d, d).
+            stress: The Kirchhoff stress in kPa, of either shape.
+        """
         started = perf_counter()
         shape = self.domain.owned_count, self.domain.dimension, self.domain.dimension
         F = np.broadcast_to(F, shape)
@@ -115,12 +126,13 @@ class Myocardium(Stateful):
 
     @abstractmethod
     def _deformed(self, F: np.ndarray, stress: np.ndarray) -> None:
-        """Take up the new `_physical` conductivity."""
+        """Update the model after the `_physical` conductivity has changed."""
 
     def muscle_flux(self) -> np.ndarray:
-        """∫ D ∇v · ∇φ for each owned node's hat function φ, in mm³/ms.
+        """Return ∫ D ∇v · ∇φ dx for the basis function φ of each owned node, in mm³/ms.
 
-        D is the muscle's physical conductivity, with neither a fast layer nor a correction of speed.
+        D is the myocardium's physical conductivity, without a fast layer or a correction of the conduction
+        velocity.
         """
         self._muscle = self._muscle or Stiffness(self.grid, self.cut_cells)
         if not self._muscle_is_current:
@@ -129,13 +141,13 @@ class Myocardium(Stateful):
         return self._muscle.flux(self.v)
 
     def activated_fraction(self) -> float:
-        """The part of the volume that has activated."""
+        """Return the fraction of the tissue's volume that has activated. Collective."""
         mass = self.grid.mass
         comm = self.grid.comm
         return 1 - comm.allreduce(mass[self.times.count == 0].sum()) / comm.allreduce(mass.sum())
 
     def as_function(self, values: np.ndarray) -> fd.Function:
-        """Nodal values, such as `v`, at the vertices of the Firedrake mesh."""
+        """Return nodal values, such as `v`, as a P1 Firedrake Function on the coarse mesh."""
         function = fd.Function(fd.FunctionSpace(self.domain.mesh, "CG", 1))
         # The first nodes are the mesh's own vertices.
         routes = RowScatter(self.grid.comm, self.domain.data.vertex_numbers, self.grid.node_count)
@@ -144,17 +156,17 @@ class Myocardium(Stateful):
         return function
 
     def costs(self) -> dict[str, Json]:
-        """Its solver, and the work that it has done so far, as summary.json has them."""
+        """Return the solver's name and the work done so far, as they appear in summary.json."""
         work = {"steps": self.steps, "seconds": self.seconds, "newton_iterations": 0, "krylov_iterations": 0}
         return {"solver": "fast marching", **work}
 
     def unread_options(self) -> list[str]:
-        """Those of its preset's options that PETSc has never asked for."""
+        """Return the preset's options that PETSc has not used."""
         return []
 
     @property
     def clock(self) -> np.ndarray:
-        """The time in ms, and the steps taken."""
+        """The time in ms and the number of steps taken, as one array."""
         return np.array([self.time, self.steps])
 
     @clock.setter

@@ -1,4 +1,4 @@
-"""Where variables live on the fine mesh."""
+"""The locations of variables on the fine mesh, which determine how they are stored and probed."""
 
 from collections.abc import Callable
 
@@ -10,22 +10,25 @@ from firecardiac.electrophysiology.fine_mesh import FineMesh, NodeProbes
 
 
 class AtSites:
-    """The last axis of the values runs over this rank's sites. `routes` gives the way to their slabs."""
+    """The location of a variable whose last axis runs over this rank's sites.
+
+    `routes` returns the scatter between those sites and their stored order.
+    """
 
     def __init__(self, routes: Callable[[], RowScatter]) -> None:
         self._routes = routes
 
     def stored(self, values: np.ndarray) -> DistributedArray:
-        """The values at all sites, in the order of their numbers."""
+        """Return the values at all sites as a distributed array, in their stored order."""
         return self._routes().slab(values, axis=values.ndim - 1)
 
     def local(self, stored: Sliceable) -> np.ndarray:
-        """The values at this rank's sites."""
+        """Read the values at this rank's sites from a stored array."""
         return self._routes().read(stored, axis=len(stored.shape) - 1)
 
 
 class AtNodes(AtSites):
-    """The sites are the nodes, between which values are linear."""
+    """The location of a P1 variable, which has a value at each node of the fine mesh."""
 
     group = "electrophysiology"
 
@@ -34,9 +37,9 @@ class AtNodes(AtSites):
         self._grid = grid
 
     def field(self, values: np.ndarray) -> DistributedArray:
-        """The values at all nodes."""
+        """Return the values at all nodes as a distributed array."""
         return self.stored(values)
 
     def probe(self, points: Located) -> Callable[[np.ndarray], np.ndarray]:
-        """Interpolates linearly."""
+        """Return a function that interpolates nodal values linearly at the points."""
         return NodeProbes(self._grid, list(points)).of

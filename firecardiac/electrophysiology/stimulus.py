@@ -1,4 +1,4 @@
-"""Applied currents."""
+"""Transmembrane stimulus currents."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,13 +17,13 @@ if TYPE_CHECKING:
 
 
 class AppliedCurrent(Protocol):
-    """Anything that changes the potential of some nodes from outside. Times are in ms."""
+    """The interface of an external current that changes the potential at some nodes. Times are in ms."""
 
     def acts(self, start: float, end: float) -> bool:
-        """Whether it does anything between two times."""
+        """Return whether the current is on at any moment between two times."""
 
     def applied(self, v: np.ndarray, start: float, end: float, chi: float) -> np.ndarray:
-        """The potentials of its nodes, once it has acted between two times."""
+        """Return the potentials `v` of the current's nodes after it has acted between two times."""
 
 
 # Each with this rank's nodes that it acts on.
@@ -32,10 +32,18 @@ Currents = Sequence[tuple[AppliedCurrent, np.ndarray]]
 
 @dataclass(frozen=True)
 class Stimulus:
-    """A current in v per ms, at the nodes where `inside(points)` holds and that lie `on` a boundary.
+    """A transmembrane stimulus current, at the nodes that satisfy both `inside` and `on`.
 
-    Times are in ms. With a period it repeats, `count` times or for ever. It takes no node above a
-    `ceiling`, so a strong one can fire any cell and overdrive none.
+    Attributes:
+        inside: A function from points in mm, of shape (n, d), to a mask of those that are stimulated.
+        start: The onset of the first pulse, in ms.
+        duration: The duration of each pulse, in ms.
+        amplitude: The current, as a rate of the dimensionless potential v, in 1/ms.
+        period: The interval between onsets in ms, or None for a single pulse.
+        count: The number of pulses in a train, or None for no limit.
+        on: The label of a boundary to which the stimulus is restricted.
+        ceiling: The value of v above which the stimulus raises no node. It lets a strong stimulus excite any
+            ionic model without overdriving it.
     """
 
     inside: Callable[[np.ndarray], np.ndarray] | None = None
@@ -52,29 +60,29 @@ class Stimulus:
         return Pulses(self.start, self.duration, self.amplitude, self.period, self.count)
 
     def charge(self, start: float, end: float) -> float:
-        """The integral of the current, exact wherever the steps fall."""
+        """Return the exact integral of the current between two times in ms."""
         return self._pulses.charge(start, end)
 
     def onsets(self, start: float, end: float) -> list[float]:
-        """When its pulses begin, between two times inclusive."""
+        """Return the times at which pulses begin, from `start` to `end` inclusive, in ms."""
         return self._pulses.onsets(start, end)
 
     def acts(self, start: float, end: float) -> bool:
-        """Whether it is on at any moment between two times."""
+        """Return whether the stimulus is on at any moment between two times in ms."""
         return bool(self.charge(start, end))
 
     def applied(self, v: np.ndarray, start: float, end: float, chi: float) -> np.ndarray:
-        """The potentials of its nodes after its charge between two times, on a membrane of capacity χ."""
+        """Return the potentials `v` after the charge between two times in ms, for a membrane capacity χ."""
         return self.raised(v, self.charge(start, end) / chi)
 
     def raised(self, v: np.ndarray, rise: float) -> np.ndarray:
-        """The potentials of its nodes after a charge that would add `rise` to them."""
+        """Return the potentials `v` raised by `rise`, but not beyond the `ceiling`."""
         if self.ceiling is None or rise < 0:
             return v + rise
         return np.maximum(v, np.minimum(v + rise, self.ceiling))
 
     def nodes(self, grid: "FineMesh") -> np.ndarray:
-        """This rank's nodes that it acts on. Raises InputError if no rank has any."""
+        """Return the owned nodes that are stimulated. Raise InputError if no rank has any."""
         chosen = np.ones(grid.size, dtype=bool)
         if self.inside is not None:
             chosen = self.inside(grid.given_points)

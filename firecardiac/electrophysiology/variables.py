@@ -1,4 +1,4 @@
-"""What the electrophysiology holds from step to step, and what it shows."""
+"""The variables of the electrophysiology: its state between time steps, and the fields that it outputs."""
 
 from functools import partial
 from typing import TYPE_CHECKING
@@ -17,7 +17,7 @@ _PART = "electrophysiology"
 
 
 def tissue_variables(tissue: "Monodomain") -> list[Variable]:
-    """All of a Monodomain's variables. Those that are shown stand in the order of their columns."""
+    """Return all the variables of a Monodomain. Those that are output are in the order of their columns."""
     nodes = AtNodes(tissue.grid)
     stepping = []
     if tissue.multirate:
@@ -36,7 +36,7 @@ def tissue_variables(tissue: "Monodomain") -> list[Variable]:
 
 
 def common_variables(tissue: "Myocardium") -> list[Variable]:
-    """Those that every model of the tissue has."""
+    """Return the variables that every electrophysiology model has."""
     nodes = AtNodes(tissue.grid)
     membrane = tissue.membrane
     population = membrane.population
@@ -52,7 +52,7 @@ def common_variables(tissue: "Myocardium") -> list[Variable]:
     def gate(row: int) -> np.ndarray:
         return membrane.at_nodes(population.gate(row))
 
-    # Compiled models declare no states, since dozens of fields would swamp a frame.
+    # Compiled models declare no states, since dozens of fields would swamp the output.
     model = population.models[0]
     declared = model.states if isinstance(model, CellLaw) else ()
     return [

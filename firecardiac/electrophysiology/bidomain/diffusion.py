@@ -1,10 +1,11 @@
-"""The bidomain's diffusion step: backward Euler on the 2 × 2 block system
+"""The diffusion step of the bidomain model: backward Euler on the 2 × 2 block system
 
     | C / dt + K_i   K_i             | | v |   | C v_old / dt |
     | K_i            K_i + K_e + K_b | | φ | = | I            |
 
-with the lumped capacity C, the stiffness K of each space, and the electrodes' currents I. φ is on the scale
-of v. The matrix is symmetric, and positive definite once φ is held somewhere.
+C is the lumped capacity. K_i, K_e and K_b are the stiffness matrices of the intracellular space, the
+extracellular space and the bath, and I holds the electrodes' currents. The extracellular potential φ is on
+the dimensionless scale of v. The matrix is symmetric, and positive definite once φ is fixed somewhere.
 """
 
 import math
@@ -27,15 +28,21 @@ from firecardiac.solvers.presets import Preset
 
 # A step is solved once its root-mean-square error is below this, whatever the relative tolerance.
 _NEGLIGIBLE = 1e-7
-# Electrodes may meet at an edge, but no more than this part of a current may go straight into a ground.
+# Electrodes may meet at an edge, but at most this fraction of a current may go straight into a ground.
 _SHORTED = 0.5
 
 
 class BlockSystem:
-    """The matrix and the electrodes. A rank's rows are its nodes' v, and then its sites' φ.
+    """The bidomain block matrix, with the currents and Dirichlet conditions of its electrodes.
 
-    `capacitance` is χ Cm in µF/cm³, which turns S/m and µA into the units of the wave. A fast `layer`
-    diffuses v alone.
+    A rank's rows are v at its nodes, followed by φ at its extracellular sites.
+
+    Args:
+        space: The extracellular nodes of the tissue and the bath.
+        capacity: χ times the lumped mass at each owned node, in mm³.
+        capacitance: χ Cm in µF/cm³, which converts S/m and µA to the units of the equation for v.
+        stimuli: The extracellular electrodes.
+        layer: A fast-conducting layer, which diffuses v alone.
     """
 
     def __init__(
@@ -69,7 +76,7 @@ class BlockSystem:
             self.matrix = self._whole.duplicate(copy=True)
 
     def _check_not_shorted(self) -> None:
-        """Current at a site whose potential is held leaves by that electrode, and never enters the tissue."""
+        """Refuse a current electrode that lies mostly on Dirichlet nodes, where its current would be lost."""
         grid = self.space.grid
         for index, (stimulus, shares) in enumerate(self._electrodes):
             lost = grid.comm.allreduce(shares[self._held - grid.size].sum())
@@ -93,12 +100,13 @@ class BlockSystem:
 
         (v_rows, phi_rows), (v_columns, phi_columns) = map(rows_of, grid.stiffness_pattern())
         diagonal = self.first + np.arange(grid.size)
-        # With no ground, one node gets a leak. No current takes it, since all sum to zero, so φ is 0 there.
+        # With no ground, a leak at one node removes the null space. The currents sum to zero, so none flows
+        # through the leak, and φ is 0 there.
         self._leak = np.flatnonzero((grid.node_ids == 0) & (not self.is_grounded))
         leak = self.first + grid.size + self._leak
         rows = [v_rows, v_rows, phi_rows, phi_rows, diagonal, leak]
         columns = [v_columns, phi_columns, v_columns, phi_columns, diagonal, leak]
-        # Those of the layer and the bath, which do not deform.
+        # The entries of the fast layer and the bath, which do not deform.
         self._fixed_entries = []
         if layer:
             nodes, entries = layer.entries(grid)
@@ -129,7 +137,14 @@ class BlockSystem:
         dt: float,
         cuts: Sequence[CutCells | None] = (None, None),
     ) -> None:
-        """For D_i and D_e in each owned coarse cell, in mm²/ms, with their `cuts`, and a step in ms."""
+        """Assemble the block matrix.
+
+        Args:
+            inside: Shape (owned cells, d, d): the intracellular diffusivity D_i, in mm²/ms.
+            outside: The extracellular diffusivity D_e, in the same shape and unit.
+            dt: The time step, in ms.
+            cuts: The factors on D_i and on D_e in the cells that a region's border cuts.
+        """
         grid = self.space.grid
         intracellular = grid.stiffness_entries(inside, cuts[0])
         bulk = intracellular + grid.stiffness_entries(outside, cuts[1])
@@ -145,7 +160,7 @@ class BlockSystem:
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
 
     def residual(self, v: np.ndarray, guess: PETSc.Vec, t: float, dt: float, result: PETSc.Vec) -> None:
-        """That of a guess at the step from t to t + dt, once the guess has the electrodes' potentials."""
+        """Impose the Dirichlet values on `guess`, and put its residual for the step from t in `result`."""
         currents = np.zeros(self.space.size)
         for stimulus, shares in self._electrodes:
             level = stimulus.pulses.charge(t, t + dt) / dt / SPAN_MV
@@ -158,7 +173,7 @@ class BlockSystem:
         result.array[self._held] = 0
 
     def index_set(self, field: str) -> PETSc.IS:
-        """The rows of one of BIDOMAIN_FIELDS."""
+        """Return the rows of one of BIDOMAIN_FIELDS, as a PETSc index set."""
         grid = self.space.grid
         if field == BIDOMAIN_FIELDS[0]:
             return PETSc.IS().createStride(grid.size, self.first, 1, comm=grid.comm)
@@ -166,7 +181,7 @@ class BlockSystem:
 
 
 def _check_balance(stimuli: Sequence[ExtracellularStimulus]) -> None:
-    """Charge has nowhere else to go, so electrodes with one timing have to cancel."""
+    """Check that the currents of electrodes with the same timing sum to zero, as they must with no ground."""
     totals: dict[tuple[float | None, ...], list[float]] = {}
     for pulses in (stimulus.pulses for stimulus in stimuli):
         timing = (pulses.start, pulses.duration, pulses.period, pulses.count)
@@ -181,7 +196,7 @@ def _check_balance(stimuli: Sequence[ExtracellularStimulus]) -> None:
 
 
 class BlockDiffusion:
-    """Solves a BlockSystem with a preset, for the correction to a guess."""
+    """The linear solver of a BlockSystem, configured by a preset. It solves for the correction to a guess."""
 
     def __init__(self, system: BlockSystem, preset: Preset) -> None:
         self._system = system
@@ -208,11 +223,11 @@ class BlockDiffusion:
             )
 
     def unread_options(self) -> list[str]:
-        """Nothing is known until a linear system has been solved."""
+        """Return the preset's options that PETSc has not used, or none before the first linear solve."""
         return self.options.unread() if self.krylov_iterations else []
 
     def solve(self, v: np.ndarray, guess: np.ndarray, t: float, dt: float) -> None:
-        """Turn the guess, in place, into v and φ at t + dt. `v` is the potential before diffusion."""
+        """Overwrite `guess` with v and φ at t + dt. `v` is the potential before the diffusion step."""
         solution = PETSc.Vec().createWithArray(guess, self._residual.getSizes(), comm=self.ksp.comm)
         self._system.residual(v, solution, t, dt, self._residual)
         with options_of(self._preset):

@@ -1,4 +1,4 @@
-"""The space outside the cells: its nodes in the tissue and in a bath, and the electrodes in it."""
+"""The extracellular space of the bidomain model: its nodes in the tissue and the bath, and its electrodes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,17 +16,22 @@ from firecardiac.mesh.search import point_tree
 from firecardiac.mesh.simplices import area_vectors
 from firecardiac.models.ionic.pulses import Pulses
 
-# Nodes this close, as a part of the tissue's extent, are one.
+# Nodes coincide if they are this close, as a fraction of the tissue's extent.
 _SAME = 1e-7
 
 
 @dataclass(frozen=True)
 class ExtracellularStimulus:
-    """An electrode at the nodes where `inside(points)` holds and that lie `on` a boundary.
+    """An extracellular electrode, which injects a current or imposes a potential (a Dirichlet condition).
 
-    With a bath, that is a boundary of the bath. The amplitude of `pulses` is its total current in µA, or µA
-    for each mm of depth in 2D, spread evenly. A positive one makes it an anode. If it `holds_potential`, the
-    amplitude is in mV, and it holds 0 mV between pulses.
+    It covers the nodes that satisfy both `inside` and `on`.
+
+    Attributes:
+        pulses: The timing and amplitude. The amplitude is the total current in µA (µA per mm of depth in
+            2D), spread evenly over the electrode. A positive current makes the electrode an anode.
+        inside: A function from points in mm, of shape (n, d), to a mask of those in the electrode.
+        on: The label of a boundary. If there is a bath, it is a boundary of the bath.
+        holds_potential: Whether the amplitude is instead a potential in mV. It is 0 mV between pulses.
     """
 
     pulses: Pulses
@@ -36,15 +41,17 @@ class ExtracellularStimulus:
 
 
 class ExtracellularSpace:
-    """A rank's sites are its nodes of the tissue, and then its share of the bath's other nodes.
+    """The sites at which the extracellular potential is solved for.
 
-    The bath's mesh has to have a node at each of the tissue's, where the two meet.
+    A rank's sites are its nodes of the tissue, followed by its share of the bath's other nodes. The bath's
+    mesh must have a node at each of the tissue's nodes on their interface.
 
     Attributes:
-        size: how many sites this rank has.
-        first: how many the ranks before it have.
-        points, volumes: each site's position in mm, and its lumped volume in mm³.
-        bath_sites: for every node of the bath, its site's number among those of all ranks.
+        size: The number of sites on this rank.
+        first: The number of sites on all lower ranks.
+        points: The position of each site, in mm.
+        volumes: The lumped volume of each site, in mm³.
+        bath_sites: The global site number of every node of the bath.
     """
 
     def __init__(self, grid: FineMesh, bath: VolumeConductor | None) -> None:
@@ -71,7 +78,7 @@ class ExtracellularSpace:
         if not is_shared.any():
             raise InputError(f"the bath shares no node with the tissue. {span(grid.domain.given)}")
         others = np.setdiff1d(np.arange(len(mesh.points)), outer[is_shared])
-        # In slices across the longest side, so that most neighbours have one rank.
+        # Partition in slices across the longest side, so that most neighbours are on the same rank.
         others = others[np.argsort(mesh.points[others, np.ptp(mesh.points, axis=0).argmax()], kind="stable")]
         share = Layout(grid.comm, len(others))
         self._own_bath_nodes = others[share.index()]
@@ -88,18 +95,18 @@ class ExtracellularSpace:
         self.volumes += self._lumped(self.bath_sites[mesh.cells] - first, mesh.volumes)
 
     def _lumped(self, sites: np.ndarray, measures: np.ndarray) -> np.ndarray:
-        """At this rank's sites, their shares of some simplices' measures. Other sites are out of range."""
+        """Lump the measures of simplices onto this rank's sites. Sites of other ranks are out of range."""
         shares = np.broadcast_to(measures[:, None] / sites.shape[1], sites.shape)
         is_mine = (sites >= 0) & (sites < len(self.points))
         return np.bincount(sites[is_mine], shares[is_mine], len(self.points))
 
     @cached_property
     def routes(self) -> RowScatter:
-        """Between the sites and their slabs. Collective on first use."""
+        """The scatter between this rank's sites and their global order. Collective on first use."""
         return RowScatter(self.grid.comm, np.append(self.grid.node_ids, self._bath_ids), self._count)
 
     def shares(self, stimulus: ExtracellularStimulus) -> np.ndarray:
-        """Each site's part of an electrode: of its area if it is on a boundary, and else of its volume."""
+        """Return each site's fraction of an electrode: by area if it is on a boundary, or else by volume."""
         weights = self.volumes if stimulus.on is None else self._areas(stimulus.on)
         if stimulus.inside is not None:
             weights = weights * stimulus.inside(self.points)

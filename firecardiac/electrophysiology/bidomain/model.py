@@ -1,4 +1,4 @@
-"""The bidomain model, with a bath if there is one."""
+"""The bidomain model, with an optional bath."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -24,15 +24,23 @@ from firecardiac.solvers.presets import PresetLike, load_preset
 
 
 class Bidomain(Monodomain):
-    """Solves, for v and for the extracellular potential φ on the same scale,
+    """The bidomain model, for the transmembrane potential v and the extracellular potential φ.
 
-        χ ∂v/∂t − div(D_i ∇(v + φ)) = −g + I,    −div(D_i ∇(v + φ) + D_e ∇φ) = I_e,
+        χ ∂v/∂t − div(D_i ∇(v + φ)) = −g + I,    −div(D_i ∇(v + φ) + D_e ∇φ) = I_e
 
-    and div(σ_b ∇φ) = −I_e in a `bath`. D_i and D_e follow from the monodomain's `conductivity` and the
-    `ratios` σ_e / σ_i along the fibres and across, and each deforms and feels stress as that does. Equal
-    ratios give the monodomain's v. A fast layer diffuses v alone, as does the term in D1, in its own step.
+    In a bath, div(σ_b ∇φ) = −I_e. Both potentials are on the same dimensionless scale. D_i and D_e follow
+    from the monodomain `conductivity` and from `ratios`, and depend on deformation and stress in the same
+    way. Equal ratios give the v of the monodomain model. The nonlinear term in D1 diffuses v alone, in a step
+    of its own.
 
-    `capacitance` is χ Cm in µF/cm³. The other arguments are those of Monodomain, but for `adaptive`.
+    Args:
+        mesh: A Firedrake mesh, a MeshData or a Domain, in mm.
+        ratios: σ_e / σ_i along the fibres and across them.
+        bath: A volume conductor around the tissue.
+        extracellular_stimuli: The extracellular electrodes.
+        capacitance: χ Cm, in µF/cm³.
+        fast_layer: A fast-conducting layer on a boundary, which diffuses v alone.
+        **settings: The other arguments of Monodomain, except `adaptive`.
     """
 
     model = "bidomain"
@@ -62,13 +70,13 @@ class Bidomain(Monodomain):
         self._capacitance = capacitance
         super().__init__(mesh, **settings)
         self.phi = np.zeros(self.system.space.size)
-        # What the last diffusion step did to v and to φ. The next one starts from the same.
+        # The increments of v and φ in the last diffusion step, which are the first guess for the next.
         self.v_change = np.zeros(self.grid.size)
         self.phi_change = np.zeros(len(self.phi))
 
     @cached_property
     def system(self) -> BlockSystem:
-        """The block matrix, and the sites of `phi` as its `space`."""
+        """The block system, whose `space` has the sites at which `phi` is stored."""
         with located("electrophysiology.bath"):
             space = ExtracellularSpace(self.grid, self._bath)
         capacity = self.chi * self.grid.mass
@@ -126,7 +134,7 @@ class Bidomain(Monodomain):
         self.phi[:] = phi
 
     def extracellular(self) -> np.ndarray:
-        """φ in mV at `system.space.points`. With no ground, its mean over the tissue is 0. Collective."""
+        """Return φ in mV at `system.space.points`. With no ground, its tissue mean is 0. Collective."""
         if self.system.is_grounded:
             return SPAN_MV * self.phi
         mass = self.grid.mass
@@ -134,7 +142,7 @@ class Bidomain(Monodomain):
         return SPAN_MV * (self.phi - total / volume)
 
     def variables(self) -> list[Variable]:
-        """A Monodomain's, and φ."""
+        """Return the variables of a Monodomain, and those of the extracellular potential."""
         nodes = AtNodes(self.grid)
         sites = AtSites(lambda: self.system.space.routes)
 
@@ -150,14 +158,14 @@ class Bidomain(Monodomain):
         ]
 
 
-def _explain_miss(name: str, point: Sequence[float], tissue: MeshData, bath: MeshData) -> NoReturn:
+def _raise_not_in_bath(name: str, point: Sequence[float], tissue: MeshData, bath: MeshData) -> NoReturn:
     if nearest_in_mesh(tissue, as_point(tissue, list(point)))[2] <= 1e-6 * tissue.extent:
         raise InputError(f"'{name}' is inside the tissue, not in the bath. Move it out, or use a [[probe]].")
     raise InputError(f"'{name}' is not in the bath. Move it in. {span(bath)}")
 
 
 class BathElectrodes:
-    """Records a Bidomain's own φ, in mV, at named points of its bath."""
+    """Electrodes at named points of the bath (in mm), which record a Bidomain's extracellular potential."""
 
     def __init__(self, tissue: Bidomain, electrodes: Mapping[str, Sequence[float]]) -> None:
         space = tissue.system.space
@@ -169,12 +177,12 @@ class BathElectrodes:
             try:
                 cell, in_cell = locate(space.bath.mesh, point)
             except InputError:
-                _explain_miss(name, point, tissue.domain.given, space.bath.mesh)
+                _raise_not_in_bath(name, point, tissue.domain.given, space.bath.mesh)
             sites = space.bath_sites[space.bath.mesh.cells[cell]] - space.first
             is_mine = (sites >= 0) & (sites < space.size)
             weights[sites[is_mine]] = in_cell[is_mine]
 
     def __call__(self) -> dict[str, float]:
-        """φ at each electrode, for the tissue as it is now. Every rank must call it."""
+        """Return the current value of φ at each electrode, in mV. Collective."""
         own = self._weights @ self._tissue.extracellular()
         return dict(zip(self._names, self._tissue.grid.comm.allreduce(own)))

@@ -1,9 +1,10 @@
-"""How fast a cell model's wave runs along chains of nodes, from coarse ones to a resolved one.
+"""The conduction velocity of an ionic model on discrete 1D cables, from coarse to fully resolved.
 
     dv_i/dt = −g + r (w_{i+1} − 2 w_i + w_{i−1}),    w = v + ρ v²/2
 
-For a spacing h, the coupling is r = D(0) / h² in 1/ms, and the growth is ρ = (dD/dv) / D(0). Speeds are in
-nodes per ms, so they depend on nothing else but the cells and the time step.
+For a node spacing h, the `coupling` is r = D(0) / h², in 1/ms. The `growth` ρ = (dD/dv) / D(0) measures the
+nonlinearity of the diffusion. Velocities are in nodes per ms, so for given r and ρ they depend only on the
+ionic model and the time step.
 """
 
 import math
@@ -16,33 +17,46 @@ from scipy.linalg.lapack import dgtsv
 from firecardiac.models.ionic.cache import cached, fingerprint
 from firecardiac.models.ionic.model import IonicModel, Start
 
-# In 1/ms: from below block to where the spacing no longer matters.
+# The couplings to measure, in 1/ms: from below conduction block to where the spacing no longer matters.
 COUPLINGS = np.geomspace(0.025, 25.6, 21)
-# It leaves an error of 0.3%, which is that of the step with the other sign.
+# The coupling of a resolved cable, in 1/ms. Its error of 0.3% is equal and opposite to the time step's.
 _RESOLVED_COUPLING = 100.0
-# A wave that reaches no new node for this long has blocked, in ms.
-_PATIENCE = 12.0
-# In ms. Shorter steps change no speed.
+# Conduction has blocked if no new node activates for this long, in ms.
+_BLOCK_TIMEOUT = 12.0
+# The time step below which the conduction velocity no longer changes, in ms.
 _SHORTEST_STEP = 5e-4
 # The ρ up to which D(0) sets the width of a wavefront.
 MODERATE_GROWTH = 2.0
 
 
 def _share_at_rest(growth: float) -> float:
-    """A factor on the couplings. Where dD/dv outweighs D(0), it is what sets a wavefront's width."""
+    """Return a factor on the couplings for large ρ, where dD/dv and not D(0) sets the wavefront's width."""
     return min(1.0, (1 + 1.6 * MODERATE_GROWTH) / (1 + 1.6 * growth))
 
 
 @dataclass(frozen=True)
 class Chain:
-    """Cells in the state `start`, whose ionic current is multiplied by `current_scale`."""
+    """A discrete 1D cable of one ionic model.
+
+    Attributes:
+        model: The ionic model.
+        start: The initial state of every node.
+        current_scale: A factor on the ionic current.
+    """
 
     model: IonicModel
     start: Start
     current_scale: float = 1.0
 
     def speeds(self, couplings: np.ndarray, growth: float, dt: float, explicit: bool) -> np.ndarray:
-        """In nodes per ms for each coupling, with steps of dt in ms. It is 0 where the wave blocks."""
+        """Measure the conduction velocity for each coupling, in nodes per ms. It is 0 if conduction blocks.
+
+        Args:
+            couplings: The values of r, in 1/ms.
+            growth: The nonlinearity ρ.
+            dt: The time step, in ms.
+            explicit: Whether diffusion is stepped by forward Euler, and not by backward Euler.
+        """
         identity = _identity(self.model)
         dt = max(dt, _SHORTEST_STEP)
 
@@ -56,14 +70,14 @@ class Chain:
         return np.array(cached(fingerprint(identity, start, settings, _METHOD), work))
 
     def resolved_speed(self, growth: float) -> float:
-        """κ in c = κ √D(0), in 1/√ms. It is 0 if the cells carry no wave."""
+        """Return κ in the converged conduction velocity c = κ √D(0), in 1/√ms, or 0 if nothing propagates."""
         coupling = _RESOLVED_COUPLING * _share_at_rest(growth)
         dt = 0.4 / (coupling * (1 + 1.6 * growth))
         (speed,) = self.speeds(np.array([coupling]), growth, min(dt, 0.002), explicit=True)
         return speed / math.sqrt(coupling)
 
     def _measured(self, couplings: np.ndarray, growth: float, dt: float, explicit: bool) -> np.ndarray:
-        """All the chains stand in one array, with no link from the end of one to the start of the next."""
+        """Simulate all the cables in one array, with no link from the end of one to the start of the next."""
         lengths = (16 + 28 * np.sqrt(couplings * (1 + growth))).astype(int)
         starts = np.cumsum(lengths) - lengths
         links = np.repeat(couplings, lengths)[:-1]
@@ -75,7 +89,7 @@ class Chain:
         gates = np.repeat(self.start.gates[:, None], len(v), axis=1)
         times = np.full(len(v), np.nan)
         t = latest = 0.0
-        while t < latest + _PATIENCE and np.isnan(times).any():
+        while t < latest + _BLOCK_TIMEOUT and np.isnan(times).any():
             before = v.copy()
             self.model.react(v, gates, dt, self.current_scale)
             if t < 2:
@@ -91,12 +105,12 @@ class Chain:
         return np.nan_to_num((last - first) / (times[last] - times[first]))
 
 
-# Part of the cache's key, so that no other release's measurement is taken.
+# Part of the cache key, so that measurements by another release are never used.
 _METHOD = Path(__file__).read_bytes()
 
 
 def _identity(model: IonicModel) -> object:
-    """What tells a model from any other, or None for one whose code is the user's."""
+    """Return what identifies a model in the cache, or None if its code is the user's."""
     if not type(model).__module__.startswith("firecardiac."):
         return None
     return getattr(model, "key", None) or getattr(model, "parameters", None)
@@ -116,7 +130,7 @@ def _diffuse_explicitly(v: np.ndarray, links: np.ndarray, growth: float) -> None
 
 
 def _diffuse_implicitly(v: np.ndarray, links: np.ndarray, growth: float) -> None:
-    """Backward Euler, by Newton's method."""
+    """Take a backward Euler step in place, by Newton's method."""
     before = v.copy()
     total = np.append(links, 0) + np.append(0, links)
     for _ in range(2 if growth else 1):
@@ -126,9 +140,10 @@ def _diffuse_implicitly(v: np.ndarray, links: np.ndarray, growth: float) -> None
 
 
 class Response:
-    """A chain's speed against its coupling, for the `growths` ρ that a tissue has, and back again.
+    """A cable's conduction velocity as a function of its coupling r, and the inverse of that function.
 
-    Between those ρ it interpolates. Beyond the largest coupling, speed grows as its square root.
+    It is measured at each of the tissue's `growths` ρ, and interpolated between them. Beyond the largest
+    measured coupling, the velocity grows as √r.
     """
 
     def __init__(self, chain: Chain, growths: np.ndarray, dt: float, explicit: bool) -> None:
@@ -150,15 +165,15 @@ class Response:
         return np.sum([share * value for share, value in zip(shares, values)], axis=0)
 
     def resolved_speed(self, coupling: np.ndarray, growth: np.ndarray) -> np.ndarray:
-        """κ √r: the speed in nodes per ms that neither the spacing nor the step has changed."""
+        """Return κ √r, the conduction velocity in nodes per ms with no discretisation error."""
         return np.interp(growth, self._growths, self._kappas) * np.sqrt(coupling)
 
     def speed(self, coupling: np.ndarray, growth: np.ndarray) -> np.ndarray:
-        """In nodes per ms, and 0 where the wave blocks."""
+        """Return the discrete conduction velocity in nodes per ms, which is 0 where conduction blocks."""
         found = [np.exp(np.interp(np.log(coupling), xs, ys, left=-np.inf)) for xs, ys in self._curves]
         return self._blended(found, growth)
 
     def coupling(self, speed: np.ndarray, growth: np.ndarray) -> np.ndarray:
-        """That which gives this speed; or the least that conducts, if the speed is lower than any."""
+        """Return the coupling that gives a velocity, or the least that conducts if none is slow enough."""
         logarithm = np.log(speed.clip(1e-300))
         return np.exp(self._blended([np.interp(logarithm, *curve[::-1]) for curve in self._curves], growth))

@@ -1,7 +1,7 @@
-"""The conductivity that gives waves their resolved speed on a coarse mesh, with a long step.
+"""A correction of the conductivity that restores the conduction velocity on a coarse mesh with a long step.
 
-Along each axis of the fibres' frame, a cell stands for a chain of nodes with the spacing that the wave feels
-there. The chain's coupling is raised until it has the speed κ √D of resolved tissue.
+Along each axis of the fibre frame, a mesh cell is modelled as a discrete 1D cable with the mesh's effective
+spacing in that direction. The cable's coupling is adjusted until it has the converged velocity κ √D.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,15 +18,19 @@ from firecardiac.mesh.simplices import unit
 
 _ROUNDS = 5
 _INSULATING = 1e-30
-# A coarse mesh's fronts are no ellipses. The axes may be this far off, to bring other directions nearer.
+# Wavefronts on a coarse mesh are not ellipses. The velocity along an axis may have this relative error, to
+# reduce the error in other directions.
 _COMPROMISE = 0.03
 
 
 @dataclass(frozen=True)
 class Tissue:
-    """What the wave runs in. Every array has a row for each cell.
+    """The fibre frame and the ionic model in each mesh cell, as the correction needs them.
 
-    `frames` is (cells, d, d), with an axis in each row. `responses[kinds[cell]]` is that of a cell's model.
+    Attributes:
+        frames: Shape (cells, d, d): the fibre frame, with an axis in each row.
+        kinds: Shape (cells,): the index of each cell's ionic model.
+        responses: The relation between coupling and conduction velocity, for each ionic model.
     """
 
     frames: np.ndarray
@@ -34,20 +38,20 @@ class Tissue:
     responses: Sequence[Response]
 
     def part(self, cells: np.ndarray) -> "Tissue":
-        """Some of the cells."""
+        """Return the tissue restricted to some mesh cells."""
         return Tissue(self.frames[cells], self.kinds[cells], self.responses)
 
     @property
     def conducts(self) -> np.ndarray:
-        """Whether each cell's model carries a wave at all."""
+        """Whether the ionic model of each mesh cell propagates an action potential at all."""
         return np.array([response.conducts for response in self.responses])[self.kinds]
 
     def on_axes(self, tensors: np.ndarray) -> np.ndarray:
-        """Shape (cells, d): a · D a for each axis a."""
+        """Return a · D a for each axis a of the fibre frame, in shape (cells, d)."""
         return ((self.frames @ tensors) * self.frames).sum(axis=2)
 
     def ask(self, question: str, values: np.ndarray, growth: np.ndarray) -> np.ndarray:
-        """A method of each cell's Response."""
+        """Evaluate the Response method named `question` in each mesh cell, with that cell's ionic model."""
         answers = np.empty_like(values)
         for kind, response in enumerate(self.responses):
             own = self.kinds == kind
@@ -57,18 +61,26 @@ class Tissue:
 
 @dataclass(frozen=True)
 class VelocityCorrection:
-    """For each cell and axis, the `spacing` in mm, and the part of the resolved speed to `aim` for."""
+    """The correction of the conductivity in each mesh cell, along each axis of the fibre frame.
+
+    The methods take `at_rest` = D(0) and `per_potential` = dD/dv, in mm²/ms and of shape (cells, d, d).
+
+    Attributes:
+        tissue: The fibre frames and ionic models.
+        spacing: Shape (cells, d): the effective node spacing, in mm.
+        aim: Shape (cells, d): the target conduction velocity, as a fraction of the converged one.
+    """
 
     tissue: Tissue
     spacing: np.ndarray
     aim: np.ndarray
 
     def part(self, cells: np.ndarray) -> "VelocityCorrection":
-        """Some of the cells."""
+        """Return the correction restricted to some mesh cells."""
         return VelocityCorrection(self.tissue.part(cells), self.spacing[cells], self.aim[cells])
 
     def gains(self, at_rest: np.ndarray, per_potential: np.ndarray) -> np.ndarray:
-        """Shape (cells, d): the factor on the conductivity along each axis, given D(0) and dD/dv."""
+        """Return the factor on the conductivity along each axis, in shape (cells, d)."""
         tissue = self.tissue
         conductivity = tissue.on_axes(at_rest).clip(_INSULATING)
         growth = tissue.on_axes(per_potential) / conductivity
@@ -78,12 +90,12 @@ class VelocityCorrection:
         return np.where(tissue.conducts[:, None] & (conductivity > _INSULATING), gains, 1)
 
     def corrected(self, at_rest: np.ndarray, per_potential: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """S D S for both tensors, where S stretches each axis by the root of its gain."""
+        """Return S D S for both tensors, where S is the `stretch`."""
         S = self.stretch(at_rest, per_potential)
         return S @ at_rest @ S, S @ per_potential @ S
 
     def in_cut_cells(self, cut: CutCells, at_rest: np.ndarray, per_potential: np.ndarray) -> CutCells:
-        """The factors on the corrected tensors. Slower children need more gain than their coarse cell."""
+        """Return the cut cells' factors on the corrected tensors. Slower fine cells need a larger gain."""
         cells, on_rest, on_growth, which = cut.kinds()
         own = self.part(cells)
         whole = own.gains(at_rest[cells], per_potential[cells])
@@ -94,7 +106,9 @@ class VelocityCorrection:
         return CutCells(cut.cells, extra * cut.at_rest, extra * cut.per_potential)
 
     def stretch(self, at_rest: np.ndarray, per_potential: np.ndarray) -> np.ndarray:
-        """That S, in shape (cells, d, d)."""
+        """Return the tensor S that scales each axis by the square root of its gain, in shape
+        (cells, d, d).
+        """
         return along_axes(self.tissue.frames, np.sqrt(self.gains(at_rest, per_potential)))
 
 
@@ -102,7 +116,10 @@ Tensors = tuple[np.ndarray, np.ndarray]
 
 
 def _normals(tissue: Tissue, at_rest: np.ndarray) -> Iterator[np.ndarray]:
-    """Each (cells, d): the axes; then for each two of them, both directions to which they give alike."""
+    """Yield wavefront normals of shape (cells, d): the axes, and then two diagonals for each pair of axes.
+
+    Both axes contribute equally to the conductivity along a diagonal.
+    """
     axes = tissue.frames.transpose(1, 0, 2)
     yield from axes
     scaled = axes / np.sqrt(tissue.on_axes(at_rest).clip(_INSULATING)).T[:, :, None]
@@ -112,9 +129,17 @@ def _normals(tissue: Tissue, at_rest: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def expected_speeds(edges: Edges, tissue: Tissue, physical: Tensors, used: Tensors) -> Tensors:
-    """The spacing in mm, and the part of its resolved speed that a plane wave has with the `used` tensors.
+    """Estimate the conduction velocity of plane waves in each mesh cell.
 
-    Both have a row for each cell, and a column for each axis and then for the directions between them.
+    Args:
+        edges: The edges of the fine mesh.
+        tissue: The fibre frames and ionic models.
+        physical: The physical D(0) and dD/dv, in mm²/ms.
+        used: The D(0) and dD/dv that the solver uses.
+
+    Returns:
+        The effective spacing in mm, and the conduction velocity as a fraction of the converged one. Both have
+        shape (cells, d²), with a column for each axis and then for each diagonal between two axes.
     """
     conductances = edges.conductances(used[0])
 
@@ -134,18 +159,18 @@ def expected_speeds(edges: Edges, tissue: Tissue, physical: Tensors, used: Tenso
 
 
 def calibrated(edges: Edges, tissue: Tissue, physical: Tensors) -> VelocityCorrection:
-    """The correction for undeformed tissue. The spacings depend on it in turn, so it is iterated."""
+    """Compute the correction for undeformed tissue, by iteration, since the spacings depend on it in turn."""
     dimension = tissue.frames.shape[1]
     spacing = expected_speeds(edges, tissue, physical, physical)[0][:, :dimension]
     correction = VelocityCorrection(tissue, spacing, np.ones_like(spacing))
     for _ in range(_ROUNDS):
         spacings, shares = expected_speeds(edges, tissue, physical, correction.corrected(*physical))
-        misses = np.log(shares.clip(0.6))
-        # How much faster than an axis the directions beside it are.
+        errors = np.log(shares.clip(0.6))
+        # How much faster conduction is along the diagonals beside an axis than along the axis.
         surplus = np.zeros_like(spacing)
         for index, (i, j) in enumerate(combinations(range(dimension), 2)):
-            plus, minus = misses[:, dimension + 2 * index :][:, :2].T
-            surplus[:, [i, j]] += (plus + minus - misses[:, i] - misses[:, j])[:, None] / 2
+            plus, minus = errors[:, dimension + 2 * index :][:, :2].T
+            surplus[:, [i, j]] += (plus + minus - errors[:, i] - errors[:, j])[:, None] / 2
         correction = VelocityCorrection(
             tissue,
             spacing=correction.spacing**0.3 * spacings[:, :dimension] ** 0.7,

@@ -1,4 +1,4 @@
-"""What a tissue's mesh and step do to the speeds of its waves, with a correction or without."""
+"""Estimates of the error in conduction velocity from the mesh and the time step, and warnings about it."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -23,22 +23,23 @@ from firecardiac.mesh.parallel.reductions import global_any, global_percentile, 
 if TYPE_CHECKING:
     from firecardiac.electrophysiology.monodomain import Monodomain
 
-# The part of its speed by which a wave may be off before the user is told.
+# The relative error in conduction velocity beyond which the user is warned.
 TRUSTED_ERROR = 0.1
 # A greater factor on the conductivity smooths repolarisation, and makes small stimuli fail.
 TRUSTED_GAIN = 8.0
-# Slow tissue with such a gain may fail to excite a neighbour that conducts this many times better.
+# Slow tissue with more than this gain may fail to excite a better conductor: a source-sink mismatch.
 _WEAK_SOURCE_GAIN = 3.0
+# The ratio of conductivities beyond which that mismatch is a risk.
 _STRONG_SINK = 3.0
-# Chains are run at multiples of this ρ, so that similar tissues share them in the cache.
+# Cables are simulated at multiples of this ρ, so that similar tissues share them in the cache.
 _GROWTH_STEP = 0.25
-_MOST_GROWTHS = 4
+_MAX_GROWTHS = 4
 
 
 def _growths(mesh: MeshData, ratios: np.ndarray) -> np.ndarray:
-    """A few values of ρ that span these, with room for what stress does to them."""
+    """Return a few values of ρ that span `ratios`, with a margin for the effect of stress."""
     is_large = ratios > MODERATE_GROWTH
-    # Slow tissue may have any ρ, so each such value stands between two powers of √2.
+    # Slow tissue may have any ρ, so each such value is bracketed by two powers of √2.
     levels = global_unique(mesh, np.floor(2 * np.log2(ratios[is_large])))[0]
     return np.unique(
         [*_moderate_growths(mesh, ratios[~is_large]), *2 ** (levels / 2), *2 ** ((levels + 1) / 2)]
@@ -50,12 +51,14 @@ def _moderate_growths(mesh: MeshData, ratios: np.ndarray) -> np.ndarray:
         return np.zeros(1)
     low, high = (global_percentile(mesh, ratios, percent) / _GROWTH_STEP for percent in (1, 99))
     ends = np.floor(0.85 * low), np.ceil(1.15 * high)
-    return _GROWTH_STEP * np.unique(np.linspace(*ends, _MOST_GROWTHS).round())
+    return _GROWTH_STEP * np.unique(np.linspace(*ends, _MAX_GROWTHS).round())
 
 
 @dataclass(frozen=True)
 class _Typical:
-    """Means over some cells: of the conductivity's trace, and of what WaveSpeeds has by the same names."""
+    """Means over some mesh cells of the conductivity's trace, and of the estimates of
+    ConductionVelocities.
+    """
 
     conductivity: float
     uncorrected: np.ndarray
@@ -64,13 +67,16 @@ class _Typical:
 
 
 class ConductionVelocities:
-    """Estimates for plane waves in the undeformed tissue, from chains of its own cells.
+    """The estimated conduction velocities of plane waves in the undeformed tissue.
+
+    The estimates come from discrete 1D cables of the tissue's own ionic models.
 
     Attributes:
-        correction: For every cell of the MeshData, or None unless `correct` was asked for.
-        uncorrected, expected: The typical part of its resolved speed that a wave has, without and with it:
-            along the fibres, along the other axes, and then in the directions between them.
-        gains: The typical factor on the conductivity along each axis.
+        correction: The correction in every cell of the MeshData, or None unless `correct` is true.
+        uncorrected: The mean conduction velocity without the correction, as a fraction of the converged one:
+            along the fibres, along the other axes, and then along the diagonals between them.
+        expected: The same with the correction, if there is one.
+        gains: The mean factor on the conductivity along each axis.
     """
 
     def __init__(self, monodomain: "Monodomain", fibres: Fibres | None, correct: bool) -> None:
@@ -86,7 +92,7 @@ class ConductionVelocities:
     def _estimated(
         self, monodomain: "Monodomain", fibres: Fibres | None
     ) -> tuple[VelocityCorrection | None, _Typical, list[_Typical]]:
-        """The correction, the whole tissue, and each part of it that has its own cells or conductivity."""
+        """Return the correction, and means over the tissue and over each region of like model and D."""
         mesh = monodomain.domain.data
         cells = np.arange(len(mesh.cells))
         frames = cell_frames(mesh, fibres, cells)
@@ -134,19 +140,19 @@ class ConductionVelocities:
         return correction, typical(counted if regions else np.ones_like(counted)), regions
 
     def note(self) -> str:
-        """What the correction did, in a line."""
+        """Return a one-line summary of what the correction did."""
         if not self._regions:
             return "correct_speed: the tissue carries no wave, so nothing was corrected"
         dimension = len(self.gains)
         return (
             f"correct_speed: the conductivity is {self.gains[0]:.2f} times the physical one along the fibres "
-            f"and {self.gains[1:].mean():.2f} across, where waves would have had {self.uncorrected[0]:.0%} "
-            f"and {self.uncorrected[1:dimension].mean():.0%} of their speed. They should now have "
-            f"{self.expected.min():.0%} to {self.expected.max():.0%}, by direction"
+            f"and {self.gains[1:].mean():.2f} across, where the conduction velocities would have been "
+            f"{self.uncorrected[0]:.0%} and {self.uncorrected[1:dimension].mean():.0%} of their converged "
+            f"values. They should now be {self.expected.min():.0%} to {self.expected.max():.0%}, by direction"
         )
 
     def warning(self, may_correct: bool = True) -> str | None:
-        """Why the speeds cannot be trusted, and what to do about it; or None."""
+        """Return a warning, with a remedy, if the conduction velocities are unreliable, or else None."""
         if not self._regions:
             return None
         finer = "raise electrophysiology.divisions"
@@ -154,11 +160,11 @@ class ConductionVelocities:
         poorest = max(self._regions, key=lambda region: region.gains.max())
         gain = poorest.gains.max()
         too_coarse = (
-            f"the mesh is too coarse for the wave{where}: "
+            f"the mesh is too coarse for the electrophysiology{where}: "
             f"correct_speed multiplies the conductivity by {gain:.0f}"
         )
         if gain > TRUSTED_GAIN:
-            harm = "which smooths repolarisation and may smother a stimulus"
+            harm = "which smooths repolarisation and may make a stimulus fail"
             return f"{too_coarse}, {harm}. To trust it, {finer}."
         best = max(region.conductivity for region in self._regions)
         if gain > _WEAK_SOURCE_GAIN and best > _STRONG_SINK * poorest.conductivity:
@@ -167,10 +173,10 @@ class ConductionVelocities:
         worst = expected[np.abs(expected - 1).argmax()]
         if abs(worst - 1) <= TRUSTED_ERROR:
             return None
-        effect = "block" if worst < 0.05 else f"have about {worst:.0%} of their speed"
-        fix = f"To mend that, {finer}."
+        effect = "block" if worst < 0.05 else f"have about {worst:.0%} of their true conduction velocity"
+        fix = f"To fix that, {finer}."
         if not may_correct:
-            fix = f"To mend that, {finer} and lower its dt."
+            fix = f"To fix that, {finer} and lower its dt."
         elif not self._is_corrected:
             fix = f"Set electrophysiology.correct_speed = true, or {finer} and lower its dt."
         return (

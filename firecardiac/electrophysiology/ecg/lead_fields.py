@@ -1,6 +1,10 @@
-"""Lead fields: the potential Z that a unit current at an electrode sets up in the heart.
+"""ECG lead fields: the potential Z that a unit current at an electrode sets up in the heart.
 
-By reciprocity, that electrode records −∫ ∇Z · σ_i ∇V dx. So the torso is solved once, and never in a step.
+By reciprocity, that electrode records
+
+    φ = −∫ ∇Z · σ_i ∇V dx.
+
+The torso problem is therefore solved once, before the run, and never in a time step.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,9 +25,9 @@ from firecardiac.solvers.options import linear_failure_reason
 
 Electrodes = Mapping[str, Sequence[float] | np.ndarray]
 
-# An electrode this far outside the torso, in mm, is put on its skin.
+# An electrode up to this far outside the torso, in mm, is moved onto its surface.
 SNAP_DISTANCE = 15.0
-# A node of the heart may lie outside a torso's cell by this part of the cell.
+# A node of the heart may lie outside a torso's cell by this fraction of the cell.
 _OVERHANG = 0.1
 
 
@@ -39,7 +43,10 @@ def check_outside(tissue: MeshData, electrodes: Electrodes) -> None:
 
 
 def unbounded_fields(grid: FineMesh, electrodes: Electrodes, conductivity: float) -> np.ndarray:
-    """Z = 1 / (4π σ r) in kΩ, in shape (electrodes, owned nodes), for σ in S/m."""
+    """Return the lead fields Z = 1 / (4π σ r) of an unbounded medium, for its conductivity σ in S/m.
+
+    They are in kΩ, and have shape (electrodes, owned nodes).
+    """
     points = grid.given_points
     distances = np.array([np.linalg.norm(points - point, axis=1) for point in electrodes.values()])
     return 1 / (4 * np.pi * conductivity * distances)
@@ -48,17 +55,26 @@ def unbounded_fields(grid: FineMesh, electrodes: Electrodes, conductivity: float
 def torso_fields(
     grid: FineMesh, electrodes: Electrodes, torso: VolumeConductor | None, bulk: np.ndarray | None = None
 ) -> np.ndarray:
-    """Like `unbounded_fields`, for −div(σ ∇Z) = δ(x − x_electrode) − δ(x − x_first) in an insulated torso.
+    """Compute the lead fields in an insulated torso, relative to the first electrode. Collective.
 
-    Only rank 0 needs the `torso`. Its mesh has to fill the heart, but need not match the heart's. Where a
-    cell's centre is in muscle it takes that muscle's `bulk` conductivity, a tensor for each owned cell.
+        −div(σ ∇Z) = δ(x − x_electrode) − δ(x − x_first)
+
+    Args:
+        grid: The heart's fine mesh.
+        electrodes: The position of each electrode by name, in mm.
+        torso: The torso, which only rank 0 needs. Its mesh must cover the heart, but need not conform to it.
+        bulk: Shape (owned cells, 3, 3): the myocardium's bulk conductivity σ_i + σ_e in S/m. It replaces the
+            torso's conductivity in the torso cells whose centres are in the myocardium.
+
+    Returns:
+        Z in kΩ, in shape (electrodes, owned nodes).
     """
     comm = grid.comm
     tissue = grid.domain.given
     near, corners = on_root(comm, lambda: _cells_near(torso, tissue))
     cells, weights = together(comm, lambda: _holding(corners, grid.given_points))
 
-    # The sum of the tensors that the ranks find at each centre, and how many do.
+    # For each torso cell's centre, the sum of the tensors that the ranks find there, and their number.
     found = np.zeros((len(near), 10))
     if bulk is not None:
         own = tissue.points[tissue.cells[grid.domain.owned_cells]]
@@ -78,7 +94,7 @@ def torso_fields(
 
 
 def _cells_near(torso: VolumeConductor | None, tissue: MeshData) -> tuple[np.ndarray, np.ndarray]:
-    """Those that overlap the tissue's bounding box, and their corners."""
+    """Return the torso cells that overlap the tissue's bounding box, and their corners."""
     assert torso
     corners = torso.mesh.points[torso.mesh.cells]
     points = tissue.skin.points
@@ -94,8 +110,8 @@ def _holding(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.nd
     if weights.min() < -_OVERHANG:
         place = points[weights.min(axis=1).argmin()].round(1).tolist()
         raise InputError(
-            f"the heart is not all inside the torso, as at {place} mm. A torso's mesh has to fill the "
-            "heart's place too. For a generated one, raise ecg.scale."
+            f"the heart is not all inside the torso, as at {place} mm. A torso's mesh has to cover the "
+            "heart's volume too. For a generated one, raise ecg.scale."
         )
     return cells, weights
 
@@ -108,13 +124,13 @@ def _unit_current(mesh: MeshData, name: str, point: Sequence[float] | np.ndarray
 
 
 def _potentials(mesh: MeshData, tensors: np.ndarray, electrodes: Electrodes) -> np.ndarray:
-    """Shape (electrodes, vertices), by linear elements and multigrid on this process alone."""
+    """Solve for the lead fields, shaped (electrodes, vertices), by P1 elements and multigrid on one rank."""
     sources = np.array([_unit_current(mesh, name, point) for name, point in electrodes.items()])
     entries = element_matrices(mesh, slice(None), tensors).ravel()
     stiffness = sparse.csr_matrix((entries, element_pattern(mesh.cells)))
     if (parts := connected_components(stiffness, directed=False)[0]) > 1:
         raise InputError(f"the torso has {parts} parts that share no vertex. Mesh its organs as one body.")
-    # A leak that no current takes, since each source has its sink. It fixes the constant.
+    # A leak at one node removes the null space. No current flows through it, since each source has a sink.
     stiffness[0, 0] *= 2
     indices = (stiffness.indptr.astype(PETSc.IntType), stiffness.indices.astype(PETSc.IntType))
     matrix = PETSc.Mat().createAIJ(stiffness.shape, csr=(*indices, stiffness.data), comm=PETSc.COMM_SELF)

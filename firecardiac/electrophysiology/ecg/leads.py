@@ -1,4 +1,4 @@
-"""The twelve leads of an ECG, as sums of the electrodes' potentials."""
+"""The twelve standard ECG leads, as linear combinations of the electrode potentials."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,14 +13,18 @@ Recording = Mapping[str, np.ndarray]
 
 
 def limb_leads_from(known: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """All six limb leads, from any two or more. They are sums of three electrodes' potentials."""
+    """Return all six limb leads from any two or more, since all combine the same three electrodes."""
     rows = dict(zip(LEADS[:6], lead_matrix(ELECTRODE_NAMES)[:, :3]))
     potentials = np.linalg.pinv([rows[name] for name in known], 1e-9) @ np.array(list(known.values()))
     return {name: row @ potentials for name, row in rows.items()}
 
 
 def lead_matrix(electrodes: Sequence[str]) -> np.ndarray:
-    """Shape (leads, electrodes): Einthoven's leads, Goldberger's, and those against Wilson's terminal."""
+    """Return the matrix, of shape (leads, electrodes), that maps electrode potentials to the twelve leads.
+
+    The rows are Einthoven's limb leads, Goldberger's augmented leads, and the chest leads against Wilson's
+    central terminal.
+    """
     at = dict(zip(electrodes, np.eye(len(electrodes))))
     right, left, foot = at["RA"], at["LA"], at["LL"]
     terminal = (right + left + foot) / 3

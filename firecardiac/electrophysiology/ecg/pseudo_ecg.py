@@ -10,11 +10,18 @@ from firecardiac.models.ionic.model import SPAN_MV
 
 
 class PseudoECG:
-    """φ = −1/(4π σ_bath) ∫ σ ∇V · ∇(1/r), in mV, with distances r taken in the undeformed tissue.
+    """The pseudo-ECG: the extracellular potential in mV at electrodes in an unbounded, homogeneous bath.
 
-    `electrodes` gives each name's position in mm. `bath` is in S/m.
-    `capacitance` is χ Cm in µF/cm³, which turns the diffusivity into the conductivity σ.
-    Only muscle is a source. A fast layer stands for fibres too thin to be seen from outside.
+        φ = −1/(4π σ_bath) ∫ σ ∇V · ∇(1/r) dx
+
+    Distances r are measured in the undeformed tissue. Only the myocardium is a source, since a fast layer
+    represents fibres that are too thin to contribute.
+
+    Args:
+        tissue: The electrophysiology model.
+        electrodes: The position of each electrode by name, in mm.
+        bath: The conductivity σ_bath, in S/m.
+        capacitance: χ Cm in µF/cm³, which converts the tissue's diffusivity to its conductivity σ.
     """
 
     def __init__(
@@ -37,6 +44,6 @@ class PseudoECG:
         self._leads = -SPAN_MV * capacitance / 1000 / (4 * np.pi * bath) / np.maximum(distances, nearest)
 
     def __call__(self) -> dict[str, float]:
-        """φ at each electrode, in mV, for the tissue as it is now. Every rank must call it."""
+        """Return the current value of φ at each electrode, in mV. Collective."""
         flux = self._tissue.muscle_flux()
         return dict(zip(self._names, self._tissue.grid.comm.allreduce(self._leads @ flux)))

@@ -1,4 +1,4 @@
-"""The twelve standard leads, sampled as the tissue advances."""
+"""The 12-lead ECG by the lead-field method, sampled as the tissue advances."""
 
 import math
 from collections.abc import Iterator
@@ -22,13 +22,24 @@ from firecardiac.models.ionic.model import SPAN_MV
 
 
 class TwelveLeads(Stateful):
-    """Each electrode records −∫ ∇Z · σ_i ∇V dx in mV, for its lead field Z, once `every` so many ms.
+    """The 12-lead ECG, computed from the lead field Z of each electrode.
 
-    `electrodes` has RA, LA, LL and V1 to V6, in mm. The `medium` is a torso, or the conductivity of unbounded
-    space in S/m. Under MPI, a torso is read from rank 0, and the others may give None.
+        φ = −∫ ∇Z · σ_i ∇V dx
 
-    σ_i and σ_e follow from the tissue's conductivity, `capacitance` χ Cm in µF/cm³, and the `ratios`
-    σ_e / σ_i along the fibres and across. The heart is held still, and only its muscle is a source.
+    The potentials are in mV. σ_i and σ_e follow from the tissue's conductivity, `capacitance` and `ratios`.
+    The heart is treated as motionless, and only its myocardium is a source.
+
+    Args:
+        tissue: The electrophysiology model, on a 3D mesh.
+        electrodes: The positions of RA, LA, LL and V1 to V6, in mm.
+        medium: A torso, or the conductivity of an unbounded medium in S/m. Under MPI the torso is taken from
+            rank 0, and the other ranks may pass None.
+        ratios: σ_e / σ_i along the fibres and across them.
+        capacitance: χ Cm, in µF/cm³.
+        every: The sampling interval, in ms.
+
+    Raises:
+        InputError: If the mesh is 2D, or an electrode is missing or inside the tissue.
     """
 
     part = "ecg"
@@ -69,7 +80,7 @@ class TwelveLeads(Stateful):
         self._rows = [self._row()]
 
     def __call__(self) -> dict[str, float]:
-        """Each lead in mV, for the tissue as it is now. Every rank must call it."""
+        """Return the current value of each lead, in mV. Collective."""
         own = self._weights @ self._source.flux(self._tissue.v)
         return dict(zip(LEADS, self._tissue.grid.comm.allreduce(own)))
 
@@ -91,11 +102,11 @@ class TwelveLeads(Stateful):
 
     @property
     def samples(self) -> dict[str, np.ndarray]:
-        """`time` and each lead so far, as in ecg.csv."""
+        """The samples so far, as in ecg.csv: `time` in ms, and each lead in mV."""
         return dict(zip(("time", *LEADS), np.array(self._rows).T))
 
     def variables(self) -> list[Variable]:
-        """The samples so far."""
+        """Return the variable that stores the samples taken so far."""
 
         def write(rows: np.ndarray) -> None:
             self._rows = rows.tolist()

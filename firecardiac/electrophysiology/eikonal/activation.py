@@ -1,4 +1,4 @@
-"""When the front of an eikonal model reaches each node: its speeds, and all that starts it."""
+"""Activation by the eikonal model: its conduction velocities, and the sources that start its wavefronts."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -20,20 +20,24 @@ from firecardiac.mesh.fibres import Fibres, along_axes, cell_frames
 from firecardiac.models.ionic.model import IonicModel
 from firecardiac.models.ionic.pulses import Pulses
 
-# A front of the minimal model has the speed that it would have if D kept its value at this potential.
+# A wavefront of the minimal model travels as fast as if D were fixed at its value for this potential.
 _FRONT_POTENTIAL = 0.75
 
 
 @dataclass(frozen=True, eq=False)
 class EikonalLaw:
-    """∇T · M ∇T = 1, with M = v_f² f ⊗ f + v_s² s ⊗ s + v_n² n ⊗ n in the undeformed tissue.
+    """The anisotropic eikonal equation for the activation time T, and its parameters.
 
-    `speeds` has those in mm/ms: one for each axis, or such a row for each cell of the MeshData. By default
-    they are those of resolved plane waves, with the tissue's own cells and conductivity.
+        ∇T · M ∇T = 1,   M = v_f² f ⊗ f + v_s² s ⊗ s + v_n² n ⊗ n
 
-    With `feedback`, M = A D A for the deformed and stressed conductivity D, where A is what turns the
-    undeformed D into the undeformed M. A node can be reached again after `refractory` ms. Nodes that have a
-    `given` time keep it, and the front goes on from them.
+    Attributes:
+        speeds: The conduction velocities (v_f, v_s, v_n) of the undeformed tissue, in mm/ms: one for each
+            axis, or one such row for each cell of the MeshData. The default is the converged velocities of
+            monodomain plane waves, with the tissue's own ionic models and conductivity.
+        feedback: Whether deformation and stress change the velocities. Then M = A D A for the current
+            conductivity D, where A is the tensor that maps the undeformed D to the undeformed M.
+        refractory: The refractory period, after which a node can activate again, in ms.
+        given: Prescribed activation times. Their nodes keep those times, and wavefronts spread from them.
     """
 
     speeds: Sequence[float] | np.ndarray | None = None
@@ -43,9 +47,11 @@ class EikonalLaw:
 
 
 class EikonalActivation:
-    """A tissue's `front`, started by its stimuli, its Purkinje tree and any given times.
+    """The eikonal activation of a tissue, started by stimuli, a Purkinje network and prescribed times.
 
-    `speeds` has shape (owned cells, d), in mm/ms along the axes of the undeformed tissue.
+    Attributes:
+        front: The fast marching solver.
+        speeds: Shape (owned cells, d): the undeformed conduction velocity along each axis, in mm/ms.
     """
 
     def __init__(
@@ -86,7 +92,7 @@ class EikonalActivation:
         self.front.set_metric(along_axes(frames, self.speeds**2))
 
     def _in_cut_cells(self) -> CutCells | None:
-        """With the factor on each child's squared speeds as `at_rest`."""
+        """Return the cut cells, with the factor on each fine cell's squared velocities as `at_rest`."""
         cut = self._tissue.cut_cells
         if not cut or self.law.speeds is not None:
             return cut
@@ -95,7 +101,7 @@ class EikonalActivation:
         return replace(cut, at_rest=effective / (D0 + _FRONT_POTENTIAL * D1))
 
     def resolved_speeds(self) -> np.ndarray:
-        """Like `speeds`: those of the monodomain's plane waves, if they were resolved."""
+        """Return the converged velocities of monodomain plane waves in mm/ms, in shape (owned cells, d)."""
         domain = self._tissue.domain
         owned = domain.owned_cells
         at_rest, per_potential = self._on_axes
@@ -112,19 +118,21 @@ class EikonalActivation:
         return factors * np.sqrt(at_rest / self._chi)
 
     def note(self) -> str:
-        """The undeformed tissue's mean speeds, in a line. Every rank must call it."""
+        """Return a one-line summary of the undeformed tissue's mean conduction velocities. Collective."""
         grid = self._tissue.grid
         means = grid.comm.allreduce(grid.volumes @ self.speeds) / grid.comm.allreduce(grid.volumes.sum())
         along, *across = (f"{speed:.2f}" for speed in means)
-        return f"the front's speed is {along} mm/ms along the fibres, and {' and '.join(across)} across"
+        return f"the conduction velocity is {along} mm/ms along the fibres, and {' and '.join(across)} across"
 
     def deform(self, at_rest: np.ndarray, per_potential: np.ndarray) -> None:
-        """Take the speeds from the conductivity as it is now, if they feel it."""
+        """Update the conduction velocities from the current D(0) and dD/dv, if the law has `feedback`."""
         if self.law.feedback:
             self.front.set_metric(self._A @ (at_rest + _FRONT_POTENTIAL * per_potential) @ self._A)
 
     def passing(self, end: float) -> Iterator[np.ndarray]:
-        """Follow the front to a time in ms. Yields the owned nodes that it passes, in a few turns."""
+        """Advance the wavefronts to a time in ms, in stages, and yield the owned nodes that each
+        activates.
+        """
         junctions = self._tissue.junctions
         longest = min(self.law.refractory / 4, junctions.foresight if junctions else math.inf)
         start = self.front.time

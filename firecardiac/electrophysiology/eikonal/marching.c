@@ -1,12 +1,12 @@
-/* Fast marching for grad T . M grad T = 1, on simplices of up to four nodes. A missing node is -1.
-   An element's metric is given by the squared crossing times of its edges, in the order of EDGE.
+/* Fast marching for grad T . M grad T = 1, on simplices of up to four nodes. A missing node is -1. An
+   element's metric is given by the squared travel times along its edges, in the order of EDGE.
 
-   Under anisotropy a later node can lower an earlier one, so a node that falls goes back into the heap.
-   Only `known` times are used, so the result does not depend on the order, nor on the ranks. */
+   Under anisotropy a later node can lower the time of an earlier one, which then goes back into the heap.
+   Only `known` times are used, so the result depends neither on the order nor on the partition. */
 #include <math.h>
 
 #define NEVER 1e30
-/* A time that would fall by less than this, in ms, stays. */
+/* An update that would lower a time by less than this, in ms, is ignored. */
 #define SETTLED 1e-7
 static const int EDGE[4][4] = {{0, 0, 1, 2}, {0, 0, 3, 4}, {1, 3, 0, 5}, {2, 4, 5, 0}};
 
@@ -129,10 +129,11 @@ static inline long gather_updates(Batch *restrict b, long count, const int *corn
     return count;
 }
 
-/* Makes known every pending time up to `horizon`. No node gets a time before `now`, or before it is `ready`.
-   Times further apart than `memory`, and than their edge allows, belong to different waves. A node's elements are `around` it from
-   `starts`, each as 4 times its number plus the node's corner. Nodes that are never ready have given times,
-   which lie within `span` of each other. */
+/* Makes known every pending time up to `horizon`. No node gets a time before `now`, or before it is
+   `ready`. Times that differ by more than `memory`, and by more than their edge's travel time, belong to
+   different wavefronts. `around` lists each node's elements from `starts`, each as 4 times its number plus
+   the node's corner. Nodes that are never ready have prescribed times, which lie within `span` of each
+   other. */
 void march(long nodes, const long *starts, const int *around, const int *elements, const int *metric_of,
            const double *metrics, const double *last, const double *ready, double *pending, double *known, Entry *entries,
            int *place, double now, double horizon, double memory, double span)
@@ -144,7 +145,7 @@ void march(long nodes, const long *starts, const int *around, const int *element
     while (heap.size) {
         const long node = pop(&heap);
         const double time = known[node] = pending[node];
-        /* A front is scattered through memory, so the next nodes' elements are sent for ahead. */
+        /* A wavefront is scattered through memory, so the next nodes' elements are prefetched. */
         for (long next = 1; next < 3 && next < heap.size; next++)
             __builtin_prefetch(around + starts[entries[next].node]);
         for (long at = starts[entries[0].node]; at < starts[entries[0].node + 1]; at++) {
@@ -165,11 +166,12 @@ void march(long nodes, const long *starts, const int *around, const int *element
                 const long other = batch.node[n];
                 const double offer = fmax(time + batch.arrival[n], now);
                 if ((offer > pending[other] - SETTLED) | (offer < ready[other])) continue;
-                /* The other's last wave has come along this edge, or met this one in it. It cannot go back,
-                   however long the crossing took. The margin is for edges that have since been stretched. */
+                /* The other node's last wavefront came along this edge, or collided with this one in it.
+                   It cannot be reflected, however long the crossing took. The margin is for edges that
+                   have since been stretched. */
                 const double since = fmax(time - last[other], 0) / 1.5;
                 if (since * since <= batch.g00[n]) continue;
-                /* Nor does a late point of a map fire again what the map's early points have fired. */
+                /* Nor may a late point of a prescribed map reactivate what its early points activated. */
                 if ((ready[node] >= NEVER) & (time - last[other] <= span)) continue;
                 pending[other] = offer;
                 if (offer <= horizon) lower(&heap, other, offer);

@@ -1,4 +1,4 @@
-"""Fronts that obey ∇T · M ∇T = 1, followed through time on the fine mesh. marching.c has the method."""
+"""The fast marching method for ∇T · M ∇T = 1 on the fine mesh, in parallel. The kernel is in marching.c."""
 
 from itertools import combinations
 
@@ -14,31 +14,31 @@ from firecardiac.electrophysiology.fine_mesh import FineMesh
 from firecardiac.electrophysiology.places import AtNodes
 from firecardiac.mesh.simplices import edge_vectors
 
-# The kernel is compiled with -ffast-math, which knows no infinity.
+# The kernel is compiled with -ffast-math, which assumes that there are no infinities.
 NEVER = 1e30
-# The most ms by which times are worked out ahead, so that later nodes can still lower earlier ones.
-_LONGEST_LEAD = 10.0
+# How far ahead times are computed at most, in ms, so that later nodes can still lower earlier ones.
+_MAX_LOOKAHEAD = 10.0
 _EDGES = np.array(list(combinations(range(4), 2)))
 
 
 def _edges_of(corners: np.ndarray) -> np.ndarray:
-    """Shape (elements, 6, d): the edges in the kernel's order. The last corner stands in for missing ones."""
+    """Return the edges in the kernel's order, shaped (elements, 6, d). The last corner pads missing ones."""
     first, second = np.minimum(_EDGES, corners.shape[1] - 1).T
     return corners[:, second] - corners[:, first]
 
 
 class EikonalSolver:
-    """Arrival times in ms. A node that the front has passed can be reached again after `refractory`.
+    """A fast marching solver for activation times in ms, in which nodes recover after `refractory` ms.
 
-    The arrays have this rank's owned nodes first, and then the other nodes of its cells.
+    The arrays hold this rank's owned nodes first, and then the ghost nodes of its cells.
 
     Attributes:
-        time: how far it has been followed.
-        last: when it last passed each node, or −NEVER.
-        pending: when it will next arrive, as far as is known, or NEVER.
-        known: the latest of those times that a node has handed on to its neighbours.
-        span: the ms from the first to the last of the times that the fixed nodes are given.
-        longest_crossing: the ms that the slowest edge takes.
+        time: The time up to which the wavefronts have been advanced.
+        last: The latest activation time of each node, or −NEVER.
+        pending: The tentative next activation time of each node, or NEVER.
+        known: The latest time that each node has propagated to its neighbours.
+        span: The interval from the first to the last of the fixed nodes' prescribed times.
+        longest_crossing: The travel time along the slowest edge.
     """
 
     def __init__(
@@ -49,9 +49,10 @@ class EikonalSolver:
         fixed: np.ndarray,
         cut: CutCells | None = None,
     ) -> None:
-        """No front can reach the owned nodes that `fixed` marks. They only take offers.
+        """Set up the solver on a fine mesh.
 
-        In `cut` cells, `at_rest` multiplies the squared speeds.
+        The owned nodes in the mask `fixed` activate only through `offer`, and never from a neighbour. In
+        `cut` cells, `at_rest` multiplies the squared conduction velocities.
         """
         self._grid = grid
         self._refractory = refractory
@@ -72,13 +73,13 @@ class EikonalSolver:
         self._ready = np.full(count, -NEVER)
         self._is_fixed = self._with_ghosts(fixed.astype(float)) > 0
         self._heap = (np.empty((count, 2)), np.full(count, -1, dtype=np.int32))
-        self._lead = self.longest_crossing = 0.0
+        self._lookahead = self.longest_crossing = 0.0
         self._march = kernel(source_beside(__file__), "march")
         self._lay_out(layer, cut)
         self.restored()
 
     def _local(self, nodes: np.ndarray) -> np.ndarray:
-        """From PETSc's numbers, with −1 for the corners that an element lacks."""
+        """Convert PETSc's node numbers to local ones, padded with −1 to four corners."""
         local = nodes - self._grid.first_node
         is_foreign = (local < 0) | (local >= self._grid.size)
         local[is_foreign] = self._grid.size + np.searchsorted(self._ghosts, nodes[is_foreign])
@@ -87,7 +88,7 @@ class EikonalSolver:
         return padded
 
     def _lay_out(self, layer: FastLayer | None, cut: CutCells | None) -> None:
-        """The children of a coarse cell have at most six shapes, and those of one shape share a metric."""
+        """Build the kernel's mesh. The children of a coarse cell have at most six shapes, one metric each."""
         grid = self._grid
         lattice = grid.lattice
         steps = _edges_of(lattice.weights[lattice.cells][:, :, 1:])
@@ -99,7 +100,7 @@ class EikonalSolver:
         elements = self._local(grid.nodes[:, lattice.cells].reshape(-1, lattice.dimension + 1))
         metric_of = (len(shapes) * np.arange(len(grid.nodes))[:, None] + shape_of.ravel()).ravel()
         count = len(shapes) * len(grid.nodes)
-        # The children of cut cells have metrics of their own: each is another's, over a factor.
+        # Each child of a cut cell has its own metric: that of its shape, divided by its factor.
         self._scaled = np.empty((0, 2))
         if cut:
             by_cell = metric_of.reshape(len(grid.nodes), -1)
@@ -119,7 +120,7 @@ class EikonalSolver:
         self._mesh = (len(self.last), starts, around, elements, metric_of.astype(np.int32), self._metrics)
 
     def set_metric(self, M: np.ndarray) -> None:
-        """The squared speeds in (mm/ms)², as a tensor in each owned coarse cell. Zero insulates."""
+        """Set the tensor M of squared velocities in each owned coarse cell, in (mm/ms)². Zero insulates."""
         insulates = np.trace(M, axis1=1, axis2=2) == 0
         _, slowness = determinant_and_inverse(M + insulates[:, None, None] * np.eye(M.shape[1]))
         gram = self._sides @ slowness @ self._sides.transpose(0, 2, 1)
@@ -129,21 +130,21 @@ class EikonalSolver:
         squares = np.vstack([squares, squares[others] / np.where(factors > 0, factors, 1)[:, None]])
         squares[np.append(insulates, insulates[others] | (factors == 0))] = NEVER
         self.longest_crossing = largest(self._grid.comm, np.sqrt(squares[squares < NEVER].max(initial=0)))
-        self._lead = float(min(self.longest_crossing, _LONGEST_LEAD))
+        self._lookahead = float(min(self.longest_crossing, _MAX_LOOKAHEAD))
         self._metrics[: len(squares)] = squares
 
     def offer(self, nodes: np.ndarray, times: float | np.ndarray) -> None:
-        """Start a front at some distinct owned nodes, at those of them that have recovered by their times."""
+        """Schedule the activation of distinct owned nodes at times in ms, except those then refractory."""
         times = np.maximum(times, self.time) + np.zeros(len(nodes))
         is_taken = (times >= self.last[nodes] + self._refractory) & (times < self.pending[nodes])
         self.pending[nodes[is_taken]] = times[is_taken]
 
     def advance(self, end: float) -> np.ndarray:
-        """Follow the fronts to a time, and give the owned nodes that they passed on the way.
+        """Advance the wavefronts to a time in ms, and return the owned nodes that activated. Collective.
 
-        It should be less than the refractory time ahead. Every rank must call it.
+        `end` should be less than one refractory period ahead.
         """
-        horizon = float(end + self._lead)
+        horizon = float(end + self._lookahead)
         self._agree()
         while True:
             state = (self.last, self._ready, self.pending, self.known)
@@ -162,7 +163,7 @@ class EikonalSolver:
         self._ready[nodes] = np.where(self._is_fixed[nodes], NEVER, self.last[nodes] + self._refractory)
 
     def _agree(self) -> bool:
-        """Give each shared node the earliest of the ranks' times. Returns whether any has fallen."""
+        """Give each shared node the earliest of the ranks' times, and return whether any time has fallen."""
         if self._grid.comm.size == 1:
             return False
         own = self.pending[self._shared]
@@ -177,7 +178,7 @@ class EikonalSolver:
 
     @property
     def marks(self) -> np.ndarray:
-        """`last`, `pending` and `known` at the owned nodes, in rows."""
+        """The solver's state, of shape (3, owned nodes), with the rows `last`, `pending` and `known`."""
         return np.array([self.last, self.pending, self.known])[:, : self._grid.size]
 
     @marks.setter
@@ -186,10 +187,10 @@ class EikonalSolver:
         self.restored()
 
     def restored(self) -> None:
-        """Work out when each node is ready again."""
+        """Recompute the end of each node's refractory period, after the state has been set."""
         self._recover(slice(None))
 
     def variables(self) -> list[Variable]:
-        """Its time and its marks."""
+        """Return the variables that store the solver's `time` and `marks`."""
         marks = attribute("front", self, "marks", "ms", AtNodes(self._grid))
         return [attribute("front", self, "time", "ms"), marks]

@@ -1,4 +1,4 @@
-"""The eikonal model: arrival times, after which each node plays back one cell's beat."""
+"""The eikonal model: activation times, after which each node templates an action potential template."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,11 +23,18 @@ from firecardiac.models.ionic.template import ActionPotentialTemplate
 
 
 class Eikonal(Myocardium):
-    """v(x, t) = U(t − T(x)), for the latest arrival T of a front that obeys `law`.
+    """The eikonal model, in which the potential is an action potential template shifted to each activation.
 
-    U is one beat of the node's own kind of cell, worked out once with steps of `dt`, and so is its calcium,
-    unless `calcium` gives a transient. A stimulus starts a front from its nodes as each pulse begins.
-    The other arguments are those of Monodomain.
+        v(x, t) = U(t − T(x))
+
+    T is the latest activation time, from the eikonal equation. U is one beat of the node's own ionic model,
+    which is computed once and also gives the calcium. A stimulus starts a wavefront from its nodes at the
+    onset of each pulse. The arguments that are not listed here are those of Monodomain.
+
+    Args:
+        law: The conduction velocities and other parameters of the eikonal equation.
+        dt: The time step with which the template is computed, in ms.
+        calcium: A prescribed calcium transient, to replace that of the ionic model.
     """
 
     model = "eikonal"
@@ -50,18 +57,20 @@ class Eikonal(Myocardium):
         calcium: PrescribedCalcium | None = None,
     ) -> None:
         cells = cells or MinimalModel()
-        replays = [ActionPotentialTemplate(*cell, dt, threshold) for cell in zip(*models_and_starts(cells))]
-        for replay in replays if calcium else ():
+        templates = [ActionPotentialTemplate(*cell, dt, threshold) for cell in zip(*models_and_starts(cells))]
+        for template in templates if calcium else ():
             assert calcium
             times = dt * np.arange(-1, calcium.times[-1] / dt)
-            replay.signal = calcium.after(times, in_micromolar=False)
-            replay.concentrations = calcium.after(times)
-            replay.micromolar = 1.0
+            template.signal = calcium.after(times, in_micromolar=False)
+            template.concentrations = calcium.after(times)
+            template.micromolar = 1.0
         played = (
-            replace(cells, models=replays, starts=None) if isinstance(cells, IonicModelMap) else replays[0]
+            replace(cells, models=templates, starts=None)
+            if isinstance(cells, IonicModelMap)
+            else templates[0]
         )
         super().__init__(mesh, fibres, conductivity, played, stimuli, divisions, "nodes", threshold, purkinje)
-        self._durations = self._by_model([replay.apd90 for replay in replays])
+        self._durations = self._by_model([template.apd90 for template in templates])
         self.arrivals = EikonalActivation(self, law or EikonalLaw(), fibres, cells, fast_layer, chi)
         self._undeform()
 
@@ -69,7 +78,9 @@ class Eikonal(Myocardium):
         self.arrivals.deform(*self._physical)
 
     def advance(self, end: float) -> None:
-        """Reach a time in ms. It takes no steps, so one long call is the fastest way to a map."""
+        """Advance to a time in ms. There are no time steps, so one long call gives an activation
+        map fastest.
+        """
         started = perf_counter()
         last = self.arrivals.front.last[: self.grid.size]
         for nodes in self.arrivals.passing(end):
@@ -83,5 +94,7 @@ class Eikonal(Myocardium):
         self.seconds += perf_counter() - started
 
     def variables(self) -> list[Variable]:
-        """The potential, the calcium, the activation times, and the front."""
+        """Return the variables for the potential, the calcium, the activation times and the eikonal
+        solver.
+        """
         return [*common_variables(self), *self.arrivals.front.variables()]

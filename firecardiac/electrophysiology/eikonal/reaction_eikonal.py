@@ -1,4 +1,4 @@
-"""The reaction-eikonal model of Neic et al. (2017): real cells, fired by an eikonal front."""
+"""The reaction-eikonal model of Neic et al. (2017): ionic models that are triggered at eikonal times."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,19 +15,21 @@ from firecardiac.electrophysiology.myocardium import MeshLike
 from firecardiac.electrophysiology.stimulus import Currents
 from firecardiac.errors import InputError
 
-# In ms: the time constant of the foot, and how long it acts before the front's arrival and after.
+# The time constant τ of the action potential's foot, in ms.
 _FOOT = 0.2
+# The time for which the foot current acts before the wavefront arrives, in ms.
 _BEFORE = 1.0
+# The time for which it acts after the wavefront has arrived, in ms.
 _AFTER = 0.5
-# How far the foot goes on above the threshold of activation, in v.
+# How far the foot current raises v above the activation threshold.
 _OVERSHOOT = 0.2
-# The longest interval for which the feet are listed at once, in ms.
+# The longest interval for which the foot currents are computed at once, in ms.
 _INTERVAL = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class _Feet:
-    """The least current that keeps v above rest + (threshold − rest) exp((t − T) / τ) near each time T."""
+    """The foot current: the least that keeps v above rest + (threshold − rest) exp((t − T) / τ) near T."""
 
     arrivals: np.ndarray
     rests: np.ndarray
@@ -44,12 +46,21 @@ class _Feet:
 
 
 class ReactionEikonal(Monodomain):
-    """χ ∂v/∂t − div(D ∇v) = −g + I_foot, where I_foot fires each node as a front arrives.
+    """The reaction-eikonal model of Neic et al. (2017).
 
-    The front obeys `law`, and stimuli, a `fast_layer` and a Purkinje tree act on it alone. Diffusion only
-    smooths repolarisation, so D is lowered wherever it would outrun the front. Without `diffusion` it is 0.
-    That is the default where times are given, since they may be slower than any D. The other arguments
-    are those of Monodomain.
+        χ ∂v/∂t − div(D ∇v) = −g + I_foot
+
+    The foot current I_foot triggers each node's action potential when the eikonal wavefront arrives. Stimuli,
+    a fast layer and a Purkinje network act only on the eikonal equation. Diffusion only smooths
+    repolarisation, so D is reduced wherever it would propagate faster than the eikonal wavefront.
+
+    Args:
+        mesh: A Firedrake mesh, a MeshData or a Domain, in mm.
+        law: The conduction velocities and other parameters of the eikonal equation.
+        diffusion: Whether to keep the diffusion term. By default it is dropped only if `law` prescribes
+            activation times, since those may be slower than any D.
+        fast_layer: A fast-conducting layer on a boundary.
+        **settings: The other arguments of Monodomain. `gates` must be "nodes", and `correct_speed` false.
     """
 
     model = "reaction_eikonal"
@@ -72,7 +83,7 @@ class ReactionEikonal(Monodomain):
 
     @cached_property
     def arrivals(self) -> EikonalActivation:
-        """The front, which runs a little ahead of the cells."""
+        """The eikonal activation, which is computed slightly ahead of the ionic models."""
         return EikonalActivation(self, self._law, self._fibres, self.cells, self._layer, self.chi)
 
     @cached_property
@@ -102,5 +113,5 @@ class ReactionEikonal(Monodomain):
         return [(_Feet(last[nodes], rests[nodes], self.times.threshold), nodes)]
 
     def variables(self) -> list[Variable]:
-        """A Monodomain's, and the front's."""
+        """Return the variables of a Monodomain, and those of the eikonal solver."""
         return [*super().variables(), *self.arrivals.front.variables()]

@@ -1,4 +1,4 @@
-/* Both work on the slices that sliced.py describes. */
+/* Kernels that find and pack a multirate patch, in the SELL format that sell_matrix.py describes. */
 #define LANES 8
 
 /* Sets `reached` to 1 in the columns of every row whose `source` is not zero. */

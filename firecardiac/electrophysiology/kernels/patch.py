@@ -1,4 +1,4 @@
-"""The diffusion term on a part of the nodes, packed so that it can take many short steps by itself."""
+"""The diffusion term on a patch of nodes, repacked for the short time steps of the multirate scheme."""
 
 import math
 
@@ -12,16 +12,19 @@ from firecardiac.electrophysiology.kernels.stiffness import Stiffness
 from firecardiac.errors import SolverError
 
 _SOURCE = source_beside(__file__)
-# As in ep_auto: the part of its first residual that a step may leave, and an error in v too small to matter.
+# The relative tolerance on a step's residual, as in the preset ep_auto.
 _TOLERANCE = 1e-2
+# The absolute tolerance, as an error in v that is too small to matter.
 _NEGLIGIBLE = 1e-7
-_MOST_ITERATIONS = 1000
-# The part of the stability limit that an explicit step may use.
+_MAX_ITERATIONS = 1000
+# The fraction of the stability limit that an explicit step may use.
 _SAFETY = 0.95
 
 
 def depths(stiffness: Stiffness, seeds: np.ndarray, most: int) -> np.ndarray:
-    """For each owned node, how many edges it is from a seed; or `most` + 1 if that is more than `most`."""
+    """Return each owned node's distance in edges from the nearest seed, or `most` + 1 if it exceeds
+    `most`.
+    """
     layout = stiffness.layout
     depth = np.where(seeds, 0, most + 1).astype(np.int8)
     for step in range(1, most + 1):
@@ -33,10 +36,11 @@ def depths(stiffness: Stiffness, seeds: np.ndarray, most: int) -> np.ndarray:
 
 
 class Patch:
-    """The `free` nodes diffuse, and the `held` ones around them keep the values that they are given.
+    """The diffusion problem on a set of `free` nodes, with Dirichlet values at the `held` nodes around them.
 
-    Every neighbour of a free node must be in one of the two. A vector has the free nodes and then the held
-    ones. `capacity` is χ M at every owned node, in mm³. Every rank must make each call, and `close` it.
+    Every neighbour of a free node must be free or held. A vector has the free nodes and then the held ones.
+    `capacity` is χ times the lumped mass at every owned node, in mm³. All methods are collective, and every
+    rank must `close` the patch.
     """
 
     def __init__(
@@ -68,13 +72,13 @@ class Patch:
         count = padded(len(rows))
         widths = np.zeros(count, dtype=int)
         widths[: len(rows)] = np.diff(old.starts)[rows // LANES]
-        room = int(widths.reshape(-1, LANES).max(axis=1, initial=0).sum())
+        slot_count = int(widths.reshape(-1, LANES).max(axis=1, initial=0).sum())
         rows = np.append(rows, np.full(count - len(rows), -1))
 
         # The kernels hold the addresses of these.
         self._starts = np.empty(count // LANES + 1, dtype=int)
-        self._columns = np.empty(room, dtype=np.int32)
-        self._entries = np.empty((3, room), dtype=np.float32)
+        self._columns = np.empty(slot_count, dtype=np.int32)
+        self._entries = np.empty((3, slot_count), dtype=np.float32)
         self._work = Workspace(*np.zeros((4, count)))
         k0, k1, jacobian = self._entries
         weights, diagonal, source, result = self._work
@@ -91,7 +95,7 @@ class Patch:
         self._linearised = False
 
     def close(self) -> None:
-        """Free what PETSc holds for it."""
+        """Destroy the patch's PETSc vectors."""
         for vector in self._vectors:
             vector.destroy()
 
@@ -99,14 +103,14 @@ class Patch:
         return self._comm.allreduce(float(first @ second))
 
     def _spread(self, values: np.ndarray) -> None:
-        """Held nodes count as zero if the values are for the free ones alone."""
+        """Set the kernels' source vector. Held nodes get zero if the values cover only the free ones."""
         self._work.source[: len(values)] = values
         self._work.source[len(values) : len(self.nodes)] = 0
         if self._vectors:
             self._vectors[0].ghostUpdate()
 
     def _summed(self) -> np.ndarray:
-        """The free nodes' part of the result, which the next product overwrites."""
+        """Return the free nodes' part of the result, which the next product overwrites."""
         if self._vectors:
             self._vectors[1].ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
         return self._work.result[: self._free]
@@ -117,7 +121,7 @@ class Patch:
         return self._summed()
 
     def stable_step(self, highest_potential: float) -> float:
-        """The longest step of forward Euler in ms, by Gershgorin's bound."""
+        """Return the longest stable step of forward Euler in ms, by Gershgorin's bound."""
         rates = []
         for values in self._entries[:2]:
             kernel(KERNELS, "absolute_sums")(*self._layout[:2], values, self._work.result)
@@ -125,15 +129,16 @@ class Patch:
         return _SAFETY * 2 / (rates[0] + rates[1] * highest_potential)
 
     def step_explicitly(self, v: np.ndarray, dt: float, parts: int) -> None:
-        """Forward Euler in place, in equal parts of dt."""
+        """Advance v in place by dt ms, in `parts` equal steps of forward Euler."""
         factors = dt / parts / self._capacity
         for _ in range(parts):
             v[: self._free] -= factors * self._applied(v)
 
     def step_implicitly(self, v: np.ndarray, change: np.ndarray, dt: float) -> None:
-        """Backward Euler in place, by Newton's method from the free nodes' last `change`, which it renews.
+        """Advance v in place by dt ms, by backward Euler and Newton's method.
 
-        Every step of one patch must have the same dt.
+        The first guess repeats the free nodes' previous `change`, which is then updated. Every step of one
+        patch must have the same dt.
         """
         weights = self._work.weights[: self._free]
         np.divide(self._capacity, dt, out=weights)
@@ -141,7 +146,7 @@ class Patch:
         before = free.copy()
         free += change
         allowed = None
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(_MAX_ITERATIONS):
             residual = weights * before - self._applied(v)
             norm = math.sqrt(self._dot(residual, residual))
             allowed = allowed or max(_TOLERANCE * norm, _NEGLIGIBLE * self._unit_residual / dt)
@@ -156,14 +161,14 @@ class Patch:
             if self._is_linear:
                 break
         else:
-            raise SolverError("the diffusion step around the front did not converge")
+            raise SolverError("the diffusion step around the wavefront did not converge")
         np.subtract(free, before, out=change)
 
     def _add_solution(self, total: np.ndarray, residual: np.ndarray, allowed: float) -> None:
-        """Conjugate gradients with Jacobi. The residual is used up."""
+        """Solve by Jacobi-preconditioned conjugate gradients and add to `total`, overwriting `residual`."""
         direction = np.zeros(self._free)
         last = 1.0
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(_MAX_ITERATIONS):
             scaled = self._inverse_diagonal * residual
             present = self._dot(scaled, residual)
             direction *= present / last
@@ -177,4 +182,4 @@ class Patch:
             residual -= length * image
             if not self._dot(residual, residual) > allowed**2:
                 return
-        raise SolverError("the diffusion step around the front did not converge")
+        raise SolverError("the diffusion step around the wavefront did not converge")

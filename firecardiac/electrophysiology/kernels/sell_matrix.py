@@ -1,8 +1,10 @@
-"""One rank's K0, K1 and Jacobian, laid out for the kernels of stiffness.c. Nothing here knows of MPI.
+"""One rank's K0, K1 and Jacobian in sliced ELLPACK (SELL) format, for the kernels of stiffness.c.
 
-Layout. Rows come in slices of LANES, which the processor multiplies at once. A slice holds the first entry
-of each of its rows, then the second of each, and so on, until its longest row ends. A place in this sequence
-is a slot. With 4 lanes, and rows a, b, c and d of 2, 1, 3 and 2 entries:
+Nothing here uses MPI.
+
+Layout. Rows come in slices of LANES, which the processor multiplies at once. A slice holds the first entry of
+each of its rows, then the second of each, and so on, until its longest row ends. A place in this sequence is
+a slot. With 4 lanes, and rows a, b, c and d of 2, 1, 3 and 2 entries:
 
     slot    0  1  2  3    4  5  6  7    8  9  10 11
     entry   a0 b0 c0 d0   a1 .  c1 d1   .  .  c2 .
@@ -40,12 +42,12 @@ class Workspace(NamedTuple):
 
 
 def padded(rows: int) -> int:
-    """A count of rows, rounded up to whole slices."""
+    """Round a number of rows up to a whole number of slices."""
     return (rows + LANES - 1) // LANES * LANES
 
 
 class SellMatrices:
-    """K0, K1 and their Jacobian, which share one pattern of entries off the diagonal.
+    """The SELL matrices K0, K1 and their Jacobian, which share one off-diagonal sparsity pattern.
 
     `keys` names those entries as row × (number of rows) + column, sorted and without repeats. The number of
     rows is the length of the workspace's vectors, and a multiple of LANES.
@@ -93,18 +95,18 @@ class SellMatrices:
         self.multiply = bound_kernel(KERNELS, "multiply", *layout, self.jacobian, diagonal, source, result)
 
     def rows(self) -> np.ndarray:
-        """The row of each slot, padding included."""
+        """Return the row of each slot, padding included."""
         first_rows = LANES * np.arange(self._slice_count)
         widths = np.diff(self.starts) // LANES
         in_first_lane = np.repeat(first_rows, widths)
         return (in_first_lane[:, None] + np.arange(LANES)).astype(np.int32).ravel()
 
     def slots_of(self, keys: np.ndarray) -> np.ndarray:
-        """The slots of some entries, in an array of the same shape. Each must be one of `self.keys`."""
+        """Return the slots of some entries, in an array of the same shape. Each must be in `self.keys`."""
         return self.slots[np.searchsorted(self.keys, keys)]
 
     def apply_with(self, values: np.ndarray) -> None:
-        """`apply` with other values of K0 and K1, of shape (2, slots)."""
+        """Run `apply` with other values of K0 and K1, of shape (2, slots)."""
         weights, _, source, result = self._workspace
         kernel(KERNELS, "apply")(
             self._slice_count, self.starts, self.columns, *values, weights, source, result

@@ -1,4 +1,5 @@
-/* Rows come in slices of LANES, stored column by column and padded with zeros, so that loops vectorise.
+/* Products with the stiffness matrices in sliced ELLPACK (SELL) format, which sell_matrix.py describes.
+   Rows come in slices of LANES, stored column by column and padded with zeros, so that loops vectorise.
    Only entries off the diagonal are stored: every row of a stiffness matrix sums to zero. So rounding them
    to single precision, which halves the memory traffic, moves a conductance by 1e-7 and loses no charge. */
 #define LANES 8
@@ -37,7 +38,7 @@ void apply(long slices, const long *restrict starts, const int *restrict columns
     }
 }
 
-/* weights + K0 + K1 diag(v). */
+/* Stores the Jacobian of `apply`, weights + K0 + K1 diag(v), in `entries` and `diagonal`. */
 void linearise(long slices, const long *restrict starts, const int *restrict columns, const float *restrict k0,
                const float *restrict k1, const double *restrict weights, const double *restrict v,
                float *restrict entries, double *restrict diagonal)
@@ -55,6 +56,7 @@ void linearise(long slices, const long *restrict starts, const int *restrict col
     }
 }
 
+/* Multiplies x by the Jacobian that `linearise` stored. */
 void multiply(long slices, const long *restrict starts, const int *restrict columns, const float *restrict entries,
               const double *restrict diagonal, const double *restrict x, double *restrict out)
 {
@@ -67,6 +69,7 @@ void multiply(long slices, const long *restrict starts, const int *restrict colu
     }
 }
 
+/* Sums the magnitudes of each row's entries, diagonal included, for Gershgorin's bound. */
 void absolute_sums(long slices, const long *restrict starts, const float *restrict values, double *restrict out)
 {
     for (long s = 0; s < slices; s++) {

@@ -1,18 +1,18 @@
-"""The stored matrices of the diffusion term.
+"""The distributed stiffness matrices of the diffusion term.
 
-With D = D(0) + v dD/dv, and hat functions φ,
+With D = D(0) + v dD/dv, and P1 basis functions φ,
 
     K0_ij = ∫ ∇φ_i · D(0) ∇φ_j dx,    K1_ij = ∫ ∇φ_i · (dD/dv) ∇φ_j dx,    in mm³/ms (mm²/ms in 2D).
 
 Since v ∇v = ∇(v²/2), the term is K0 v + K1 (v²/2) with v²/2 taken at the nodes, and its Jacobian is
-K0 + K1 diag(v). Nothing is assembled until the tissue deforms. sliced.py holds the entries and the kernels.
+K0 + K1 diag(v). Nothing is reassembled until the tissue deforms. sell_matrix.py holds the entries.
 
 Ghost rows. Each rank keeps the entries of its own cells alone, so filling them needs no communication. Those
 cells also touch nodes that other ranks own: the ghosts. Local rows and columns are numbered
 
     | owned nodes, `grid.size` of them | ghosts, in rising order | padding, up to a whole slice |
 
-A row on the border between ranks is thus held in parts, and a product takes three moves:
+A row on the border between ranks is thus held in parts, and a product takes three steps:
 
 1. `_spread` copies the vector in, and fetches the ghosts' values from their owners.
 2. A kernel multiplies every local row, owned or ghost.
@@ -36,20 +36,22 @@ from firecardiac.electrophysiology.kernels.sell_matrix import (
 
 __all__ = ["LANES", "Stiffness"]
 
-# An entry below this part of its matrix's largest is only rounding.
+# An entry below this fraction of its matrix's largest is only rounding error.
 _ZERO = 1e-12
-# A second layout is worth making if it keeps less than this part of the entries.
+# A second layout is worth making if it keeps less than this fraction of the entries.
 _WORTH_DROPPING = 0.9
 
 
 class Stiffness:
-    """K0 and K1 on a grid, and products with them. Vectors have one value for each owned node.
+    """The stiffness matrices K0 and K1 on a fine mesh, and products with them.
 
-    `apply`, `jacobian_times` and `jacobian_diagonal` return views of one buffer, which the next product
-    overwrites: copy what is to be kept.
+    Vectors have one value for each owned node. `apply`, `jacobian_times` and `jacobian_diagonal` return views
+    of one buffer, which the next product overwrites, so copy any result that is to be kept.
 
-    `is_linear` says that K1 is zero on every rank. `version` rises whenever the entries or the weights
-    change, so that a caller can tell when something derived from them is out of date.
+    Attributes:
+        is_linear: Whether K1 is zero on every rank.
+        version: A counter that rises whenever the entries or the weights change, so that a caller can tell
+            when something derived from them is out of date.
     """
 
     def __init__(self, grid: FineMesh, cut: CutCells | None = None) -> None:
@@ -81,24 +83,24 @@ class Stiffness:
         self._full = SellMatrices(_distinct(keys), self._workspace)
         self._active = self._full
         self._cell_slots = np.ascontiguousarray(self._full.slots_of(keys))
-        # By slot, in double precision: room to add up one matrix, and the part of K0 that never changes.
+        # By slot, in double precision: a buffer to assemble one matrix, and the constant part of K0.
         self._sums = np.empty(len(self._full.columns))
         self._constant: float | np.ndarray = 0.0
 
     def _ghosted(self, array: np.ndarray) -> PETSc.Vec:
-        """A vector on the array's own memory, through which PETSc exchanges the ghosts' values."""
+        """Return a vector on the array's own memory, through which PETSc exchanges the ghosts' values."""
         sizes = (self.grid.size, None)
         return PETSc.Vec().createGhostWithArray(self._ghosts, array, sizes, comm=self.grid.comm)
 
     def _local(self, nodes: np.ndarray) -> np.ndarray:
-        """The local rows of nodes that are numbered as in `grid.nodes`. In 64 bits, since keys need them."""
+        """Return the local rows of nodes numbered as in `grid.nodes`, in 64 bits since the keys need them."""
         local = nodes.astype(np.int64) - self.grid.first_node
         ghost = (local < 0) | (local >= self.grid.size)
         local[ghost] = self.grid.size + np.searchsorted(self._ghosts, nodes[ghost])
         return local
 
     def add_constant(self, nodes: np.ndarray, matrices: np.ndarray) -> None:
-        """Element matrices for every later fill to add to K0.
+        """Store element matrices that every later `fill` adds to K0.
 
         `nodes` has shape (elements, n), and each row must lie in one fine cell of this rank. `matrices` has
         shape (elements, n, n). Their diagonals are not read: each row is taken to sum to zero.
@@ -112,7 +114,7 @@ class Stiffness:
     def fill(self, at_rest: np.ndarray, per_potential: np.ndarray, cut: CutCells | None = None) -> None:
         """Assemble K0 from D at v = 0, and K1 from dD/dv. Both are in mm²/ms, shaped (owned cells, d, d).
 
-        `cut` replaces, for this once, the factors that it was made with.
+        `cut` replaces, for this call only, the cut cells that were given to the constructor.
         """
         self._active = self._full
         k0, k1 = self._full.values
@@ -156,7 +158,7 @@ class Stiffness:
         self._active = self._full
 
     def set_weights(self, weights: np.ndarray) -> None:
-        """A diagonal term for `apply` and the Jacobian to include, such as lumped mass over the time step."""
+        """Set a diagonal term for `apply` and the Jacobian, such as the lumped mass over the time step."""
         # Ghost rows keep a weight of zero, or it would count once for each rank.
         self._weights[: self.grid.size] = weights
         self.version += 1
@@ -168,45 +170,47 @@ class Stiffness:
             self._source_vector.ghostUpdate()
 
     def _summed(self) -> np.ndarray:
-        """The owned part of the kernels' result, once other ranks have added their ghost rows to it."""
+        """Return the owned part of the kernels' result, after adding the other ranks' ghost rows to it."""
         if self._has_neighbours:
             self._result_vector.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
         return self._result[: self.grid.size]
 
     @property
     def layout(self) -> SellMatrices:
-        """Every entry, in the local rows."""
+        """The SELL matrices of the local rows, including any entries that `drop_zeros` skips."""
         return self._full
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
-        """A value for each local row, from those of the owned nodes. The next product overwrites it."""
+        """Extend values at the owned nodes to all local rows. The next product overwrites the result."""
         self._spread(values)
         return self._source
 
     def with_ghosts_added(self, values: np.ndarray) -> np.ndarray:
-        """From a value for each local row, the sums over all ranks at the owned nodes. Overwritten alike."""
+        """Sum values on the local rows of all ranks onto the owned nodes. The next product
+        overwrites them.
+        """
         self._result[:] = values
         return self._summed()
 
     def apply(self, v: np.ndarray) -> np.ndarray:
-        """weights v + K0 v + K1 v²/2, overwritten by the next product."""
+        """Return weights v + K0 v + K1 v²/2. The next product overwrites the result."""
         self._spread(v)
         self._active.apply()
         return self._summed()
 
     def flux(self, v: np.ndarray) -> np.ndarray:
-        """K0 v + K1 v²/2, which is ∫ D ∇v · ∇φ dx for each hat function φ, in an array of its own."""
+        """Return K0 v + K1 v²/2, which is ∫ D ∇v · ∇φ dx for each basis function φ, in a new array."""
         return self.apply(v) - self._weights[: self.grid.size] * v
 
     def other_entries(self, at_rest: np.ndarray, per_potential: np.ndarray) -> np.ndarray:
-        """K0 and K1 of another conductivity, with no constant part, for `flux_with`."""
+        """Assemble K0 and K1 for another conductivity, with no constant part, for use in `flux_with`."""
         entries = np.empty_like(self._full.values)
         self._assemble(entries[0], at_rest, 0.0, self._cut, "at_rest")
         self._assemble(entries[1], per_potential, 0.0, self._cut, "per_potential")
         return entries
 
     def flux_with(self, entries: np.ndarray, v: np.ndarray) -> np.ndarray:
-        """The `flux` of some `other_entries`."""
+        """Return the `flux` of v with the matrices from `other_entries`."""
         self._spread(v)
         self._full.apply_with(entries)
         return self._summed() - self._weights[: self.grid.size] * v
@@ -217,18 +221,21 @@ class Stiffness:
         self._active.linearise()
 
     def jacobian_times(self, x: np.ndarray) -> np.ndarray:
-        """The product of x with the Jacobian of the last `linearise`, overwritten by the next product."""
+        """Multiply x by the Jacobian of the last `linearise`. The next product overwrites the result."""
         self._spread(x)
         self._active.multiply()
         return self._summed()
 
     def jacobian_diagonal(self) -> np.ndarray:
-        """The diagonal from the last `linearise`, summed over ranks and overwritten by the next product."""
+        """Return the diagonal of the last `linearise`, summed over ranks. The next product overwrites it."""
         self._result[:] = self._diagonal
         return self._summed()
 
     def jacobian_matrix(self, matrix: PETSc.Mat | None = None) -> PETSc.Mat:
-        """The Jacobian as an ordinary PETSc matrix; pass the last one to refill it. Not after drop_zeros."""
+        """Return the Jacobian as an assembled PETSc matrix, refilling `matrix` if it is given.
+
+        It must not be called while `drop_zeros` is in effect.
+        """
         if matrix is None:
             matrix = self._empty_matrix()
         entries = np.append(self._full.jacobian, self._diagonal)
@@ -236,7 +243,7 @@ class Stiffness:
         return matrix
 
     def _empty_matrix(self) -> PETSc.Mat:
-        """A matrix that takes a value for each slot, and then one for the diagonal of each local row."""
+        """Return a matrix that takes a value for each slot, and then the diagonal of each local row."""
         owned = self.grid.first_node + np.arange(self.grid.size)
         # PETSc ignores negative indices, which is what the padding gets.
         padding = np.full(self._row_count - len(owned) - len(self._ghosts), -1)
@@ -246,9 +253,9 @@ class Stiffness:
         return self.grid.matrix(rows, columns)
 
     def row_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """For K0 and for K1, a bound on each owned row's Σ_j |K_ij|, for Gershgorin's theorem.
+        """Return bounds on each owned row's Σ_j |K_ij| in K0 and in K1, for Gershgorin's theorem.
 
-        It is only a bound, since each rank takes the magnitudes of its own part of a shared row.
+        They are only bounds, since each rank takes the magnitudes of its own part of a shared row.
         """
         k0, k1 = self._active.values
         return self._row_bound(k0), self._row_bound(k1)
@@ -259,6 +266,6 @@ class Stiffness:
 
 
 def _distinct(keys: np.ndarray) -> np.ndarray:
-    """Non-negative integers, sorted and without repeats."""
+    """Return non-negative integers sorted and without repeats."""
     ordered = np.sort(keys, axis=None)
     return ordered[np.diff(ordered, prepend=-1) > 0]

@@ -1,6 +1,6 @@
-"""Trees in files: any mesh format's line cells are read, and VTK's are written.
+"""Reading of a Purkinje network from the line cells of any mesh format, and writing of one as VTK.
 
-From a file's lines to a tree's cables: repeats are dropped, and pieces that touch are joined.
+On reading, duplicate lines are dropped, and connected components that touch are joined.
 """
 
 import re
@@ -21,14 +21,14 @@ from firecardiac.mesh.io.raw import Block, RawMesh
 from firecardiac.mesh.search import point_tree
 from firecardiac.mesh.units import millimetres_in, unit_of
 
-# In mm: more than rounding leaves between two copies of a point, and less than a fibre is thick.
+# The distance within which points touch, in mm: above rounding error, and below a fibre's thickness.
 TOUCHING = 0.05
 
-# Stands for a block among the delays, and for never among the times.
+# The value that a file has for a blocked edge's delay, and for the time of a node that never activates.
 _NONE = -1.0
-# In mm: how far the point that names the root may be from it.
+# The maximum distance from a point of `his` to the network, in mm.
 _FARTHEST_HIS = 20.0
-# In mm: a gap between two trees that is worth a word.
+# A gap between two components is mentioned in the warning if it is below this, in mm.
 _LOOKS_BROKEN = 2.0
 # What each array may be called, in lower case and without spaces.
 _ARRAYS = {
@@ -43,9 +43,12 @@ _CELL_ROLES = ("branch", "delay")
 
 
 class Cables(NamedTuple):
-    """`edges` between the file's points. `sources` has the file's line that each is, or is a part of.
+    """The edges of a network, after its file's lines have been merged and joined.
 
-    `same` has the point that stands for each of the file's.
+    Attributes:
+        edges: Shape (edges, 2): the file's points at the ends of each edge.
+        sources: The file's line that each edge is, or is a part of.
+        same: The point that each of the file's points was merged into.
     """
 
     edges: np.ndarray
@@ -54,13 +57,13 @@ class Cables(NamedTuple):
 
 
 def pieces_of(edges: np.ndarray, count: int) -> np.ndarray:
-    """For each of so many points, the number of its connected piece."""
+    """Return the number of the connected component of each of `count` points."""
     links = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(count, count))
     return connected_components(links, directed=False)[1]
 
 
 def _merged(points: np.ndarray, edges: np.ndarray, reach: float) -> np.ndarray:
-    """For each point, the first of those that it touches in other pieces."""
+    """Return, for each point, the first of the points that it touches in other components."""
     used = np.unique(edges)
     pieces = pieces_of(edges, len(points))
     pairs = used[point_tree(points[used]).query_pairs(reach, output_type="ndarray")]
@@ -78,7 +81,12 @@ def _without_repeats(edges: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray
 def nearest_cables(
     points: np.ndarray, edges: np.ndarray, reach: float
 ) -> list[tuple[float, int, int, float]]:
-    """For each free end within `reach` of another piece: the gap, the end, the edge, and the place on it."""
+    """Find each free end that is within `reach` mm of an edge of another connected component.
+
+    Returns:
+        For each such end, nearest first: the gap in mm, the end, the nearest edge, and the position along
+        that edge from 0 to 1.
+    """
     pieces = pieces_of(edges, len(points))
     if len(np.unique(pieces[edges])) < 2:
         return []
@@ -99,7 +107,7 @@ def nearest_cables(
 def _branched(
     points: np.ndarray, edges: np.ndarray, sources: np.ndarray, reach: float
 ) -> tuple[np.ndarray, ...]:
-    """A cable is led through each free end of another piece that touches its side."""
+    """Split each edge at the free ends of other components that touch it, which joins them to it."""
     stops: dict[int, list[tuple[float, int]]] = {}
     for _, end, edge, share in nearest_cables(points, edges, reach):
         stops.setdefault(edge, []).append((share, end))
@@ -113,7 +121,7 @@ def _branched(
 
 
 def joined(points: np.ndarray, lines: np.ndarray, reach: float | None = None) -> Cables:
-    """Pieces are joined where they come within `reach` mm. Of lines that are the same, the first is kept."""
+    """Join the components that come within `reach` mm of each other. Of duplicate lines, keep the first."""
     if reach is None:
         lengths = np.linalg.norm(points[lines[:, 0]] - points[lines[:, 1]], axis=1)
         reach = min(TOUCHING, np.median(lengths[lengths > 0]) / 4) if lengths.any() else 0.0
@@ -125,7 +133,9 @@ def joined(points: np.ndarray, lines: np.ndarray, reach: float | None = None) ->
 
 
 def _roots(points: np.ndarray, pieces: np.ndarray, his: np.ndarray | None, marked: np.ndarray) -> list[int]:
-    """One node of each piece: that nearest to a point of `his`, or else a marked one, or else its first."""
+    """Return a root for each component: the node nearest to `his`, or else a marked one, or else
+    its first.
+    """
     if his is None:
         order = np.argsort(~marked, kind="stable")
     else:
@@ -156,7 +166,7 @@ def _by_role(arrays: Mapping[str, np.ndarray], roles: Sequence[str]) -> dict[str
 
 
 def _of_lines(blocks: Sequence[Block], warnings: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The branch of each line, and its delay in ms."""
+    """Return the branch of each line, and its delay in ms."""
     arrays = [_by_role(block.data, _CELL_ROLES) for block in blocks]
     branches, delays = (
         np.concatenate([own.get(role, np.zeros(len(block.nodes))) for own, block in zip(arrays, blocks)])
@@ -193,11 +203,22 @@ def read_tree(
     dimension: int = 3,
     join: float | None = None,
 ) -> PurkinjeTree:
-    """The line cells of a mesh file. Pieces that come within `join` mm are joined, by default 0.05.
+    """Read a Purkinje network from the line cells of a mesh file.
 
-    Each piece that remains has a root: the node nearest to a point of `his`, in mm, or else its first. The
-    cell arrays `branch` and `delay`, and the point arrays `junction` and `root`, are used if they are there,
-    in any letter case. A negative delay is a block.
+    The cell arrays `branch` and `delay` (ms), and the point arrays `junction` and `root`, are used if
+    present, in any letter case. A negative delay is a conduction block.
+
+    Args:
+        path: The mesh file.
+        unit: The file's unit of length. The default is mm, or µm for openCARP files.
+        his: One or more points in mm. The root of each connected component is its node nearest to one of
+            them. By default it is a node marked as `root`, or else the component's first node.
+        dimension: The number of coordinates to keep.
+        join: The distance in mm within which components are joined. The default is 0.05, or a quarter of
+            the median length of the lines if that is less.
+
+    Raises:
+        InputError: If the file holds no usable lines, or a point of `his` is over 20 mm from the network.
     """
     raw = read_raw(path)
     with reading(path):
@@ -210,7 +231,7 @@ def read_tree(
         lines = np.concatenate([block.nodes[:, :2] for block in blocks])
         warnings: list[str] = []
         branches, delays = _of_lines(blocks, warnings)
-        # Of lines that are the same, the slowest counts, wherever it stands in the file.
+        # Of duplicate lines the slowest is kept, wherever it is in the file.
         order = np.lexsort((-branches, -delays))
         cables = joined(points, lines[order], join)
         if not len(cables.edges):
@@ -251,7 +272,7 @@ def read_tree(
         warnings.append(_several_trees(tree))
     if unused := _unused_arrays(raw, blocks):
         warnings.append(
-            f"its arrays {', '.join(unused)} are not used. Those that count are junction and root "
+            f"its arrays {', '.join(unused)} are not used. The recognised ones are junction and root "
             "at the points, and branch and delay on the lines."
         )
     return replace(tree, notes=tuple(notes), warnings=tuple(warnings))
@@ -267,7 +288,14 @@ def _array(name: str, values: np.ndarray) -> list[str]:
 
 
 def write_tree(tree: PurkinjeTree, path: str | Path, times: np.ndarray | None = None) -> None:
-    """As a legacy .vtk file in mm, with the root first. `times` become its `activation_time`, or −1."""
+    """Write a Purkinje network as a legacy .vtk file in mm, with the root as its first point.
+
+    Args:
+        tree: The network.
+        path: The file to write.
+        times: The activation time of each node in ms, which is written as `activation_time`. A node that
+            never activates gets −1.
+    """
     count = len(tree.points)
     order = np.argsort(np.arange(count) != tree.root, kind="stable")
     points = np.pad(tree.points[order], [(0, 0), (0, 3 - tree.points.shape[1])])

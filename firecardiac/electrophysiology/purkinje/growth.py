@@ -1,8 +1,8 @@
-"""Grow a conduction system on the endocardium.
+"""Generation of a His-Purkinje network on the endocardium.
 
-Straight insulated cables run from the His bundle, through the bundle branches, to a few roots. From those a
-network spreads: the shortest paths over the surface to scattered junctions, where each step's length is
-weighed at random, so that paths gather into twigs.
+Straight, insulated cables run from the His bundle, through the bundle branches, to a few roots. From the
+roots, the network follows the shortest paths over the surface to scattered Purkinje-muscle junctions. The
+length of each surface edge has a random weight, so that the paths merge into branches.
 """
 
 import math
@@ -22,14 +22,15 @@ from firecardiac.mesh.meshdata import MeshData
 from firecardiac.mesh.search import point_tree
 from firecardiac.mesh.simplices import number_rows
 
-# The length of a twig's steps, as a part of the distance between junctions.
+# The edge length of the surface graph, as a fraction of the distance between junctions.
 _STEP = 1 / 3
-# The standard deviation of the logarithm of a step's weight.
+# The standard deviation of the logarithm of an edge's random weight.
 _WANDERING = 0.5
 # The apicobasal coordinate at which a bundle branch leaves the septum.
 _BUNDLE_HEIGHT = 0.8
+# The length of the His bundle, in mm.
 _HIS_LENGTH = 10.0
-# A radian about the long axis is about this part of the way from apex to base.
+# A radian about the long axis is about this fraction of the way from apex to base.
 _RADIAN = 0.3
 # How far a root that is given as a point may be from its surface, in mm.
 _FARTHEST_ROOT = 5.0
@@ -37,10 +38,16 @@ _FARTHEST_ROOT = 5.0
 
 @dataclass(frozen=True)
 class Root:
-    """Where a fascicle meets the network, `delay` ms later than its length alone would make it.
+    """The point at which a fascicle joins the endocardial Purkinje network.
 
-    It is `on` "lv", on the right ventricle's free wall "rv", or on "rv_septum". It lies there nearest
-    to `point`, in mm, or else to the `apicobasal` coordinate and the `rotational` one in degrees.
+    Attributes:
+        name: The name of the fascicle's branch.
+        on: The surface: "lv", "rv" for the right ventricle's free wall, or "rv_septum".
+        apicobasal: The apicobasal coordinate, from 0 at the apex to 1 at the base.
+        rotational: The angle about the long axis in degrees, from mid-septum through the anterior wall.
+        delay: A delay in ms, added to the travel time along the fascicle.
+        point: A position in mm. If it is given, the root is the nearest node of the surface, and the two
+            coordinates are ignored.
     """
 
     name: str
@@ -51,8 +58,8 @@ class Root:
     point: Sequence[float] | None = None
 
 
-# Calibrated: they began in the areas that Durrer et al. (1970) found to fire first, and were fitted to one
-# recorded ECG. docs/ecg.md has the method.
+# These roots started in the areas that Durrer et al. (1970) found to activate first, and were then fitted to
+# one recorded ECG. docs/ecg.md has the method.
 DEFAULT_ROOTS = (
     Root("anterior", "lv", 0.83, 43),
     Root("septal", "lv", 0.39, 13, delay=5.5),
@@ -63,7 +70,7 @@ DEFAULT_ROOTS = (
 
 
 class _Surface:
-    """One cavity's wall, cut into triangles with `edges` of about a given length."""
+    """The endocardium of one ventricle, subdivided into triangles with edges of about `step` mm."""
 
     def __init__(self, ventricles: Ventricles, label: str, step: float) -> None:
         skin = ventricles.skin
@@ -98,7 +105,7 @@ class _Surface:
         return int((gaps + is_on_the_wrong_side).argmin())
 
     def scattered(self, spacing: float, reach: float, random: np.random.Generator) -> np.ndarray:
-        """Nodes up to the apicobasal `reach`, no two of which lie within `spacing` on one wall."""
+        """Pick random nodes up to the apicobasal `reach`, no two within `spacing` on the same wall."""
         # The right cavity's two walls may be nearer to each other than that.
         apart = np.column_stack([self.points, 2 * spacing * self.is_septal])
         search = point_tree(apart)
@@ -111,7 +118,7 @@ class _Surface:
         return np.array(chosen, dtype=int)
 
     def paths(self, roots: list[int], ends: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """Shape (edges, 2): the union of the cheapest paths to each end, from whichever root is nearest."""
+        """Return the union of the cheapest paths to each end from its nearest root, in shape (edges, 2)."""
         lengths = np.linalg.norm(np.subtract(*self.points[self.edges.T]), axis=1)
         costs = lengths * random.lognormal(0, _WANDERING, len(lengths))
         graph = sparse.csr_matrix((costs, tuple(self.edges.T)), shape=(len(self.points),) * 2)
@@ -125,11 +132,11 @@ class _Surface:
 
 
 class _Builder:
-    """Gathers a tree's parts."""
+    """A collector of the points, edges and junctions of a network."""
 
     def __init__(self) -> None:
         self.points: list[np.ndarray] = []
-        # Both nodes, the branch and the delay.
+        # Each edge's two nodes, its branch and its delay.
         self.edges: list[tuple[int, int, int, float]] = []
         self.junctions: list[int] = []
 
@@ -154,10 +161,21 @@ def grow_tree(
     reach: float = 1.0,
     seed: int = 0,
 ) -> PurkinjeTree:
-    """A tree on one or both ventricles, with junctions at least `spacing` mm apart.
+    """Generate a His-Purkinje network on the endocardium of one or both ventricles.
 
-    They lie up to the apicobasal coordinate `reach`. `seed` starts the random numbers. The branches are
-    his, left, right, and each root's fascicle under that root's name.
+    Args:
+        mesh: The ventricular mesh, in mm.
+        roots: The points at which the fascicles join the network. The default is those of DEFAULT_ROOTS
+            that lie on the mesh's ventricles.
+        spacing: The minimum distance between Purkinje-muscle junctions, in mm.
+        reach: The apicobasal coordinate up to which junctions are placed, from 0 (apex) to 1 (base).
+        seed: The seed of the random number generator.
+
+    Returns:
+        The network. Its branches are "his", "left", "right", and each root's fascicle under that root's name.
+
+    Raises:
+        InputError: If a root is on a ventricle that the mesh lacks, or is too far from its surface.
     """
     ventricles = Ventricles(mesh)
     labels = {"left": ventricles.left} | ({"right": "rv"} if mesh.has("lv", "rv") else {})

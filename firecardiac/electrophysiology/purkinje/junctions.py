@@ -1,6 +1,6 @@
-"""Where a Purkinje tree meets the muscle.
+"""Purkinje-muscle junctions, which couple the Purkinje network to the myocardium in both directions.
 
-Scar that stands between a Purkinje junction and the muscle within its radius.
+Scar shields the myocardium behind it from a junction, even within that junction's radius.
 """
 
 import numpy as np
@@ -15,20 +15,25 @@ from firecardiac.errors import InputError
 from firecardiac.mesh.search import point_tree
 from firecardiac.mesh.simplices import hat_gradients
 
-# Tissue with less than this part of the conductivity at a junction is ten times slower, and shields.
+# Tissue below this fraction of a junction's conductivity is ten times slower, and acts as a barrier.
 _SHIELDING = 0.01
 
-# A junction holds its muscle at this potential or above, for this many ms.
+# The potential v to which a junction's stimulus raises the myocardium.
 _CEILING = 1.0
+# The duration of that stimulus, in ms.
 _DURATION = 2.0
-# The muscle should have fired within this many ms of its junction.
+# A junction has failed to capture if the myocardium has not activated within this time, in ms.
 _LATENCY = 10.0
-# In ms. With shorter delays than this, a firing may be known that much too late.
+# The minimum interval between exchanges, in ms. With shorter junction delays, a firing may be found this much
+# late.
 SHORTEST_FORESIGHT = 0.1
 
 
 class Barriers:
-    """The cells near some `centres` that conduct far worse than the best. Every rank has them all."""
+    """The mesh cells near some `centres` whose conductivity is far below the maximum, such as scar.
+
+    Every rank holds all of them.
+    """
 
     def __init__(
         self, grid: FineMesh, conductivity: Conductivity, centres: np.ndarray, radius: float
@@ -50,7 +55,9 @@ class Barriers:
         self._corners, self._D0, self._sizes = map(np.concatenate, zip(*grid.comm.allgather(own)))
 
     def hide(self, origin: np.ndarray, D0: float, points: np.ndarray) -> np.ndarray:
-        """Which points lie in or behind a barrier, as seen from an origin whose tissue has this D0."""
+        """Return a mask of the points in or behind a barrier, as seen from an origin in tissue with
+        this D0.
+        """
         reach = np.linalg.norm(points - origin, axis=1).max(initial=0)
         is_near = np.linalg.norm(self._corners[:, 0] - origin, axis=1) <= reach + self._sizes
         corners = self._corners[is_near & (self._D0 <= _SHIELDING * D0)]
@@ -69,16 +76,16 @@ class Barriers:
 
 
 class Junctions:
-    """Each fires the nodes within its radius, and at least the nearest. It listens to that nearest one.
+    """The Purkinje-muscle junctions of a tissue.
 
-    It does not fire those that scar hides from that node.
-
-    An impulse cannot go into the tree and come out again in less than `foresight` ms. So the two can take
-    turns over such intervals, with no error.
+    Each junction stimulates its nearest node, and all nodes within its radius that scar does not hide from
+    that node. The activation of the nearest node also drives retrograde conduction.
 
     Attributes:
-        nodes: the tree's junctions that touch the tissue.
-        muscle: for each of them, this rank's nodes that it fires.
+        nodes: The junction nodes of the network that touch the tissue.
+        muscle: For each of those, the owned nodes of the fine mesh that it stimulates.
+        foresight: The minimum time for an impulse to enter the network and leave it again, in ms. Network
+            and myocardium can be advanced in turn over such intervals with no splitting error.
     """
 
     def __init__(
@@ -120,21 +127,21 @@ class Junctions:
         ]
 
     def _heard(self, activations: np.ndarray) -> np.ndarray:
-        """A value for each junction on every rank, from one for each owned node."""
+        """Return a nodal field's value at the node nearest to each junction, on every rank."""
         return self._comm.allreduce(np.where(self._nearest >= 0, activations[self._nearest], 0))
 
     def conduct(self, start: float, end: float, activations: np.ndarray) -> None:
-        """Find all `firings` up to `end`, given the muscle's last activations up to `start`, or NaN."""
+        """Compute all `firings` up to `end`, given each node's last activation time up to `start`, or NaN."""
         self.impulses.offer(self.nodes, self._heard(activations) + self.purkinje.retrograde)
         self.impulses.advance(start - self.purkinje.anterograde, end - self.purkinje.anterograde)
 
     @property
     def firings(self) -> np.ndarray:
-        """When each junction last fired its muscle, in ms; or −∞."""
+        """The time at which each junction last stimulated the myocardium, in ms, or −∞."""
         return self.impulses.last[self.nodes] + self.purkinje.anterograde
 
     def currents(self, start: float) -> Currents:
-        """A stimulus for each of the `firings` that is not over by a time."""
+        """Return a stimulus and its nodes for each of the `firings` that has not ended by `start` (ms)."""
         firings = self.firings
         return [
             (Stimulus(start=firings[index], duration=_DURATION, ceiling=_CEILING), self.muscle[index])
@@ -142,11 +149,11 @@ class Junctions:
         ]
 
     def failures(self, activations: np.ndarray, now: float) -> int:
-        """How many junctions have fired in vain, to judge by the muscle's first activations."""
+        """Count the junctions that fired without capture, given the nodes' first activation times in ms."""
         deadlines = self.impulses.first[self.nodes] + self.purkinje.anterograde + _LATENCY
         is_due = np.isfinite(deadlines) & (deadlines <= now)
         return int(np.count_nonzero(is_due & ~(self._heard(activations) <= deadlines)))
 
     def variables(self) -> list[Variable]:
-        """When the tree's nodes have fired, and will."""
+        """Return the variables for the first, last and pending activation times of the network's nodes."""
         return [attribute("purkinje", self.impulses, name, "ms") for name in ("first", "last", "pending")]

@@ -1,4 +1,4 @@
-"""The impulse in a conduction system. Every rank follows all of it, since it is small."""
+"""Propagation in the Purkinje network. The network is small, so every rank computes all of it."""
 
 import heapq
 from dataclasses import dataclass
@@ -11,10 +11,16 @@ from firecardiac.models.ionic.pulses import Pulses
 
 @dataclass(frozen=True)
 class PurkinjeNetwork:
-    """A `tree` in which an impulse runs either way at one `speed`, in mm/ms. Times are in ms.
+    """A Purkinje network that conducts in both directions, and its coupling to the myocardium.
 
-    It takes `anterograde` to pass from a junction to the muscle within `radius` mm, and `retrograde` to pass
-    back. No node fires twice within `refractory`. The roots are paced by `pacing`, unless that is None.
+    Attributes:
+        tree: The geometry of the network.
+        speed: The conduction velocity, in mm/ms.
+        anterograde: The delay from a junction to the myocardium, in ms.
+        retrograde: The delay from the myocardium to a junction, in ms.
+        refractory: The refractory period of the network's nodes, in ms.
+        radius: The radius of the myocardium that a junction stimulates, in mm.
+        pacing: The pulses at whose onsets the roots are paced, or None for no pacing.
     """
 
     tree: PurkinjeTree
@@ -27,9 +33,12 @@ class PurkinjeNetwork:
 
 
 class PurkinjeActivation:
-    """Dijkstra's method, with nodes that recover and fire again.
+    """The activation times of a Purkinje network, by Dijkstra's algorithm with nodes that recover.
 
-    `first` and `last` are when each node fired, or −∞. `pending` is when it will, as far as is known, or ∞.
+    Attributes:
+        first: The first activation time of each node in ms, or −∞.
+        last: The latest activation time of each node in ms, or −∞.
+        pending: The tentative next activation time of each node in ms, or ∞.
     """
 
     def __init__(self, purkinje: PurkinjeNetwork) -> None:
@@ -46,12 +55,14 @@ class PurkinjeActivation:
                 self._neighbours[other].append((one, time))
 
     def offer(self, nodes: np.ndarray, times: np.ndarray) -> None:
-        """Fire each of some distinct nodes at its time, if it has recovered by then. NaN is no offer."""
+        """Schedule the activation of distinct nodes at times in ms, except if refractory or the
+        time is NaN.
+        """
         is_taken = (times >= self.last[nodes] + self._purkinje.refractory) & (times < self.pending[nodes])
         self.pending[nodes[is_taken]] = times[is_taken]
 
     def advance(self, start: float, end: float) -> None:
-        """Pace the roots between two times, and fire every node that is due by the second."""
+        """Pace the roots between two times in ms, and activate every node that is due by `end`."""
         pacing = self._purkinje.pacing
         for onset in pacing.onsets(start, end) if pacing else ():
             self._fire(onset)

@@ -1,7 +1,4 @@
-"""The shape of a conduction system.
-
-The His bundle and the Purkinje tree: their shape, their growth, and the impulse in them.
-"""
+"""The geometry of the His bundle and the Purkinje network, and conduction blocks in it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -18,18 +15,21 @@ BUNDLES = {"his": 1, "left": 2, "right": 3}
 
 @dataclass(frozen=True, eq=False)
 class PurkinjeTree:
-    """Straight cables, insulated from the muscle but at their `junctions`. They may form loops.
+    """The geometry of a Purkinje network: straight cables, insulated except at their junctions.
+
+    The cables may form loops.
 
     Attributes:
-        points: (nodes, d) positions in mm.
-        edges: (edges, 2) the nodes at each cable's ends.
-        junctions: the nodes that touch the muscle.
-        branches: (edges,) the number of the bundle or fascicle that each belongs to, or 0.
-        delays: (edges,) the ms that each takes beyond its length over the speed. Infinity is a block.
-        root: the node at which the His bundle is paced.
-        names: the number of each branch that has a name.
-        other_roots: one node in each further tree, which is paced at the same time.
-        notes, warnings: what its reader has to say.
+        points: Shape (nodes, d): the positions of the nodes, in mm.
+        edges: Shape (edges, 2): the nodes at the ends of each cable.
+        junctions: The nodes that are Purkinje-muscle junctions.
+        branches: Shape (edges,): the number of the bundle or fascicle that each cable belongs to, or 0.
+        delays: Shape (edges,): a delay in ms, added to each cable's travel time. Infinity is a block.
+        root: The node at which the His bundle is paced.
+        names: The number of each branch that has a name.
+        other_roots: One node in each further connected component, which is paced at the same time.
+        notes: The notes from reading the network's file.
+        warnings: The warnings from reading the network's file.
     """
 
     points: np.ndarray
@@ -45,7 +45,7 @@ class PurkinjeTree:
 
     @classmethod
     def of(cls, points: np.ndarray, edges: np.ndarray, root: int = 0) -> "PurkinjeTree":
-        """Bare cables, with a junction at every free end but the root."""
+        """Build a network with no branches or delays, and with a junction at every free end but the root."""
         ends = np.flatnonzero(np.bincount(edges.ravel()) == 1)
         return cls(points, edges, ends[ends != root], np.zeros(len(edges), int), np.zeros(len(edges)), root)
 
@@ -56,12 +56,12 @@ class PurkinjeTree:
 
     @property
     def lengths(self) -> np.ndarray:
-        """Of each edge, in mm."""
+        """The length of each edge, in mm."""
         first, second = self.points[self.edges.T]
         return np.linalg.norm(second - first, axis=1)
 
     def in_branch(self, branch: str | int) -> np.ndarray:
-        """Which edges belong to a branch, given by its name or its number."""
+        """Return a mask of the edges that belong to a branch, which is given by its name or its number."""
         present = np.unique(self.branches[self.branches > 0]).tolist()
         known = {name: number for name, number in self.names.items() if number in present}
         known |= {str(number): number for number in present if number not in known.values()}
@@ -71,15 +71,21 @@ class PurkinjeTree:
         return self.branches == number
 
     def crossing(self, inside: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Which edges pass through a place, to within about 0.5 mm."""
+        """Return a mask of the edges that pass through the region `inside`, to within about 0.5 mm."""
         first, second = self.points[self.edges.T]
         shares = np.linspace(0, 1, 2 + int(2 * self.lengths.max()))
         return np.any([inside(first + share * (second - first)) for share in shares], axis=0)
 
     def blocked(self, branch: str | int | np.ndarray, delay: float = np.inf) -> "PurkinjeTree":
-        """The tree with a branch, or a mask of edges, cut both ways. A finite `delay` in ms only slows it.
+        """Return a copy of the network with a conduction block, in both directions, or with a delay.
 
-        It is added where a path from the root enters those edges, so every such path loses all of it.
+        Args:
+            branch: The name or number of a branch, or a mask of edges.
+            delay: Infinity for a complete block, or else a delay in ms. A finite delay is added where a path
+                from the root enters the chosen edges, so that every such path is delayed by all of it.
+
+        Raises:
+            InputError: If there is no such branch, or the mask selects no edge.
         """
         chosen = branch if isinstance(branch, np.ndarray) else self.in_branch(branch)
         if not chosen.any():
@@ -88,7 +94,7 @@ class PurkinjeTree:
         return replace(self, delays=self.delays + np.where(affected, delay, 0))
 
     def _entrances(self, chosen: np.ndarray) -> np.ndarray:
-        """Those of some edges to which the shortest path from the root does not come along another."""
+        """Return a mask of the chosen edges that the shortest path from a root does not enter by another."""
         parts = self._parts(np.ones(len(self.edges), dtype=bool))
         sources = np.unique(parts, return_index=True)[1]
         sources[parts[self.roots]] = self.roots
@@ -99,12 +105,12 @@ class PurkinjeTree:
         return chosen & ~np.isin(near, entered)
 
     def _parts(self, chosen: np.ndarray) -> np.ndarray:
-        """For each node, the number of its connected part, if only some edges connect."""
+        """Return the connected component of each node, in the graph of the chosen edges."""
         ends = tuple(self.edges[chosen].T)
         links = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(len(self.points),) * 2)
         return connected_components(links, directed=False)[1]
 
     def reached(self) -> np.ndarray:
-        """Which nodes an impulse from the root gets to without passing through muscle."""
+        """Return a mask of the nodes that an impulse from a root reaches without passing through muscle."""
         parts = self._parts(np.isfinite(self.delays))
         return np.isin(parts, parts[self.roots])
