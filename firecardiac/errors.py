@@ -1,4 +1,4 @@
-"""The failures that a user is meant to see. Each is raised on every rank."""
+"""The exceptions that report a failure to the user. Each is raised on every MPI rank."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -6,38 +6,38 @@ from difflib import get_close_matches
 
 
 class FirecardiacError(Exception):
-    """A failure whose message is meant for the user. A command that meets it ends with `exit_status`."""
+    """The base of the errors whose message is for the user. The command line exits with `exit_status`."""
 
     exit_status = 1
 
 
 class InputError(FirecardiacError, ValueError):
-    """A case, mesh, preset or argument cannot be used."""
+    """An invalid case, mesh, preset or argument. The command line exits with status 2."""
 
     exit_status = 2
 
 
 class SolverError(FirecardiacError, RuntimeError):
-    """A solve failed, and smaller steps did not help."""
+    """A failed solve that smaller steps did not cure. The command line exits with status 3."""
 
     exit_status = 3
 
 
 class OutputError(FirecardiacError, OSError):
-    """Results could not be written."""
+    """A failure to write results. The command line exits with status 74."""
 
     exit_status = 74
 
 
 class Stopped(FirecardiacError):
-    """A run was asked to stop, and has written a checkpoint."""
+    """An early stop on request, after a checkpoint was written. The command line exits with status 75."""
 
     exit_status = 75
 
 
 @contextmanager
 def located(place: object) -> Iterator[None]:
-    """Put a file name or key in front of any InputError raised inside."""
+    """Prefix a file name or key to the message of any InputError raised inside the `with` block."""
     try:
         yield
     except InputError as error:
@@ -47,7 +47,7 @@ def located(place: object) -> Iterator[None]:
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest choice, or else lists them all."""
+    """Return a sentence that suggests the choice closest to `word`, or else lists all the choices."""
     by_lower = {choice.lower(): choice for choice in choices}
     nearest = get_close_matches(word.lower(), list(by_lower), n=1, cutoff=0.6)
     if nearest:

@@ -1,4 +1,4 @@
-"""The staggered time loop."""
+"""The staggered time loop that couples electrophysiology, active tension and mechanics."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -28,10 +28,32 @@ from firecardiac.solvers.petsc_log import stage
 
 @dataclass
 class Simulation(Stateful):
-    """Each step of `dt`, in ms, advances the electrophysiology, then the activation, then the mechanics.
+    """An electromechanical simulation, advanced by a staggered (partitioned) scheme.
 
-    Either physics may be absent. Activation follows `law`, or is `prescribed` as a function of (t, points).
-    With a `tolerance`, a step is repeated in its own final deformation until that stops changing.
+    Each time step advances the electrophysiology in the latest deformation, then the activation, and then the
+    mechanics. Either the electrophysiology or the mechanics may be absent. `firecardiac.build` creates a
+    Simulation from a case.
+
+    Attributes:
+        domain: The mesh of the mechanics, distributed over the ranks.
+        fibres: The fibre field.
+        dt: The coupling time step, in ms.
+        electrophysiology: The monodomain, bidomain or eikonal model, or None.
+        mechanics: The mechanical problem, or None.
+        law: The contraction law that computes the activation from the calcium signal, or None.
+        ecg: A function that returns the potential at each electrode in mV, by name, or None.
+        prescribed: An activation to use instead of `law`, as a number or a function of (t, points).
+        tolerance: If given, each step is repeated in its own final deformation until the relative change in
+            the displacement, and the change in the potential v, are no larger than this.
+        max_iterations: The maximum number of those coupling iterations in one step.
+        warnings: The warnings so far.
+        time: The current time, in ms.
+        coupling_iterations: The total number of coupling iterations so far, which is at least one a step.
+        notes: Informational messages from building the simulation.
+        step_length: The adaptive step control, with which a mechanical step may span several `dt`, or None.
+        calcium: A prescribed calcium transient, which `law` uses if there is no electrophysiology.
+        gauges: The strain measures of the left ventricle, computed at each step, or None.
+        leads: The 12-lead ECG, sampled as the electrophysiology advances, or None.
     """
 
     domain: Domain
@@ -49,40 +71,36 @@ class Simulation(Stateful):
     coupling_iterations: int = 0
     notes: list[str] = field(default_factory=list)
 
-    # With one, a step of the mechanics may span several of dt.
     step_length: StepSizeControl | None = None
-    # Drives the law where there is no electrophysiology.
     calcium: PrescribedCalcium | None = None
-    # Measures the ventricles' strains and motion at each step.
     gauges: StrainMeasures | None = None
-    # Samples the twelve leads as the electrophysiology advances.
     leads: TwelveLeads | None = None
 
     part = "simulation"
     _built_from = ("law", "prescribed")
 
     def __post_init__(self) -> None:
-        self._excitation: ContractionIntegrator | None = None
+        self._contraction: ContractionIntegrator | None = None
         self._prescribed: Load | None = None
-        has_its_drive = self.electrophysiology or self.calcium or not getattr(self.law, "needs_calcium", True)
+        has_calcium = self.electrophysiology or self.calcium or not getattr(self.law, "needs_calcium", True)
         if self.mechanics and self.prescribed is not None:
             self._prescribed = Load(self.prescribed, self.mechanics.level.coefficient.function_space())
-        elif self.mechanics and self.law and has_its_drive:
-            self._excitation = self.law.bind(self.mechanics)
+        elif self.mechanics and self.law and has_calcium:
+            self._contraction = self.law.bind(self.mechanics)
             self._corner_order = self._mechanics_corners()
-            # Builds the projection now, and not in the first step.
+            # Build the calcium projection now, and not during the first step.
             self._drive(self.time)
         check_distinct(self.variables())
 
     @property
     def parts(self) -> list[Stateful]:
-        """Whatever has state, in the order in which it is restored."""
-        candidates = (self.electrophysiology, self.mechanics, self._excitation, self.step_length, self.leads)
+        """The components that have state, in the order in which they are restored."""
+        candidates = (self.electrophysiology, self.mechanics, self._contraction, self.step_length, self.leads)
         return [part for part in candidates if isinstance(part, Stateful)]
 
     @property
     def laws(self) -> dict[str, Law]:
-        """The declared laws in use, each by its role."""
+        """The laws in use, keyed by role: "cell" (the ionic model), "material", "contraction" and so on."""
         found: dict[str, object] = {}
         if self.electrophysiology:
             found["cell"] = self.electrophysiology.membrane.population.models[0]
@@ -90,13 +108,13 @@ class Simulation(Stateful):
             found["material"] = self.mechanics.model.material
             found["viscosity"] = self.mechanics.model.viscosity
             found["activation"] = self.mechanics.model.activation
-            found["contraction"] = self.law if self._excitation else None
+            found["contraction"] = self.law if self._contraction else None
             for cavity in self.mechanics.circulation.cavities:
                 found[f"circulation:{cavity.name}"] = cavity.law
         return {role: law for role, law in found.items() if isinstance(law, Law)}
 
     def variables(self) -> list[Variable]:
-        """Those of every part, and the simulation's own."""
+        """Return the variables of the simulation and of all its components."""
         variables = [
             attribute(self.part, self, "time", "ms"),
             attribute(self.part, self, "coupling_iterations", "1", tally=True),
@@ -109,13 +127,13 @@ class Simulation(Stateful):
         return variables + (self.gauges.variables() if self.gauges else [])
 
     def restored(self) -> None:
-        """Bring every part up to date, and give the electrophysiology its deformation."""
+        """Update every component after its state was restored, and pass on the deformation by `feed_back`."""
         for part in self.parts:
             part.restored()
         self.feed_back()
 
     def steps(self, end: float) -> Iterator[float]:
-        """Advance to a time in ms, yielding the time after each step."""
+        """Advance to the time `end` in ms, yielding the time after each step."""
         while self.time < end - 1e-9 * self.dt:
             following = (math.floor(self.time / self.dt + 1e-6) + 1) * self.dt
             first = end if following > end - 1e-6 * self.dt else following
@@ -126,12 +144,16 @@ class Simulation(Stateful):
             yield self.time
 
     def advance(self, end: float) -> None:
-        """Advance to a time in ms."""
+        """Advance to the time `end`, in ms."""
         for _ in self.steps(end):
             pass
 
     def safe_D2(self) -> tuple[float, float]:
-        """The open interval of D2 in which the conductivity is positive definite under the present stress."""
+        """Return the open interval of D2 in which the conductivity is now positive definite.
+
+        D2 is the coefficient of stress-assisted diffusion, in mm²/ms per kPa. The interval depends on the
+        current deformation and stress.
+        """
         if not (self.electrophysiology and self.mechanics):
             return -math.inf, math.inf
         tissue = self.electrophysiology
@@ -139,7 +161,7 @@ class Simulation(Stateful):
         return tissue.conductivity.safe_D2(self.domain, tissue.fibre, cells.F, cells.stress)
 
     def feed_back(self) -> None:
-        """Give the electrophysiology the present deformation and stress."""
+        """Pass the current deformation and stress to the electrophysiology (mechano-electric feedback)."""
         if self.electrophysiology and self.mechanics:
             self.electrophysiology.deform(self.mechanics.cells.F, self.mechanics.cells.stress)
 
@@ -152,58 +174,61 @@ class Simulation(Stateful):
         control.learn(self.time - start, velocity)
 
     def _step(self, times: list[float]) -> None:
-        """One step of the mechanics, over the intervals that end at these times, or the first few of them."""
+        """Take one mechanical step over the base steps that end at `times`, or over the first few of them."""
         if self.mechanics and self.electrophysiology and self.tolerance:
             self._iterate(times, self.mechanics, self.electrophysiology, self.tolerance)
         else:
             self._sweep(times)
         self.time = times[-1]
-        # On several ranks, PETSc keeps every dropped vector until all of them ask for it to be freed.
+        # In parallel, PETSc frees discarded vectors only in this collective call.
         PETSc.garbage_cleanup(self.domain.comm)
 
-    def _advance_wave(self, times: list[float]) -> np.ndarray:
-        """Returns the mean drive. It drops the times after a kink in that, so that the step ends there."""
-        drives = [self._drive(self.time)] if self._excitation else []
+    def _advance_electrophysiology(self, times: list[float]) -> np.ndarray:
+        """Advance the electrophysiology through `times`, and return the time-averaged calcium signal.
+
+        If the signal has a kink, the later times are deleted from the list, so that the step ends there.
+        """
+        signals = [self._drive(self.time)] if self._contraction else []
         for count, time in enumerate(times, 1):
             if self.leads:
                 self.leads.follow(time)
             elif self.electrophysiology:
                 self.electrophysiology.advance(time)
-            if not drives:
+            if not signals:
                 continue
-            drives.append(self._drive(time))
-            if 1 < count < len(times) and is_kinked(self.domain.comm, drives, least_size=1.0):
+            signals.append(self._drive(time))
+            if 1 < count < len(times) and is_kinked(self.domain.comm, signals, least_size=1.0):
                 del times[count:]
-        if not drives:
+        if not signals:
             return np.empty(0)
-        shares = np.diff([self.time, *times]) / (times[-1] - self.time)
-        return np.tensordot(shares, np.add(drives[:-1], drives[1:]), axes=1) / 2
+        weights = np.diff([self.time, *times]) / (times[-1] - self.time)
+        return np.tensordot(weights, np.add(signals[:-1], signals[1:]), axes=1) / 2
 
     def _sweep(self, times: list[float], assumed: np.ndarray | None = None) -> None:
-        """One pass over the physics. The activation sees the `assumed` displacement, or the present one."""
+        """Take one staggered pass. The activation uses the `assumed` displacement, if there is one."""
         mechanics = self.mechanics
-        excitation = self._excitation
+        contraction = self._contraction
         with stage("Electrophysiology"):
-            drive = self._advance_wave(times)
+            drive = self._advance_electrophysiology(times)
         end = times[-1]
         if mechanics:
             with stage("Active tension"):
-                if excitation:
+                if contraction:
                     displacement = mechanics.displacement.dat.data_ro if assumed is None else assumed
-                    excitation.aim(drive, end - self.time, displacement)
+                    contraction.aim(drive, end - self.time, displacement)
                 elif self._prescribed:
                     self._prescribed.aim(end)
                     mechanics.level.target = self._prescribed.target + np.zeros_like(mechanics.level.start)
             with stage("Mechanics"):
                 mechanics.advance(end)
-            if finish := getattr(excitation, "finish", None):
+            if finish := getattr(contraction, "finish", None):
                 with stage("Active tension"):
                     finish()
         self.feed_back()
         self.coupling_iterations += 1
 
     def _mechanics_corners(self) -> np.ndarray:
-        """For each corner of an owned cell in Firedrake's order, its place in the subdivision's."""
+        """Return the index in the subdivision's order of each owned cell's vertices in Firedrake's order."""
         if not self.electrophysiology:
             return np.empty(0)
         corners = self.electrophysiology.grid.subdivision.corners[self.domain.owned_cells]
@@ -211,7 +236,7 @@ class Simulation(Stateful):
         return same.argmax(axis=2)
 
     def _drive(self, time: float) -> np.ndarray:
-        """The law's drive, projected onto each owned cell: its mean, or for l = 1 its corner values."""
+        """Return the law's calcium signal in each owned cell: its mean, or its vertex values if l = 1."""
         assert self.mechanics and self.law
         domain = self.domain
         degree = self.mechanics.model.degree
@@ -239,7 +264,7 @@ class Simulation(Stateful):
         def size(values: np.ndarray) -> float:
             return largest(self.domain.comm, np.abs(values).max(initial=0))
 
-        # Part by part, since the electrophysiology has to keep the deformation of the latest sweep.
+        # Save each part separately, since the electrophysiology must keep the latest iterate's deformation.
         saved = [(part, part.snapshot()) for part in self.parts]
         assumed = mechanics.displacement.dat.data_ro.copy()
         last_v = tissue.v.copy()
@@ -255,12 +280,14 @@ class Simulation(Stateful):
             if change <= tolerance:
                 return
             last_v = tissue.v.copy()
-            # A stabilised tension also holds back motions that it would not feel, so they settle slowly.
-            if getattr(self._excitation, "stiffens", False):
+            # Active stiffness also resists motions that the tension does not depend on, which slows the
+            # convergence.
+            if getattr(self._contraction, "stiffens", False):
                 assumed = assumed + acceleration.step(assumed, u - assumed)
             else:
                 assumed = u
         raise SolverError(
-            f"at t = {times[-1]:g} ms the coupling still changed by {change:.2g} after {self.max_iterations} "
-            "iterations. Raise coupling.tolerance or coupling.max_iterations, or lower mechanics.dt."
+            f"at t = {times[-1]:g} ms the coupling iteration did not converge: the solution still changed by "
+            f"{change:.2g} after {self.max_iterations} iterations. "
+            "Raise coupling.tolerance or coupling.max_iterations, or lower mechanics.dt."
         )

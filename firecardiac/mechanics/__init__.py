@@ -1,4 +1,8 @@
-"""Finite-strain mechanics in three fields: Kirchhoff stress, displacement and pressure."""
+"""Finite-strain cardiac mechanics, in a mixed formulation for Kirchhoff stress, displacement and pressure.
+
+"The paper" is Propp, Gizzi, Levrero-Florencio and Ruiz-Baier (2020). Its degree l is `degree` here: l = 0
+gives P1 displacement, and l = 1 gives P2 displacement. d is the spatial dimension.
+"""
 
 from firecardiac.core.exports import lazy_exports
 

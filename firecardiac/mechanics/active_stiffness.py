@@ -1,8 +1,12 @@
-"""The part of the active tension that answers to stretch within a step.
+"""Active stiffness, which stabilises the staggered coupling of active tension and mechanics.
 
-Holding a stretch-dependent tension fixed while the mechanics moves oscillates once its stiffness passes the
-tissue's own, however short the step. The cure is Regazzoni and Quarteroni's (2021): let the mechanics see
-that stiffness.
+If a stretch-dependent tension is held fixed while the mechanics is solved, the solution oscillates once the
+active stiffness exceeds the passive stiffness, however short the time step. Following Regazzoni and
+Quarteroni (2021), the mechanics is instead solved with the linearised tension
+
+    Ta + Ka (I4f(u) − I4f(u*)),
+
+where u* is the displacement with which Ta was computed, and Ka = ∂Ta/∂I4f is the active stiffness.
 """
 
 from dataclasses import dataclass
@@ -18,9 +22,13 @@ from firecardiac.mechanics.loads import Ramp
 
 
 class ActiveStiffness:
-    """Ka (I4f(u) − I4f(u*)) in kPa, added to a tension that was computed with the displacement u*.
+    """The stabilisation term Ka (I4f(u) − I4f(u*)) that is added to the active tension, in kPa.
 
-    It is zero outside a step, and in any step before which `aim` was not called. `modulus` is Ka.
+    The term is zero between time steps, and in any step before which `aim` was not called.
+
+    Attributes:
+        modulus: The active stiffness Ka in kPa, constant in each cell.
+        reference: The displacement u* in mm with which the tension was computed, ramped over the step.
     """
 
     def __init__(self, displacements: Space) -> None:
@@ -29,26 +37,35 @@ class ActiveStiffness:
         self.reference = Ramp(displacements)
 
     def tension(self, u: Expr, fibre: Expr) -> Expr:
-        """The term itself, for the undeformed fibre direction."""
+        """Return the term in UFL, for a displacement `u` and the reference fibre direction `fibre`."""
         change = squared_stretch(u, fibre) - squared_stretch(self.reference.coefficient, fibre)
         return self.modulus * change
 
     def aim(self, modulus: np.ndarray, start: np.ndarray, assumed: np.ndarray) -> None:
-        """`modulus` is Ka in each owned cell. Over the step, u* goes from `start` to `assumed`."""
+        """Set the active stiffness and the displacement u* for the next time step.
+
+        Args:
+            modulus: Ka in kPa, of shape (owned cells,).
+            start: u* at the start of the step, in mm, of shape (owned nodes, d).
+            assumed: u* at the end of the step, with the same shape.
+        """
         self.modulus.dat.data_wo[self._cell_nodes] = modulus
         self.reference.start = start.copy()
         self.reference.target = assumed.copy()
 
     def release(self) -> None:
-        """End the step, and with it the term."""
+        """Set the active stiffness to zero at the end of a time step."""
         self.modulus.dat.zero()
 
 
 @dataclass(frozen=True)
 class StepActivation:
-    """All that a contraction law tells the mechanics about one step, so that the step can be taken again.
+    """A record of the activation in one time step, from which the step can be repeated.
 
-    Each pair holds the values at the step's start and end.
+    Attributes:
+        levels: The activation at the start and the end of the step.
+        modulus: The active stiffness Ka in kPa, or None if the model has none.
+        references: The displacement u* at the start and the end of the step, in mm, or None likewise.
     """
 
     levels: tuple[np.ndarray, np.ndarray]
@@ -57,7 +74,7 @@ class StepActivation:
 
     @classmethod
     def of(cls, level: Ramp, stiffening: ActiveStiffness | None) -> Self:
-        """As they have been set for the step in hand."""
+        """Record the activation `level` and the active stiffness that are set for the current step."""
         levels = (np.copy(level.start), np.copy(level.target))
         if stiffening is None:
             return cls(levels)
@@ -65,7 +82,7 @@ class StepActivation:
         return cls(levels, stiffening.modulus.dat.data_ro.copy(), references)
 
     def apply(self, level: Ramp, stiffening: ActiveStiffness | None) -> None:
-        """Set them so again."""
+        """Restore the recorded values to the activation `level` and the active stiffness."""
         level.start, level.target = self.levels
         if stiffening and self.references:
             stiffening.modulus.dat.data_wo[:] = self.modulus

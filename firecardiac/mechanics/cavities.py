@@ -1,7 +1,11 @@
-"""Cavity pressures as unknowns that border the mechanical system.
+"""3D-0D coupling of the cavities to circulation models, as a bordered Newton system.
 
-They are eliminated from each Newton step through the response of the tissue to a unit of each pressure.
-The tangent stays as it is, so every preconditioner applies unchanged.
+Each cavity adds its pressure as an unknown, and its volume balance as an equation:
+
+    ΔV = Δt (inflow − outflow)
+
+The pressures are eliminated from each Newton step by a Schur complement, using the tissue's response to a
+unit change of each pressure. The mechanical Jacobian is unchanged, so every preconditioner still applies.
 """
 
 import copy
@@ -19,12 +23,13 @@ from firecardiac.mechanics.system import MechanicsSystem
 from firecardiac.models.circulation.cardiac_cycle import CavityState
 from firecardiac.models.circulation.circuit import Circuit
 
-# The part of a cavity's volume by which a step may miss its balance of flow.
+# The tolerance on the volume balance of a time step, relative to the cavity's volume.
 VOLUME_TOLERANCE = 1e-7
-# In kPa: the change of pressure by which the wall's compliance is differenced, and one too small to matter.
+# The pressure increment for the finite difference that gives the wall's compliance, in kPa.
 _PROBE_PRESSURE = 1e-4
+# The Gauss-Seidel iteration on the pressures stops when they change by less than this, in kPa.
 _NEGLIGIBLE_PRESSURE = 1e-12
-_MOST_SWEEPS = 50
+_MAX_SWEEPS = 50
 # The history's columns for each cavity, with the attribute of CavityState that each shows, and its unit.
 _COLUMNS = {
     "pressure": ("pressure", "kPa"),
@@ -34,7 +39,7 @@ _COLUMNS = {
 
 
 def _circuits(cavities: Sequence[Cavity], states: Sequence[CavityState]) -> list[Circuit]:
-    """A circuit for each cavity, but one for all that share a law of several chambers."""
+    """Return a circuit for each cavity. Cavities that share a model of several chambers share a circuit."""
     groups: dict[object, list[int]] = {}
     for index, cavity in enumerate(cavities):
         group = ("joined", id(cavity.law)) if len(cavity.law.chambers) > 1 else index
@@ -50,9 +55,13 @@ def _circuits(cavities: Sequence[Cavity], states: Sequence[CavityState]) -> list
 
 
 class CavityCoupling:
-    """The `cavities` of a heart, and the `states` that they ended the last step in.
+    """The cavity pressures and their volume balances, as the `Border` of the mechanical Newton system.
 
-    `time` is when the step in hand began, in ms.
+    Attributes:
+        cavities: The Cavity boundary conditions.
+        states: The state of each cavity at the end of the last time step.
+        circuits: The circulation models with their states, each coupled to one or more cavities.
+        time: The time at the start of the current step, in ms.
     """
 
     def __init__(self, system: MechanicsSystem, cavities: list[Cavity]) -> None:
@@ -68,13 +77,14 @@ class CavityCoupling:
         for circuit in self.circuits:
             for member, arterial in zip(circuit.members, circuit.initial_arterial):
                 self.states[member].arterial = arterial
-        # For each pressure, what a unit of it adds to Newton's step; and ∂volume/∂pressure, in mm³/kPa.
+        # The change in the Newton step for a unit change of each pressure.
         self._responses = np.empty(0)
+        # The compliance matrix ∂volume/∂pressure, in mm³/kPa.
         self._compliance = np.empty(0)
 
     @property
     def values(self) -> np.ndarray:
-        """The pressures that the forms see, in kPa."""
+        """The cavity pressures that the weak form currently uses, in kPa, of shape (cavities,)."""
         return np.array([pressure.dat.data_ro.item() for pressure in self._pressures])
 
     @values.setter
@@ -84,7 +94,7 @@ class CavityCoupling:
 
     @property
     def saved(self) -> list[dict[str, Value]]:
-        """A copy of `states` as plain data."""
+        """A copy of `states` as dictionaries, for checkpoints and snapshots."""
         return [asdict(state) for state in self.states]
 
     @saved.setter
@@ -93,7 +103,7 @@ class CavityCoupling:
         self.values = np.array([state.pressure for state in self.states])
 
     def variables(self) -> list[Variable]:
-        """The cavities' states, their columns in the history, and the states of their laws."""
+        """Return the variables of the cavities' states, their history columns and the circulation models."""
         variables = [attribute("circulation", self, "saved", "kPa, mm³")]
         for index, cavity in enumerate(self.cavities):
             for column, (name, unit) in _COLUMNS.items():
@@ -116,8 +126,8 @@ class CavityCoupling:
         self._system.write(state)
         return np.array([volume() for volume in self._volumes])
 
-    def _gains_at(self, state: np.ndarray) -> np.ndarray:
-        """How far each volume has grown since the step began, in mm³."""
+    def _volume_changes_at(self, state: np.ndarray) -> np.ndarray:
+        """Return the change in each cavity's volume since the start of the time step, in mm³."""
         return self._volumes_at(state) - [cavity.volume for cavity in self.states]
 
     def _surface_residual(self, pressures: np.ndarray) -> np.ndarray:
@@ -125,7 +135,10 @@ class CavityCoupling:
         return self._system.surface_residual()
 
     def linearise(self, state: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> None:
-        """Find how the tissue and the volumes answer to each pressure. `solve` inverts the tangent."""
+        """Compute the derivatives of the state and of the cavity volumes with respect to each pressure.
+
+        `solve` applies the inverse of the mechanical Jacobian.
+        """
         pressures = self.values
         self._system.write(state)
         # The boundary terms are linear in the pressures, so these differences are their derivatives.
@@ -137,18 +150,24 @@ class CavityCoupling:
         self._compliance = (probed - self._volumes_at(state)).T / _PROBE_PRESSURE
 
     def correct(self, state: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """Move the pressures so that flows balance after a Newton step. Returns what to add to the step."""
+        """Update the pressures so that the volumes balance after a Newton step.
+
+        Returns:
+            The correction to add to `step` for the change in the pressures.
+        """
         old = self.values
         new = old.copy()
-        gains = self._gains_at(state - step)
+        volume_changes = self._volume_changes_at(state - step)
         # Gauss-Seidel: each cavity in turn is balanced against the others' latest pressures.
-        for _ in range(1 if len(new) == 1 else _MOST_SWEEPS):
+        for _ in range(1 if len(new) == 1 else _MAX_SWEEPS):
             last = new.copy()
             for circuit in self.circuits:
                 vessels = circuit.vessels(self.states)
                 for index, member in enumerate(circuit.members):
                     own = max(self._compliance[member, member], 1e-12)
-                    surplus = gains[member] + self._compliance[member] @ (new - old) - own * new[member]
+                    surplus = (
+                        volume_changes[member] + self._compliance[member] @ (new - old) - own * new[member]
+                    )
                     pressures = circuit.own(new.tolist())
                     new[member] = circuit.law.balance(
                         index, pressures, surplus, own, vessels, self.time, self._dt
@@ -159,16 +178,16 @@ class CavityCoupling:
         return (new - old) @ self._responses
 
     def is_balanced(self, state: np.ndarray) -> bool:
-        """Whether every cavity has gained what flowed into it: ΔV = dt (inflow − outflow)."""
-        misses = self._gains_at(state)
-        volumes = misses + [cavity.volume for cavity in self.states]
+        """Return whether every cavity satisfies ΔV = dt (inflow − outflow), to VOLUME_TOLERANCE."""
+        residuals = self._volume_changes_at(state)
+        volumes = residuals + [cavity.volume for cavity in self.states]
         for circuit in self.circuits:
             exchange = circuit.exchange(self.values.tolist(), self.states, self.time, self._dt)
-            misses[circuit.members] -= self._dt * np.subtract(exchange.inflow, exchange.outflow)
-        return bool(np.all(np.abs(misses) < VOLUME_TOLERANCE * np.abs(volumes)))
+            residuals[circuit.members] -= self._dt * np.subtract(exchange.inflow, exchange.outflow)
+        return bool(np.all(np.abs(residuals) < VOLUME_TOLERANCE * np.abs(volumes)))
 
     def accept(self, dt: float) -> None:
-        """End a step of dt at the present pressures and volumes."""
+        """Advance the circulation models over a converged step of `dt` ms, at the current p and V."""
         volumes = [volume() for volume in self._volumes]
         for circuit in self.circuits:
             circuit.accept(self.values.tolist(), volumes, self.states, self.time, dt)

@@ -1,4 +1,7 @@
-"""A contraction law at work point by point: from the calcium signal to the level of activation."""
+"""Pointwise time integration of a contraction law, from the calcium signal to the activation.
+
+The activation, called `level` in the code, is the active tension Ta in kPa or the active strain ξ.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -21,12 +24,12 @@ from firecardiac.models.plugins import trial_of
 if TYPE_CHECKING:
     from firecardiac.mechanics.problem import Mechanics
 
-# The change of stretch over which a law's stiffness is differenced.
-_NUDGE = 1e-5
+# The increment of stretch for the finite difference that gives a law's active stiffness.
+_STRETCH_INCREMENT = 1e-5
 
 
 def _corners_to_sites(dimension: int, degree: int) -> np.ndarray:
-    """The matrix that takes a linear function from a cell's corners to its Gauss points. [[1]] for l = 0."""
+    """Return the matrix from a linear function's vertex values to its Gauss points, or [[1]] for l = 0."""
     if degree == 0:
         return np.ones((1, 1))
     own_share = 1 / np.sqrt(dimension + 2)
@@ -35,7 +38,7 @@ def _corners_to_sites(dimension: int, degree: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Step:
-    """What is known of a step when it begins. The arrays are at the sites."""
+    """The data known at the start of a time step, at the Gauss points. `drive` is the calcium signal."""
 
     end: float
     dt: float
@@ -45,11 +48,13 @@ class _Step:
 
 
 class PointwiseContraction(Stateful):
-    """Holds a law's states at the sites of each owned cell: its centre, or its d + 1 Gauss points for l = 1.
+    """The integrator of a contraction law whose states are stored at the Gauss points of each owned cell.
 
-    Where tension rises with stretch, holding it fixed through a step oscillates. So `aim` finds the law's
-    stiffness Ka = ∂Ta/∂λ over the step, the mechanics solves with Ta + Ka Δλ (Regazzoni and Quarteroni 2021),
-    and `finish` takes the step again with the stretch that was found.
+    A cell has one Gauss point for P1 displacement, and d + 1 for P2 displacement (the paper's l = 1).
+
+    A tension that rises with stretch causes oscillations if it is held fixed over a step. So `aim` computes
+    the law's active stiffness Ka = ∂Ta/∂λ over the step, the mechanics is solved with Ta + Ka Δλ (Regazzoni
+    and Quarteroni 2021), and `finish` integrates the law again with the resulting stretch.
     """
 
     part = "contraction"
@@ -66,14 +71,14 @@ class PointwiseContraction(Stateful):
         self._to_sites = _corners_to_sites(domain.dimension, mechanics.model.degree)
         self._to_corners = np.linalg.inv(self._to_sites)
         self._state = {state.name: np.full(self._nodes.shape, float(state.initial)) for state in law.states}
-        # Whether the step in hand is stabilised.
+        # Whether the current step has a non-zero active stiffness.
         self.stiffens = False
         if law.feels_stretch:
             equations = mechanics.equations
             self._u = fd.Function(equations.spaces["displacement"])
             per_volume = squared_stretch(self._u, equations.frame[0]) / fd.CellVolume(domain.mesh)
             self._stretch_moments = assembler(per_volume * fd.TestFunction(space) * equations.dx)
-        # A trial, so that a law that cannot take a step says so before the run.
+        # Take a trial step, so that a faulty law is reported before the run starts.
         self._begin(np.zeros(self._nodes.shape), 1e-3)
         with trial_of(law):
             self._outcome(self._step.stretch)
@@ -87,7 +92,7 @@ class PointwiseContraction(Stateful):
         return value
 
     def variables(self) -> list[Variable]:
-        """The law's declared states. The level belongs to the mechanics."""
+        """Return a variable for each state that the law declares. The mechanics stores the activation."""
         place = AtCellSites(self._mechanics.domain, self._nodes.shape[1])
         return [
             Variable(
@@ -103,9 +108,12 @@ class PointwiseContraction(Stateful):
         ]
 
     def aim(self, drive: np.ndarray, dt: float, u: np.ndarray) -> None:
-        """Set the level's target for a step of dt, assuming that it ends with the displacement `u`.
+        """Set the activation that the mechanics is to reach in the next step, and the active stiffness.
 
-        `drive` has a row for each owned cell: its mean, or its corner values.
+        Args:
+            drive: The calcium signal, with a row for each owned cell: its mean, or its vertex values.
+            dt: The time step, in ms.
+            u: The displacement assumed at the end of the step, in mm, of shape (owned nodes, d).
         """
         self._begin(drive, dt)
         if not self._law.feels_stretch:
@@ -113,12 +121,12 @@ class PointwiseContraction(Stateful):
             return
         stretch = self._stretch_with(u)
         # Both in one call, so that an adaptive integrator takes the same steps for each.
-        levels, _ = self._outcome(np.array([stretch, stretch + _NUDGE]))
+        levels, _ = self._outcome(np.array([stretch, stretch + _STRETCH_INCREMENT]))
         self._set_target(levels[0])
-        self._stabilise((levels[1] - levels[0]) / _NUDGE, stretch, u)
+        self._stabilise((levels[1] - levels[0]) / _STRETCH_INCREMENT, stretch, u)
 
     def finish(self) -> None:
-        """Call it once the mechanics has taken the step."""
+        """Update a stretch-dependent law with the final stretch, after the mechanics has taken the step."""
         if self._law.feels_stretch:
             self._accept(self._stretch_with(self._mechanics.displacement.dat.data_ro))
             self._mechanics.settle()
@@ -135,7 +143,7 @@ class PointwiseContraction(Stateful):
         )
 
     def _stretch_with(self, u: np.ndarray) -> np.ndarray:
-        """λ at the sites."""
+        """Return the fibre stretch λ at the Gauss points, for the displacement `u`."""
         if not self._law.feels_stretch:
             return np.ones(self._nodes.shape)
         self._u.dat.data_wo[:] = u
@@ -143,7 +151,7 @@ class PointwiseContraction(Stateful):
         return np.sqrt(self._nodes.shape[1] * moments @ self._to_corners)
 
     def _outcome(self, stretch: np.ndarray) -> tuple[np.ndarray, States]:
-        """The level and the states at the end of the step, if it ends at this stretch."""
+        """Return the activation and the states at the end of the step, if it ends at this stretch."""
         law = self._law
         step = self._step
 
@@ -157,7 +165,7 @@ class PointwiseContraction(Stateful):
         check_names(law, "advance", after, list(before if is_its_own_state else self._state))
         given = law.level({**before, **after}, at)
         if given is None:
-            raise InputError(f"{type(law).__name__}.level should return the level, but returned None.")
+            raise InputError(f"{type(law).__name__}.level should return the activation, but returned None.")
         level = at_sites(given)
         state = {name: at_sites(after[name]) for name in self._state}
 
@@ -181,16 +189,17 @@ class PointwiseContraction(Stateful):
         self._mechanics.level.target = target
 
     def _stabilise(self, slope: np.ndarray, stretch: np.ndarray, u: np.ndarray) -> None:
-        """`slope` is ∂level/∂λ at the sites."""
+        """Set the active stiffness from `slope`, which is ∂activation/∂λ at the Gauss points."""
         mechanics = self._mechanics
         comm = mechanics.domain.comm
-        if stiffening := mechanics.equations.stiffening:
-            # It works in I4f = λ². A tension that falls with stretch is stable when it lags.
+        if active_stiffness := mechanics.equations.stiffening:
+            # Ka is with respect to I4f = λ². It is never negative: a tension that falls with stretch is
+            # stable without it.
             modulus = (slope / (2 * stretch)).max(axis=1, initial=0)
             self.stiffens = bool(comm.allreduce(int(modulus.any())))
-            stiffening.aim(modulus, mechanics.displacement.dat.data_ro, u)
+            active_stiffness.aim(modulus, mechanics.displacement.dat.data_ro, u)
         elif largest(comm, np.abs(slope).max(initial=0)) >= 1:
-            # Free tissue has λ = 1 + ξ, so each step would multiply the last one's error by the slope.
+            # Unloaded tissue has λ = 1 + ξ, so each step would multiply the previous error by the slope.
             raise SolverError(
                 f"at t = {self._step.end:g} ms the strain of '{self._law.case_name()}' changes by more than "
                 "the stretch that causes it, so the coupling would oscillate. Lower mechanics.dt if it acts "

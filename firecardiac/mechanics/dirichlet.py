@@ -1,12 +1,13 @@
-"""Fixed and sliding boundaries as Firedrake states them, for preconditioners that assemble forms.
+"""Dirichlet conditions for fixed and free-slip boundaries.
 
-The solver imposes them by the projections of `constraints`, which are exact at any angle. A `DirichletBC` can
-hold only Cartesian components, so an oblique slip condition enters the Jacobian's form as a penalty. The
+The solver imposes the conditions exactly, for any orientation of the boundary, by a projection at each node.
+With P the projection onto the unconstrained directions and s a scale for the diagonal,
+
+    r ← P r + s (I − P) u,     J ← P J P + s (I − P).
+
+Preconditioners that assemble forms need the conditions in Firedrake's terms too. A `DirichletBC` can
+constrain only Cartesian components, so an oblique slip condition enters the Jacobian's form as a penalty. The
 residual and each Newton step are still projected, so the penalty does not change the solution.
-
-Fixed and sliding boundaries, imposed exactly by a projection at each node.
-
-With P the projection onto the free directions, the residual becomes P r and the tangent P J P + s (I − P).
 """
 
 from itertools import combinations_with_replacement
@@ -26,10 +27,10 @@ from firecardiac.mechanics.boundary_conditions import Fixed, Slip
 from firecardiac.mechanics.equations import Equations
 from firecardiac.mesh.simplices import unit
 
-# Sliding surfaces that meet at less than about 25 degrees count as one.
+# Slip surfaces that meet at less than about 25 degrees count as one.
 _DISTINCT = 0.1
 
-# The penalty's stiffness over the tissue's.
+# The ratio of the penalty's stiffness to the tissue's.
 _PENALTY = 1e5
 
 
@@ -39,7 +40,10 @@ def _unit_normals(equations: Equations, tag: int) -> np.ndarray:
 
 
 def held_directions(equations: Equations) -> tuple[np.ndarray, np.ndarray]:
-    """The owned nodes that are held, and for each the projection onto its held directions."""
+    """Return the constrained nodes that this rank owns, and the projection I − P at each.
+
+    The shapes are (nodes,) and (nodes, d, d).
+    """
     space = equations.spaces["displacement"]
     dimension = equations.domain.dimension
     held = np.zeros((owned_node_count(space), dimension, dimension))
@@ -62,7 +66,13 @@ def held_directions(equations: Equations) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Constraints:
-    """For a vector of `size` local entries whose displacements begin at `offset`."""
+    """The Dirichlet conditions as nodal projections, for vectors and matrices of the mixed system.
+
+    A vector has `size` entries on this rank, and its displacements begin at `offset`.
+
+    Attributes:
+        is_oblique: Whether any constrained direction, on any rank, is not a coordinate axis.
+    """
 
     def __init__(self, equations: Equations, offset: int, size: int) -> None:
         self._comm = equations.domain.comm
@@ -74,7 +84,7 @@ class Constraints:
         self._displacements = slice(offset, offset + count)
         self._size = size
         self._first = self._comm.exscan(size) or 0
-        # Where every held direction is an axis, zeroing rows and columns does the same for less.
+        # If every constrained direction is an axis, zeroing rows and columns is equivalent and cheaper.
         self.is_oblique = bool(self._comm.allreduce(int((self._held != np.rint(self._held)).any())))
         self._projected: PETSc.Mat | None = None
         self._scale = 1.0
@@ -83,9 +93,9 @@ class Constraints:
             self._free_matrix = self._matrix(1.0, -self._held)
 
     def _matrix(self, diagonal: float, blocks: np.ndarray) -> PETSc.Mat:
-        """diagonal × I, plus a block at each held node."""
+        """Return diagonal × I, plus a block at each constrained node."""
         rows, columns = np.broadcast_arrays(self._entries[:, :, None], self._entries[:, None])
-        # Built in one go, since a sum would drop the zeros that keep room for the held part.
+        # Built in one call, since a sparse sum would drop the zeros that reserve entries for I − P.
         every = np.arange(self._size if diagonal else 0)
         values = np.append(blocks, np.full(len(every), diagonal))
         places = (np.append(rows, every), np.append(columns, every))
@@ -96,7 +106,7 @@ class Constraints:
         return PETSc.Mat().createAIJ([(self._size, None)] * 2, csr=csr, comm=self._comm)
 
     def held_at_nodes(self) -> np.ndarray:
-        """Shape (owned nodes, dimension, dimension): I − P."""
+        """Return the projection I − P onto the constrained directions, of shape (owned nodes, d, d)."""
         dimension = self._entries.shape[1]
         count = (self._displacements.stop - self._displacements.start) // dimension
         held = np.zeros((count, dimension, dimension))
@@ -107,16 +117,16 @@ class Constraints:
         return np.einsum("nij,nj->ni", self._held, values[self._entries])
 
     def project(self, values: np.ndarray) -> None:
-        """Apply P in place: remove the held part of each displacement."""
+        """Apply P in place, which removes the constrained components of the displacement."""
         values[self._entries] -= self._held_part(values)
 
     def apply_to_residual(self, residual: np.ndarray, state: np.ndarray) -> None:
-        """r ← P r + s (I − P) u, in place."""
+        """Impose the conditions on a residual, in place: r ← P r + s (I − P) u."""
         self.project(residual)
         residual[self._entries] += self._scale * self._held_part(state)
 
     def apply_to_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """The constrained tangent. Every call returns the same PETSc object."""
+        """Return the constrained matrix P J P + s (I − P). Every call returns the same PETSc object."""
         if self._projected is None:
             diagonal = np.abs(matrix.getDiagonal().array_r[self._displacements])
             self._scale = max(self._comm.allreduce(diagonal.sum()) / self._comm.allreduce(len(diagonal)), 1.0)
@@ -138,7 +148,10 @@ def _held_tags(equations: Equations) -> list[int]:
 def dirichlet_conditions(
     equations: Equations, constraints: Constraints, space: Space
 ) -> list[fd.DirichletBC]:
-    """On the displacement `space` of a mixed one: each component that is zero on the whole of a boundary."""
+    """Return a DirichletBC for each displacement component that is zero on the whole of a boundary.
+
+    `space` is the displacement subspace of the mixed space.
+    """
     domain = equations.domain
     is_held = np.einsum("nii->ni", constraints.held_at_nodes()) == 1
     conditions = []
@@ -152,7 +165,7 @@ def dirichlet_conditions(
 
 
 def _nodal_rule(dimension: int, degree: int) -> QuadratureRule:
-    """A rule whose points are the Lagrange nodes of a facet."""
+    """Return a quadrature rule whose points are the Lagrange nodes of a facet."""
     facet = ufc_simplex(dimension - 1)
     vertices = np.array(facet.get_vertices())
     points = np.array([np.mean(some, axis=0) for some in combinations_with_replacement(vertices, degree)])
@@ -162,7 +175,10 @@ def _nodal_rule(dimension: int, degree: int) -> QuadratureRule:
 
 
 def slip_penalty(equations: Equations, constraints: Constraints, u: Expr, v: Expr) -> ufl.Form | int:
-    """γ ∫ (H u) · v ds, where H projects onto each node's held directions. 0 unless some are oblique."""
+    """Return the penalty form for oblique slip conditions, or 0 if there are none.
+
+    γ ∫ (H u) · v ds,   where H = I − P projects onto each node's constrained directions
+    """
     if not constraints.is_oblique:
         return 0
     domain = equations.domain

@@ -1,4 +1,4 @@
-"""A MechanicsModel on a mesh: its spaces, coefficients and residual forms."""
+"""The finite element discretisation of a MechanicsModel: its spaces, coefficients and residual forms."""
 
 from functools import partial
 
@@ -38,13 +38,26 @@ def _spaces(mesh: fd.MeshGeometry, model: MechanicsModel) -> dict[str, Space]:
 
 
 class Equations:
-    """Cell integrals use as many points as a stress component has unknowns in a cell: 1, or d + 1.
+    """The function spaces, coefficients and weak forms of a mechanical model on a mesh.
 
-    Projecting onto the stress space is then interpolation at those points, so substituting Π = G − p J I
-    eliminates the stress exactly, for l = 0 and for l = 1.
+    For the three-field element, cell integrals use as many quadrature points as a stress component has
+    unknowns in a cell: 1 for P1 displacement (l = 0), or d + 1 for P2 displacement (l = 1). The L² projection
+    onto the stress space is then interpolation at those points, so substituting Π = G − p J I is an exact
+    static condensation of the stress.
+
+    Attributes:
+        spaces: The function spaces of the stress, the displacement and the pressure, by name.
+        frame: The fibre, sheet and (in 3D) normal directions at the quadrature points.
+        scheme: The time integrator.
+        level: The activation: the active tension Ta in kPa if `level_is_tension`, or else the active strain
+            ξ.
+        stiffening: The active stiffness, or None unless the activation is a tension.
+        lids: The valve caps, each paired with the boundary condition whose pressure loads it.
+        rest: The pressure and the shear modulus in the reference configuration.
+        zeta: The weight ζ of the pressure-jump stabilisation, in 1/kPa.
     """
 
-    # The weight of the preconditioning form's grad-div term, for a unit of pressure. It was found by trial.
+    # The weight of the preconditioning form's grad-div term per unit pressure, chosen empirically.
     pressure_softening = 2.0
 
     def __init__(self, domain: Domain, model: MechanicsModel, fibres: Fibres | None) -> None:
@@ -80,14 +93,14 @@ class Equations:
         self.level = Ramp(self.nodal_space if continuous else in_cells)
         self.stiffening = ActiveStiffness(displacements) if self.level_is_tension else None
 
-        # By the id of the value that each stands for, so that every form shares one coefficient.
+        # Keyed by the id of each load's value, so that all forms share one coefficient for it.
         self.loads: dict[int, Load] = {}
         self._cavity_pressures: dict[int, fd.Constant] = {}
         self.lids = [
-            (boundary, lid)
+            (boundary, cap)
             for boundary in model.boundaries
             if isinstance(boundary, Pressure | Cavity) and boundary.lids
-            for lid in valve_caps_on(domain, boundary.on, boundary.lid_width)
+            for cap in valve_caps_on(domain, boundary.on, boundary.lid_width)
         ]
         self.rest = ReferenceState(domain, self.material, self.quadrature_degree)
         self.rest_pressure = self.rest.pressure
@@ -95,11 +108,13 @@ class Equations:
         self.zeta = self._stabilisation()
 
     def _stabilisation(self) -> Expr:
-        """ζ on the interior facets, in 1/kPa. "auto" is RELATIVE_ZETA / (μ + Ta) × (least height / h_e)².
+        """Return the stabilisation weight ζ on the interior facets, in 1/kPa. For "auto",
+
+            ζ = RELATIVE_ZETA / (μ + Ta) × (least height / h_e)².
 
         A jump [p] changes a cell's J by about ζ [p] h_e / height, and jumps grow with the stress and with a
-        cell's flatness. So one fixed ζ locks soft tissue, and crushes slivers and the cells of stiff or tense
-        tissue. μ and Ta are known before a step is solved, so ζ does not depend on the way to its solution.
+        cell's flatness. So a constant ζ locks soft tissue, and collapses slivers and the cells of stiff or
+        contracting tissue. μ and Ta are known before a step is solved, so ζ does not depend on the iterates.
         """
         if self.model.zeta != "auto":
             return fd.Constant(self.model.zeta)
@@ -110,16 +125,16 @@ class Equations:
         return fd.Constant(RELATIVE_ZETA) * aspect**2 / ufl.avg(stiffness)
 
     def changing_coefficients(self) -> list[fd.Function | fd.Constant]:
-        """Every coefficient of the forms that may differ from one step to the next."""
+        """Return every coefficient of the forms that may change from one time step to the next."""
         changing = [self.scheme.dt, *self.scheme.history.values(), self.level.coefficient]
         changing += [load.coefficient for load in self.loads.values()]
-        changing += [lid.centre for _, lid in self.lids]
+        changing += [cap.centre for _, cap in self.lids]
         if self.stiffening:
             changing += [self.stiffening.modulus, self.stiffening.reference.coefficient]
         return [*changing, *self._cavity_pressures.values()]
 
     def cavity_pressure(self, cavity: Cavity) -> fd.Constant:
-        """The pressure that the forms see in a cavity, in kPa."""
+        """Return the Constant that holds a cavity's pressure in the forms, in kPa."""
         return self._cavity_pressures.setdefault(id(cavity), fd.Constant(0.0))
 
     def _load(self, value: LoadValue) -> Expr:
@@ -140,7 +155,7 @@ class Equations:
         return field.coefficient
 
     def extra_stress(self, u: Expr) -> Expr:
-        """G: all of the Kirchhoff stress but the pressure."""
+        """Return the extra stress G in kPa: the passive, active and viscous Kirchhoff stress."""
         motion = self.scheme.motion(u)
         F = forms.deformation_gradient(motion.u)
         if self.activation is None:
@@ -155,12 +170,15 @@ class Equations:
         return stress
 
     def stress(self, u: Expr, p: Expr) -> Expr:
-        """Π = G − p J I in kPa, at the moment of the step when forces balance."""
+        """Return the Kirchhoff stress Π = G − p J I in kPa, at the time when momentum is balanced."""
         F = forms.deformation_gradient(self.scheme.motion(u).u)
         return forms.total_stress(self.extra_stress(u), p, F)
 
     def interior(self, unknown: dict[str, Expr], test: dict[str, Expr]) -> ufl.Form:
-        """The residual over cells. Without a stress among the unknowns, it is eliminated."""
+        """Return the cell integrals of the residual, for unknowns and test functions keyed by field name.
+
+        If "stress" is not among the unknowns, it is eliminated by static condensation.
+        """
         u = unknown["displacement"]
         p = unknown["pressure"]
         v = test["displacement"]
@@ -185,10 +203,10 @@ class Equations:
         return residual
 
     def _incompressibility(self, u: Expr, q: Expr) -> Expr:
-        """(J − 1) q at the moment of the pressure, which the jump term sets it against.
+        """Return (J − 1) q at the same time level as the pressure, to which the jump term couples it.
 
-        J is interpolated between the step's ends, not taken from the interpolated u, so that each end keeps
-        the total volume exactly.
+        J is interpolated between the ends of the step, and not computed from the interpolated u, so that the
+        total volume is conserved exactly at each end.
         """
         lag = self.scheme.lag
         at_end = forms.volume_term(forms.deformation_gradient(u), q)
@@ -198,19 +216,19 @@ class Equations:
         return (1 - lag) * at_end + lag * at_start
 
     def jump(self, p: Expr, q: Expr) -> ufl.Form | int:
-        """Σ_e ∫ ζ h_e [p] [q], or 0 for an element that needs no stabilisation."""
+        """Return the pressure-jump stabilisation Σ_e ∫ ζ h_e [p] [q], or 0 if the element needs none."""
         if not self.has_jumps:
             return 0
         return forms.pressure_jump(self.domain.mesh, self.zeta, p, q, self.model.degree)
 
     def loaded_surface(self, u: Expr) -> tuple[Expr, Expr]:
-        """The displacement and the deformation gradient that take the mesh to where the loads act."""
+        """Return the displacement and deformation gradient from the mesh to the loaded configuration."""
         return u, forms.deformation_gradient(u)
 
     def surface(self, u: Expr, v: Expr) -> ufl.Form | None:
-        """The residual over the boundary, or None.
+        """Return the boundary integrals of the residual, or None if there are none.
 
-        It stands apart so that the interior compiles only once.
+        They are a separate form, so that new boundary conditions do not recompile the cell integrals.
         """
         motion = self.scheme.motion(u)
         moved, F = self.loaded_surface(motion.u)
@@ -226,14 +244,14 @@ class Equations:
                 at = Surface(motion.u, motion.velocity, F, normal, self._load, self._field, normals)
                 ds = fd.ds(tag or tags, degree=2 * self.model.degree + 2)
                 terms.append(-ufl.dot(boundary.traction(at), v) * ds)
-        for boundary, lid in self.lids:
+        for boundary, cap in self.lids:
             pressure = self._load(boundary.value if isinstance(boundary, Pressure) else boundary)
             ds = self.domain.ds(boundary.on, 3 * self.model.degree + 2)
-            terms.append(-pressure * lid.work(F, moved, v) * ds)
+            terms.append(-pressure * cap.work(F, moved, v) * ds)
         return sum(terms[1:], terms[0]) if terms else None
 
     def vertex_normals(self, tag: int | None) -> fd.Function:
-        """A linear Function that is the mean unit normal at the vertices of one tag's facets."""
+        """Return the P1 Function of the averaged unit normals at the vertices of the boundary `tag`."""
         mesh = self.domain.mesh
         normals = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
         test = fd.TestFunction(normals.function_space())

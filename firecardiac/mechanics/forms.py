@@ -1,4 +1,7 @@
-"""The weak form, term by term."""
+"""The terms of the three-field weak form, in UFL.
+
+Π is the Kirchhoff stress, u the displacement and p the pressure. Their test functions are τ, v and q.
+"""
 
 import ufl
 
@@ -6,53 +9,56 @@ from firecardiac.core.symbolic import Expr
 
 
 def deformation_gradient(u: Expr) -> Expr:
-    """F = I + ∇u"""
+    """Return the deformation gradient F = I + ∇u."""
     return ufl.Identity(len(u)) + ufl.grad(u)
 
 
 def squared_stretch(u: Expr, direction: Expr) -> Expr:
-    """I4 = |F a|², for the unit vector a."""
+    """Return the invariant I4 = |F a|², the squared stretch along the unit vector a."""
     stretched = deformation_gradient(u) * direction
     return ufl.dot(stretched, stretched)
 
 
 def total_stress(extra_stress: Expr, p: Expr, F: Expr) -> Expr:
-    """Π = G − p J I"""
+    """Return the Kirchhoff stress Π = G − p J I, where G is the extra stress."""
     return extra_stress - p * ufl.det(F) * ufl.Identity(F.ufl_shape[0])
 
 
 def constitutive_term(stress: Expr, extra_stress: Expr, p: Expr, F: Expr, tau: Expr) -> Expr:
-    """(Π − G + p J I) : τ"""
+    """Return the integrand (Π − G + p J I) : τ of the constitutive equation."""
     return ufl.inner(stress - total_stress(extra_stress, p, F), tau)
 
 
 def internal_work(stress: Expr, F: Expr, v: Expr) -> Expr:
-    """Π F⁻ᵀ : ∇v"""
+    """Return the integrand Π F⁻ᵀ : ∇v of the internal virtual work."""
     return ufl.inner(stress * ufl.inv(F).T, ufl.grad(v))
 
 
 def volume_term(F: Expr, q: Expr, target: Expr = 1) -> Expr:
-    """(J − 1) q"""
+    """Return the integrand (J − target) q of the incompressibility constraint."""
     return (ufl.det(F) - target) * q
 
 
 def compressible_volume_term(F: Expr, p: Expr, q: Expr, bulk_modulus: Expr) -> Expr:
-    """((J − 1/J) / 2 + p/κ) q, which says that −p is the slope of κ/4 (J² − 1 − 2 ln J)."""
+    """Return the integrand ((J − 1/J) / 2 + p/κ) q of the pressure equation for a bulk modulus κ.
+
+    It imposes −p = dU/dJ, for the volumetric energy U = κ/4 (J² − 1 − 2 ln J).
+    """
     return ((ufl.det(F) - 1 / ufl.det(F)) / 2 + p / bulk_modulus) * q
 
 
 def facet_size(mesh: ufl.Mesh) -> Expr:
-    """h_e of an interior facet: an edge's length, or the square root of twice a face's area."""
+    """Return the size h_e of an interior facet: its length in 2D, or √(2 × area) in 3D."""
     area = ufl.FacetArea(mesh)("+")
     return area if mesh.topological_dimension == 2 else ufl.sqrt(2 * area)
 
 
 def least_height(mesh: ufl.Mesh) -> Expr:
-    """The height over an interior facet of the flatter of its two cells."""
+    """Return the smaller of the heights of the two cells that share an interior facet, measured from it."""
     volume = ufl.CellVolume(mesh)
     return mesh.topological_dimension * ufl.min_value(volume("+"), volume("-")) / ufl.FacetArea(mesh)("+")
 
 
 def pressure_jump(mesh: ufl.Mesh, zeta: Expr, p: Expr, q: Expr, degree: int) -> ufl.Form:
-    """Σ_e ∫ ζ h_e [p] [q]"""
+    """Return the pressure-jump stabilisation Σ_e ∫ ζ h_e [p] [q], over the interior facets e."""
     return zeta * facet_size(mesh) * ufl.jump(p) * ufl.jump(q) * ufl.dS(domain=mesh, degree=2 * degree)

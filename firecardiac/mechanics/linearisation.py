@@ -1,4 +1,4 @@
-"""The linear system of a step that has been taken, for study outside the solver."""
+"""The linearised system of a completed time step, for studying preconditioners outside the solver."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -13,11 +13,15 @@ from firecardiac.mechanics.system import MechanicsSystem
 
 @dataclass(frozen=True)
 class Tangent:
-    """The block tangent: one PETSc matrix, and each field's index set.
+    """The block Jacobian of a mechanical time step, as one PETSc matrix with an index set for each field.
 
-    `right_side` is minus the residual that the step began with, so the solution of the linear system is the
-    step's change to first order. `schur` approximates the pressure's Schur complement. `preconditioning` is
-    the matrix of the preconditioning form, if the solver has one.
+    Attributes:
+        matrix: The Jacobian, with the Dirichlet conditions imposed.
+        index_sets: The rows of each field, by name.
+        right_side: Minus the residual at the start of the step. The solution of the linear system is
+            therefore the step's increment, to first order.
+        schur: A sparse approximation of the pressure Schur complement, or None.
+        preconditioning: The matrix of the preconditioning form, or None if the solver has none.
     """
 
     matrix: PETSc.Mat
@@ -27,17 +31,22 @@ class Tangent:
     preconditioning: PETSc.Mat | None = None
 
     def block(self, row: str, column: str) -> PETSc.Mat:
-        """The derivative of one field's equation by another field: stress, displacement or pressure."""
+        """Return one block of the Jacobian, as a new matrix.
+
+        Args:
+            row: The field whose equation is differentiated: "stress", "displacement" or "pressure".
+            column: The field with respect to which it is differentiated.
+        """
         return self.matrix.createSubMatrix(self.index_sets[row], self.index_sets[column])
 
     @property
     def near_null_space(self) -> PETSc.NullSpace:
-        """The rigid-body modes, in the numbering of the displacement's block."""
+        """The rigid-body modes, in the numbering of the displacement block."""
         return self.index_sets["displacement"].query("nearnullspace")
 
 
 class SavedValues:
-    """A copy of some Functions and Constants as they are now."""
+    """A copy of the values that some Functions and Constants have when this object is created."""
 
     def __init__(self, coefficients: Iterable[fd.Function | fd.Constant]) -> None:
         self._values = [(coefficient, coefficient.dat.data_ro.copy()) for coefficient in coefficients]
@@ -48,7 +57,7 @@ class SavedValues:
 
     @contextmanager
     def in_place(self) -> Iterator[None]:
-        """Give them those values again for a while."""
+        """Restore the saved values within a `with` block, and put the current values back afterwards."""
         present = SavedValues(coefficient for coefficient, _ in self._values)
         self._put_back()
         try:
@@ -58,7 +67,7 @@ class SavedValues:
 
 
 def linearised(system: MechanicsSystem, start: np.ndarray, end: np.ndarray) -> Tangent:
-    """The tangent at the `end` of a step, and the residual at its `start`."""
+    """Return the Jacobian at the `end` state of a step, with minus the residual at its `start` state."""
     right_side = system.vector()
     system.follow_activation()
     system.residual(start, right_side.array)

@@ -1,4 +1,4 @@
-"""Coefficients that move from one value to the next over a step, so that a step can be cut short."""
+"""Loads and other coefficients that are ramped linearly over a time step, to allow step cutting."""
 
 from typing import Any
 
@@ -12,9 +12,12 @@ from firecardiac.mesh.fields import node_positions
 
 
 class Ramp:
-    """A Constant, or a Function of `space`, between `start` and `target`.
+    """A coefficient that is interpolated linearly from `start` to `target` over a time step.
 
-    Those two are numbers for a Constant, and arrays over the owned nodes for a Function.
+    Attributes:
+        coefficient: A Function in `space`, or a Constant if no space is given.
+        start: The value at the start of the step: an array over the owned nodes, or a number for a Constant.
+        target: The value at the end of the step, of the same kind.
     """
 
     def __init__(self, space: Space | None = None) -> None:
@@ -37,7 +40,10 @@ class Ramp:
 
 
 class Load(Ramp):
-    """A number or a function of (t, points). It is 0 until the first step, over which it comes on."""
+    """A ramped load, given as a number or a function of (t, points).
+
+    The load is zero initially, and is ramped up to its value over the first time step.
+    """
 
     def __init__(self, value: LoadValue, space: Space) -> None:
         in_space = getattr(value, "varies_in_space", callable(value))
@@ -47,11 +53,11 @@ class Load(Ramp):
         self._points = node_positions(space)[: len(self.start)] if in_space else None
 
     def at(self, t: float) -> Any:
-        """Its value at a time in ms: a number, or an array over the owned nodes."""
+        """Return the load at time `t` in ms, as a number or an array over the owned nodes."""
         return self._value(t, self._points) if callable(self._value) else self._value
 
     def aim(self, t: float) -> None:
-        """Make its value at a time in ms the target."""
+        """Set the target to the load at time `t` in ms. Raise InputError if it is not finite."""
         value = self.at(t)
         broken = not np.isfinite(value).all()
         if self._points is not None:

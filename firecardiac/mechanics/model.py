@@ -1,4 +1,4 @@
-"""Everything that defines a mechanical problem, apart from its mesh and its solver."""
+"""The definition of a mechanical problem, apart from its mesh and its solver."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,16 +20,34 @@ from firecardiac.models.registry import is_registered
 T = TypeVar("T")
 
 ELEMENTS = ("three_field", "taylor_hood", "p2_p1dc")
-# ζ times the tissue's stiffness. docs/model.md says how it was chosen.
+# The default stabilisation ζ times the tissue's stiffness. docs/model.md says how it was chosen.
 RELATIVE_ZETA = 0.15
 
 
 @dataclass(frozen=True)
 class MechanicsModel:
-    """A constant here or in a law is a number, or an array with one value for each cell of the MeshData.
+    """The constitutive laws, boundary conditions and discretisation of a mechanical problem.
 
-    `degree` is the paper's l. `density` is in mg/mm³, and 0 gives quasi-statics. `body_force` is in kPa/mm.
-    The other elements have quadratic displacement and linear pressure, continuous or not, and no jump term.
+    A material parameter, here or in a law, is a number or an array with a value for each cell of the
+    MeshData.
+
+    Attributes:
+        material: The passive hyperelastic law.
+        activation: The active stress or active strain formulation, or None for passive tissue.
+        viscosity: The viscous law, or None.
+        boundaries: The boundary conditions. A boundary with none is traction-free.
+        body_force: The force per reference volume along each axis, in kPa/mm, or None.
+        density: The mass density in mg/mm³. 0 gives a quasi-static problem.
+        degree: The paper's l: 0 for P1 displacement, or 1 for P2 displacement. The stress and the pressure
+            are discontinuous, of degree l.
+        zeta: The weight ζ of the pressure-jump stabilisation, in 1/kPa. "auto" is RELATIVE_ZETA over the
+            local stiffness, reduced beside flat cells.
+        element: "three_field", "taylor_hood" or "p2_p1dc". The last two have P2 displacement and P1 pressure,
+            continuous and discontinuous respectively, and no jump term.
+        bulk_modulus: κ in kPa, which makes the tissue nearly incompressible with the volumetric energy κ/4
+            (J² − 1 − 2 ln J). None imposes J = 1, except for "p2_p1dc", which then uses 1e6.
+        generalised_alpha: The parameters (α_m, α_f) of the generalised-α method, or None for backward Euler.
+        crossbridges: Whether the tension comes from a crossbridge model. It has no effect on any solver.
     """
 
     material: Material = HolzapfelOgden()
@@ -39,19 +57,15 @@ class MechanicsModel:
     body_force: Sequence[LoadValue] | None = None
     density: Values = 1.0
     degree: int = 0
-    # The weight of the pressure's jump term, in 1/kPa. "auto" is RELATIVE_ZETA over the local stiffness.
     zeta: float | Literal["auto"] = "auto"
     element: str = "three_field"
-    # With a bulk modulus κ the tissue is nearly incompressible, with the energy κ/4 (J² − 1 − 2 ln J).
     bulk_modulus: float | None = None
-    # (α_m, α_f), in place of backward Euler.
     generalised_alpha: tuple[float, float] | None = None
-    # Whether the tension comes from crossbridges. No solver needs to know.
     crossbridges: bool = False
 
     @property
     def is_timeless(self) -> bool:
-        """Whether the end of a step is the same however long it takes."""
+        """Whether the model is rate-independent, so that a step's solution does not depend on its length."""
         flows = any(isinstance(boundary, Cavity | Dashpot) for boundary in self.boundaries)
         return not (np.any(self.density) or self.viscosity or self.generalised_alpha or flows)
 
@@ -63,14 +77,14 @@ class MechanicsModel:
         if self.element != "three_field":
             object.__setattr__(self, "degree", 1)
         if self.element == "p2_p1dc" and self.bulk_modulus is None:
-            # On most meshes this pair has pressure modes that nothing else would fix.
+            # On most meshes this pair has spurious pressure modes, which only compressibility removes.
             object.__setattr__(self, "bulk_modulus", 1e6)
 
 
 def coefficient(value: object, domain: Domain) -> Expr:
-    """A number as a Constant, so that a new value compiles nothing, and an array as a Function of the cells.
+    """Convert a number to a Constant, and an array over the cells to a piecewise constant Function.
 
-    Anything else is returned as it is.
+    A Constant avoids recompilation when its value changes. Any other value is returned unchanged.
     """
     if isinstance(value, np.ndarray):
         return domain.cell_function(value)
@@ -79,7 +93,7 @@ def coefficient(value: object, domain: Domain) -> Expr:
 
 
 def with_coefficients(law: T, domain: Domain) -> T:
-    """A copy of a law with its constants made coefficients. Any other object is left as it is."""
+    """Return a copy of a law whose parameters are UFL coefficients. Other objects are returned unchanged."""
     if not isinstance(law, Law):
         return law
     is_ours = type(law).__module__.startswith("firecardiac.")
@@ -90,7 +104,7 @@ def with_coefficients(law: T, domain: Domain) -> T:
             return coefficient(value, domain)
         if name.removesuffix("_") not in declared:
             return value
-        # A subclass that was never meant for a case may use its numbers as plain ones.
+        # An unregistered subclass may use its parameters as plain floats.
         if isinstance(value, np.ndarray) or is_registered(type(law)):
             return coefficient(value, domain)
         return value

@@ -1,6 +1,7 @@
-"""The same form, written so that Firedrake's patch and p-multigrid preconditioners can assemble it anew.
+"""Support for multigrid and patch preconditioners of the mechanics.
 
-What multigrid needs of a field: the maps from its coarser levels, and their rigid-body modes.
+This module provides each field's prolongation operators and near null space. It also rewrites a form so that
+Firedrake's patch and p-multigrid preconditioners can rediscretise it.
 """
 
 from functools import cache
@@ -22,7 +23,10 @@ from firecardiac.mesh.prolongation import prolongations
 
 
 def linear_part(equations: Equations, field: str) -> tuple[PETSc.Mat, PETSc.NullSpace | None] | None:
-    """For l = 1: the map from continuous linear functions into a field, and their near null space."""
+    """Return the prolongation from the continuous P1 space into a field, and the P1 near null space.
+
+    The result is None for the stress, and for every field if the displacement is P1 (l = 0).
+    """
     if equations.model.degree == 0 or field == "stress":
         return None
     mesh = equations.domain.mesh
@@ -34,7 +38,7 @@ def linear_part(equations: Equations, field: str) -> tuple[PETSc.Mat, PETSc.Null
 
 
 def coarser_meshes(equations: Equations, field: str) -> tuple[list[PETSc.Mat], PETSc.NullSpace | None]:
-    """The maps into a field's linear functions from coarser meshes, and the last's near null space."""
+    """Return a field's P1 prolongations between meshes, finest first, and the coarsest near null space."""
     domain = equations.domain
     if not domain.data.levels:
         raise InputError(
@@ -51,7 +55,7 @@ def coarser_meshes(equations: Equations, field: str) -> tuple[list[PETSc.Mat], P
 def _embedding(linear: Space, space: Space) -> PETSc.Mat:
     matrix = fd.assemble(fd.interpolate(fd.TrialFunction(linear), space), mat_type="aij").petscmat
     starts, columns, values = matrix.getValuesCSR()
-    # Stored zeros would widen the coarse matrix, and so spoil its aggregates.
+    # Stored zeros would widen the coarse matrix's stencil, and so spoil its aggregates.
     kept = np.abs(values) > 1e-12
     starts = np.append(0, np.cumsum(kept))[starts].astype(PETSc.IntType)
     csr = (starts, columns[kept], values[kept])
@@ -59,7 +63,7 @@ def _embedding(linear: Space, space: Space) -> PETSc.Mat:
 
 
 def rigid_modes(space: Space) -> PETSc.NullSpace:
-    """The translations and rotations in a space of displacements."""
+    """Return the rigid-body modes (translations and rotations) of a displacement space."""
     return _rigid_modes_at(node_positions(space)[: owned_node_count(space)], space.comm)
 
 
@@ -69,10 +73,11 @@ def _rigid_modes_at(points: np.ndarray, comm: Comm) -> PETSc.NullSpace:
 
 
 def rediscretisable(form: ufl.Form, domain: Domain) -> ufl.Form:
-    """An equal form, whose cell integrals name their rule and whose surface integrals name no tags.
+    """Return an equivalent form that `PMGPC` and `PatchPC` can assemble.
 
-    `PMGPC` changes a quadrature degree, but the fibres are known at the points of one rule only. `PatchPC`
-    takes only integrals over the whole boundary.
+    Cell integrals get an explicit quadrature rule, because `PMGPC` changes the quadrature degree and the
+    fibres are known at the points of one rule only. Boundary tags become indicator functions, because
+    `PatchPC` accepts only integrals over the whole boundary.
     """
 
     @cache

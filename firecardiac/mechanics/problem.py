@@ -1,4 +1,4 @@
-"""Time stepping of the mechanical problem, with retries."""
+"""The time-dependent mechanical problem, solved by Newton's method with step cutting."""
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
@@ -41,14 +41,30 @@ _WITHOUT_STRESS = ("displacement", "pressure")
 
 
 class Mechanics(Stateful):
-    """Solves ρ ü − div(Π F⁻ᵀ) = b with Π = G(u) − p J I and J = 1, one step of time after another.
+    """The solver of finite-strain, incompressible cardiac mechanics, advanced one time step at a time.
 
-    `mesh` is a Firedrake mesh, MeshData or a Domain. The tissue starts at rest and unloaded, with `fibres`
-    along x if none are given. `tolerance` is that of the residual against the forces in the solution, and a
-    step that fails is halved up to `max_halvings` times.
+        ρ ü − div(Π F⁻ᵀ) = b,     Π = G(u) − p J I,     J = 1
 
-    `stress` (Π, kPa), `displacement` (u, mm) and `pressure` (p, kPa) are Firedrake Functions, and `cells` has
-    their means. Set `level.target` before a step to activate the tissue.
+    The tissue starts at rest and unloaded. To activate it, set `level.target` before a step.
+
+    Args:
+        mesh: A Firedrake mesh, MeshData or a Domain, in mm.
+        model: The constitutive laws, boundary conditions and discretisation.
+        fibres: The fibre field. By default the fibres lie along x.
+        solver: A solver preset, or its name, JSON file or dictionary.
+        tolerance: Newton's tolerance on the residual, relative to the force scale of the solution.
+        max_halvings: The maximum number of times that a failing step is halved.
+
+    Attributes:
+        stress: The Kirchhoff stress Π in kPa, as a Firedrake Function.
+        displacement: The displacement u in mm, as a Firedrake Function.
+        pressure: The hydrostatic pressure p in kPa, as a Firedrake Function.
+        cells: The means of the solution over each owned cell.
+        level: The activation, as a Ramp: the active tension Ta in kPa, or the active strain ξ.
+        time: The current time, in ms.
+        steps: The number of completed time steps.
+        retries: The number of failed nonlinear solves.
+        seconds: The wall time spent in time stepping, without set-up and compilation.
     """
 
     part = "mechanics"
@@ -71,10 +87,9 @@ class Mechanics(Stateful):
         self.time = 0.0
         self.steps = 0
         self.retries = 0
-        # Spent in stepping, without set-up and compilation.
         self.seconds = 0.0
         self._fibres = fibres
-        # What the latest step was given, and the coefficients of its last solve.
+        # The activation of the latest step, and the coefficients and initial state of its last solve.
         self.last_activation: StepActivation | None = None
         self._last_solve = SavedValues([])
         self._last_start: np.ndarray | None = None
@@ -86,7 +101,7 @@ class Mechanics(Stateful):
         self._make_solver(tolerance)
 
     def _choose_system(self, solver: PresetLike) -> None:
-        """The preset, and the fields that it solves for."""
+        """Choose the solver preset, and build the system in the fields that it solves for."""
         equations = self.equations
         unknowns = sum(equations.spaces[name].dim() for name in _WITHOUT_STRESS)
         is_viscous = self.model.viscosity is not None
@@ -135,21 +150,21 @@ class Mechanics(Stateful):
 
     @property
     def problem(self) -> fd.NonlinearVariationalProblem:
-        """A step as a Firedrake problem, whose unknown has the fields that the preset solves for, by name."""
+        """One time step as a Firedrake problem. Its mixed unknown has the preset's fields, by name."""
         return self.newton.problem
 
     @property
     def solver(self) -> fd.NonlinearVariationalSolver:
-        """Firedrake's solver of that problem, which takes every step."""
+        """The Firedrake solver of `problem`, which solves every time step."""
         return self.newton.solver
 
     def any_inverted(self) -> bool:
-        """Whether Newton's present iterate has J ≤ 0 anywhere."""
+        """Return whether the current Newton iterate has an inverted element (J ≤ 0) on any rank."""
         return self._cell_states.any_inverted(self.system.functions["displacement"])
 
     @cached_property
     def fibre(self) -> np.ndarray:
-        """The undeformed fibre direction at the centre of each owned cell."""
+        """The reference fibre direction at the centre of each owned cell, of shape (owned cells, d)."""
         return owned_fibres(self.domain, self._fibres)
 
     @cached_property
@@ -159,7 +174,7 @@ class Mechanics(Stateful):
         return AlongFibres(self.domain, self.displacement, self.stress, fibre, equations.quadrature_degree)
 
     def along_fibres(self) -> np.ndarray:
-        """Two rows: each owned cell's mean fibre stretch, and its mean fibre stress in kPa."""
+        """Return the mean fibre stretch and the mean fibre stress in kPa, of shape (2, owned cells)."""
         if self._along_fibres is None and self.model.degree == 0:
             self._along_fibres = np.array(
                 [self.cells.fibre_stretch(self.fibre), self.cells.fibre_stress(self.fibre)]
@@ -169,15 +184,20 @@ class Mechanics(Stateful):
         return self._along_fibres
 
     def excited_by(self, law: ContractionLaw) -> ContractionIntegrator:
-        """A contraction law at work in this tissue."""
+        """Return an integrator that computes this tissue's activation from a contraction law."""
         if isinstance(law, TensionLaw):
             return DiffusingTension(law, self)
         return PointwiseContraction(law, self)
 
     def advance(self, end: float, report: Callable[[float], None] | None = None) -> None:
-        """Take one step to a time in ms. Where Newton fails, take it in parts, with the loads ramped.
+        """Take one time step. If Newton's method fails, cut it into substeps with the loads ramped.
 
-        `report` is called with the fraction of the step that is done, after each attempt at a part.
+        Args:
+            end: The time at the end of the step, in ms.
+            report: Called after each attempted substep, with the fraction of the step that is complete.
+
+        Raises:
+            SolverError: A substep failed at the smallest size that `max_halvings` allows.
         """
         started = perf_counter()
         start = self.time
@@ -216,25 +236,25 @@ class Mechanics(Stateful):
             self.newton.use(preset)
 
     def ramps(self) -> list[Ramp]:
-        """Every coefficient that moves over a step: the activation and the loads."""
+        """Return every coefficient that is ramped over a step, such as the activation and the loads."""
         ramps = [self.level, *self.equations.loads.values()]
         if self.equations.stiffening:
             ramps.append(self.equations.stiffening.reference)
         return ramps
 
     def settle(self) -> None:
-        """Take the targets of the loads and the activation as reached, and bring `cells` up to date."""
+        """Set the loads and the activation to their targets, and recompute `cells`."""
         for ramp in self.ramps():
             ramp.settle()
         if self.equations.stiffening:
             self.equations.stiffening.release()
-        for _, lid in self.equations.lids:
-            lid.follow(self.displacement)
+        for _, cap in self.equations.lids:
+            cap.follow(self.displacement)
         self.cells = self._cell_states()
         self._along_fibres = None
 
     def _solve(self, end: float, parts: StepCutting) -> int:
-        """Take the next part of a step, and return Newton's iterations. A failure changes no state."""
+        """Solve the next substep, and return the number of Newton iterations. A failure changes no state."""
         scheme = self.equations.scheme
         system = self.system
         dt = end - self.time
@@ -247,17 +267,17 @@ class Mechanics(Stateful):
         previous = np.append(system.read(), self.circulation.values)
         self._predictor.remember(self.time, previous)
         guess = self._predictor.guess(end) if self.preset.setting("predictor") else None
-        # With neither inertia nor viscosity, the end of a step does not depend on the way there.
-        timeless = self.model.is_timeless and not self.equations.has_inertia
-        is_stepping_stone = timeless and parts.reach < 1
+        # Without inertia or viscosity the solution is path-independent, so substeps need little accuracy.
+        is_rate_independent = self.model.is_timeless and not self.equations.has_inertia
+        is_intermediate = is_rate_independent and parts.reach < 1
         try:
             state, iterations = self.newton.solve(
-                previous, guess, None if timeless else dt, is_stepping_stone
+                previous, guess, None if is_rate_independent else dt, is_intermediate
             )
             system.constraints.project(state)
             system.write(state)
             if self.any_inverted():
-                raise SolverError("a cell turned inside out (J ≤ 0)")
+                raise SolverError("an element is inverted (J ≤ 0)")
         except SolverError:
             system.write(previous)
             self.circulation.values = previous[system.size :]
@@ -272,7 +292,10 @@ class Mechanics(Stateful):
         return iterations
 
     def _force_scale(self, state: np.ndarray) -> float:
-        """Newton's yardstick at a state. It asks last for that of the solution, so the stress is kept."""
+        """Return the force scale of a state, for Newton's convergence test.
+
+        Newton's last call is for the converged state, so the stress computed here is kept for the solution.
+        """
         held = state.copy()
         self.system.constraints.project(held)
         self.system.write(held)
@@ -283,11 +306,15 @@ class Mechanics(Stateful):
         return force_scale(self.equations, self._stress_projection.squared_norms(self._trial_stress))
 
     def tangent(self, as_solved: bool = False) -> Tangent:
-        """The tangent of the latest step at its solution, with that step's active stiffness.
+        """Return the Jacobian of the latest step at its solution, including that step's active stiffness.
 
-        It has all three fields, and the equations as the weak form states them. With `as_solved` it is the
-        solver's own matrix: the preset's fields, with each equation weighted to be a force. Before any step,
-        and after `roll_back` or a resume, it is that of the present state with no active stiffness.
+        Before the first step, and after `roll_back` or a resume, it is the Jacobian at the current state with
+        no active stiffness.
+
+        Args:
+            as_solved: If False, the matrix has all three fields, with the equations as in the weak form. If
+                True, it is the solver's own matrix: the preset's fields, with each equation scaled to units
+                of force.
         """
         weights = equation_weights(self.equations) if as_solved else None
         system = MechanicsSystem(self.equations, self.system.fields if as_solved else FIELDS, weights)
@@ -306,10 +333,20 @@ class Mechanics(Stateful):
     def solve_tangent(
         self, load: fd.Cofunction, transposed: bool = False, rtol: float = 1e-10
     ) -> fd.Function:
-        """J⁻¹ load, or the adjoint's J⁻ᵀ load, for the Jacobian of `problem` in the latest step.
+        """Solve a linear system with the Jacobian J of `problem` in the latest step.
 
-        It uses the preset's linear solver, and holds the cavities' pressures fixed. The load and the result
-        are in the problem's mixed space.
+        The preset's linear solver is used, and the cavity pressures are held fixed.
+
+        Args:
+            load: The right-hand side, in the dual of the problem's mixed space.
+            transposed: Whether to solve the adjoint system, with Jᵀ.
+            rtol: The relative tolerance of the linear solve.
+
+        Returns:
+            J⁻¹ load, or J⁻ᵀ load, in the problem's mixed space.
+
+        Raises:
+            SolverError: The linear solver did not converge.
         """
         right_side = np.concatenate([part.data_ro.ravel() for part in load.dat])
         self.system.project(right_side)
@@ -322,40 +359,45 @@ class Mechanics(Stateful):
         return solution
 
     def as_last_solved(self) -> AbstractContextManager[None]:
-        """Within it, the coefficients of `problem` are those of the latest step, so its residual is zero."""
+        """Return a context in which `problem` has the latest step's coefficients, and so a zero residual."""
         return self._last_solve.in_place()
 
     def variables(self) -> list[Variable]:
-        """The fields, the level of activation, the circulation, and the tallies of the solver."""
+        """Return the variables of the fields, the activation, the circulation and the solver's counters."""
         return mechanical_variables(self)
 
     def snapshot(self) -> Snapshot:
-        """A copy of this rank's state between steps. `clock` holds the time and the steps."""
+        """Return a copy of this rank's state between steps. Its `clock` holds the time and the step count."""
         state = super().snapshot()
         state["clock"] = (state.pop("simulation/time"), state.pop("steps"))
         state["circulation"] = state.pop("circulation/saved")
         return state
 
     def roll_back(self, state: Mapping[str, Value]) -> None:
-        """Return to a `snapshot`."""
+        """Restore the state from a `snapshot`."""
         time, steps = state["clock"]
         declared = {"simulation/time": time, "steps": steps, "circulation/saved": state["circulation"]}
         super().roll_back({**state, **declared})
 
     def restored(self) -> None:
-        """Go on from `history`, `level.target`, `time` and `steps`, which have been set from outside."""
+        """Update derived data after `history`, `level.target`, `time` and `steps` were set from outside."""
         self._last_solve = SavedValues([])
         self._last_start = None
         self.system.functions["displacement"].dat.data_wo[...] = self.displacement.dat.data_ro
         for load in self.equations.loads.values():
             load.aim(self.time)
             if self.steps == 0:
-                # Loads come on over the first step.
+                # Loads are ramped up from zero over the first step.
                 load.target = 0 * load.target
         self.settle()
 
     def resume_at(self, time: float, steps: int) -> None:
-        """Set the clock, and go on from `history` and `level.target`, which have been set from outside."""
+        """Resume from values of `history` and `level.target` that were set from outside.
+
+        Args:
+            time: The time of those values, in ms.
+            steps: The number of time steps completed by then.
+        """
         self.time = time
         self.steps = steps
         self.restored()

@@ -1,4 +1,4 @@
-"""What a material is like before any load: its pressure, and how stiff it is."""
+"""The pressure and the effective shear modulus of a material in the unloaded reference configuration."""
 
 from itertools import permutations
 
@@ -11,19 +11,27 @@ from firecardiac.mesh.domain import Domain
 from firecardiac.mesh.fields import CellMeans
 from firecardiac.models.materials.law import Material, passive_stress
 
-# Far enough for fibres that resist only extension to count, and within what a beat reaches.
+# Large enough to engage fibres that resist only extension, and within the range of a heartbeat.
 PROBING_STRETCH = 1.1
 _PROBING_STRAIN = PROBING_STRETCH**2 - PROBING_STRETCH**-2
-# In kPa, for a material that shows none, such as one that is only viscous.
+# The shear modulus in kPa assumed for a material with no elastic stiffness, such as a purely viscous one.
 NOMINAL_STIFFNESS = 5.0
 
 
 class ReferenceState:
-    """`pressure` cancels the material's stress at F = I. `stiffness` is its shear modulus μ.
+    """The resting pressure and the effective shear modulus of a material, in each cell.
 
-    Both are Functions that are constant in each cell, in kPa. μ is the mean of (Π_ii − Π_jj) / (λ² − λ⁻²),
-    for a stretch λ along each axis i of the frame and 1/λ along each other axis j. A neo-Hookean solid gets
-    its own μ from that. `mean_stiffness` is the mean over the cells.
+    The shear modulus is found by applying a stretch λ = PROBING_STRETCH along an axis i of the fibre frame,
+    and 1/λ along another axis j:
+
+        μ = mean over i ≠ j of (Π_ii − Π_jj) / (λ² − λ⁻²)
+
+    For a neo-Hookean solid this gives the material's own μ.
+
+    Attributes:
+        pressure: The pressure in kPa that cancels the material's stress at F = I, as a DG0 Function.
+        stiffness: The shear modulus μ in kPa, as a DG0 Function.
+        mean_stiffness: The mean of μ over all cells, in kPa.
     """
 
     def __init__(self, domain: Domain, material: Material, quadrature_degree: int) -> None:
@@ -43,9 +51,9 @@ class ReferenceState:
         self.mean_stiffness = float(domain.comm.allreduce(stiffness.sum())) / domain.data.cell_count
 
     def definitions(self) -> dict[fd.Function, Expr]:
-        """`pressure` and `stiffness` in terms of the material's constants.
+        """Return `pressure` and `stiffness` as UFL expressions in the material's parameters.
 
-        Put them into a form with `ufl.replace`, before differentiating it by one of those constants.
+        Substitute them into a form with `ufl.replace` before differentiating it with respect to a parameter.
         """
         axes = range(self._dimension)
         frame = [fd.Constant(axis) for axis in np.eye(self._dimension)]

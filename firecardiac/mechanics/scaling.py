@@ -1,18 +1,18 @@
-"""The sizes that a residual is measured against, so that a tolerance means the same in any problem."""
+"""Scaling of the residual, so that a tolerance means the same accuracy in any problem."""
 
 import numpy as np
 
 from firecardiac.mechanics.equations import Equations
 from firecardiac.mesh.parallel.reductions import global_sum
 
-# Rounding leaves a residual below what this much strain would cause.
+# Rounding errors leave a smaller residual than this strain would cause.
 NEGLIGIBLE_STRAIN = 1e-10
 
 
 def equation_weights(equations: Equations) -> dict[str, float]:
-    """For each field, the factor that makes its equation's residual a force.
+    """Return, for each field, the factor that scales the residual of its equation to a force.
 
-    An error in stress acts over a cell's face. An error in volume does too, as the stress μ δJ.
+    An error in the stress acts over a cell's face. So does an error δJ in the volume, as the stress μ δJ.
     """
     mesh = equations.domain.data
     cell_size = (mesh.volume / mesh.cell_count) ** (1 / mesh.dimension)
@@ -24,17 +24,21 @@ def equation_weights(equations: Equations) -> dict[str, float]:
 
 
 def negligible_force(equations: Equations) -> float:
-    """The norm of a residual that cannot be told from rounding."""
+    """Return the residual norm that cannot be distinguished from rounding error, in mN."""
     mesh = equations.domain.data
     faces = mesh.volumes ** (1 - 1 / mesh.dimension)
     return float(NEGLIGIBLE_STRAIN * equations.rest.mean_stiffness * np.sqrt(global_sum(mesh, faces**2)))
 
 
 def force_scale(equations: Equations, squared_stress: np.ndarray) -> float:
-    """The norm of the nodal forces that a stress would exert if it fell to zero across the wall.
+    """Return the force scale in mN, against which Newton's residual is measured.
 
-    `squared_stress` is ∫ Π : Π over each owned cell. The scale belongs to one state, and owes nothing to
-    those before it.
+    It is the norm of the nodal forces that the stress would exert if it fell to zero across the wall:
+
+        force scale = (Σ_K |K| ∫_K Π : Π)^½ / wall thickness
+
+    `squared_stress` is ∫_K Π : Π for each owned cell K. The scale depends only on the current state, and not
+    on the loading history.
     """
     domain = equations.domain
     volumes = domain.data.volumes[domain.owned_cells]

@@ -1,9 +1,12 @@
-"""An approximation of the pressure's Schur complement, C + B A⁻¹ Bᵀ.
+"""A sparse approximation of the pressure Schur complement, S = C + B A⁻¹ Bᵀ.
 
-C is the jump term, which is kept whole. B A⁻¹ Bᵀ becomes a mass matrix divided by the resistance that the
-tissue offers to a change of volume. A plane wave of pressure along a unit vector a meets the longitudinal
-modulus M(a) = a · ∂G[a ⊗ a] a, elastic, viscous and active. The resistance is half the harmonic mean of M
-along the fibres, sheets and normals, plus ρ ℓ² / Δt² for inertia, with ℓ the wall's thickness over π.
+C is the pressure-jump term, which is kept exactly. B A⁻¹ Bᵀ is replaced by a pressure mass matrix divided by
+the tissue's resistance r to a change of volume. A plane pressure wave along a unit vector a is resisted by
+the longitudinal modulus M(a) = a · ∂G[a ⊗ a] a, which has elastic, viscous and active parts. So
+
+    r = (harmonic mean of M along the fibre, sheet and normal) / 2 + ρ ℓ² / Δt²,
+
+where the last term is inertia, and ℓ is the wall thickness over π.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,16 +23,16 @@ from firecardiac.mechanics.equations import Equations
 from firecardiac.mechanics.forms import deformation_gradient
 from firecardiac.mesh.fields import CellMeans
 
-# No modulus counts as less than this part of the shear modulus at rest.
-_LEAST_MODULUS = 0.1
-# A wave of pressure meets M, but a free body dilates against M / d. The resistance is set between the two.
+# The lower bound on a modulus, as a fraction of the resting shear modulus.
+_MIN_MODULUS = 0.1
+# A pressure wave is resisted by M, but a free body dilates against M / d. This divisor lies between the two.
 _FREE_SURFACES = 2.0
 
 
 def _harmonic_modulus(equations: Equations, u: fd.Function) -> Expr:
     direction = fd.Function(u.function_space())
     change = expand_derivatives(ufl.derivative(equations.extra_stress(u), u, direction))
-    least = _LEAST_MODULUS * equations.rest.stiffness
+    least = _MIN_MODULUS * equations.rest.stiffness
     compliances = []
     for axis in equations.frame:
         stretched = ufl.replace(change, {ufl.grad(direction): ufl.outer(axis, axis)})
@@ -38,7 +41,7 @@ def _harmonic_modulus(equations: Equations, u: fd.Function) -> Expr:
 
 
 class Resistance:
-    """`function` is the resistance in each cell, in kPa, as it was at the last `update`."""
+    """The resistance r to a change of volume. `function` holds it in kPa, as of the last `update`."""
 
     def __init__(self, equations: Equations, u: fd.Function) -> None:
         self._equations = equations
@@ -47,7 +50,7 @@ class Resistance:
         self.function = equations.rest.stiffness.copy(deepcopy=True)
 
     def update(self) -> None:
-        """Take it from u and the coefficients of the step as they are now."""
+        """Recompute the resistance in each cell from the current displacement and coefficients."""
         equations = self._equations
         if self._means is None:
             length = fd.Constant(equations.domain.data.thickness / np.pi)
@@ -64,14 +67,15 @@ def preconditioning_terms(
     trial: Mapping[str, Expr],
     test: Mapping[str, Expr],
 ) -> ufl.Form:
-    """What the preconditioning form adds to the Jacobian, for an upper triangular Schur factorisation:
+    """Return the terms that the preconditioning form adds to the Jacobian.
 
-        γ D(δu) D(v) − γ / (2 r + γ) δp D(v) + δp q / (r + γ),   with D(w) = cof F : ∇w and γ = 2 max(p, 0).
+        γ D(δu) D(v) − γ / (2 r + γ) δp D(v) + δp q / (r + γ),   with D(w) = cof F : ∇w and γ = 2 max(p, 0)
 
-    A pressure p lowers the stiffness against dilation by an amount of the order of p, which in systole leaves
-    the displacement's block nearly singular. The first term is the grad-div term of an augmented Lagrangian,
-    and makes up for that. The second approximates the row operation that goes with it. The third approximates
-    B A⁻¹ Bᵀ for the augmented A, with the resistance r. The factors of 2 were found by trial.
+    They are designed for an upper triangular Schur factorisation. A pressure p lowers the stiffness against
+    dilation by an amount of the order of p, which in systole leaves the displacement block nearly singular.
+    The first term, the grad-div term of an augmented Lagrangian, compensates for this. The second
+    approximates the corresponding row operation. The third approximates B A⁻¹ Bᵀ for the augmented A, with
+    the resistance r. The factors of 2 were chosen empirically.
     """
     cofactor = ufl.cofac(deformation_gradient(state["displacement"]))
     gamma = equations.pressure_softening * ufl.max_value(state["pressure"], 0)
@@ -83,7 +87,7 @@ def preconditioning_terms(
 
 
 def pressure_schur_form(equations: Equations, u: fd.Function) -> tuple[ufl.Form, Callable[[], None]]:
-    """The form, and a function that brings its coefficients up to date with u."""
+    """Return the bilinear form that approximates S, and a function that updates it to the current `u`."""
     resistance = Resistance(equations, u)
     compliance = 1 / resistance.function
     if equations.bulk_modulus is not None:
@@ -94,7 +98,7 @@ def pressure_schur_form(equations: Equations, u: fd.Function) -> tuple[ufl.Form,
 
 
 class PressureSchur:
-    """That form as a matrix, times the `weight` of the pressure's equation."""
+    """The assembled approximation of the Schur complement, times the `weight` of the pressure equation."""
 
     def __init__(self, equations: Equations, u: fd.Function, weight: Expr) -> None:
         form, self._update = pressure_schur_form(equations, u)
@@ -102,7 +106,7 @@ class PressureSchur:
         self._matrix = self._assembler.allocate()
 
     def matrix(self) -> PETSc.Mat:
-        """At u as it is now. Every call fills the same matrix."""
+        """Assemble the approximation at the current displacement. Every call fills the same matrix."""
         self._update()
         self._assembler.assemble(tensor=self._matrix)
         return self._matrix.petscmat

@@ -1,4 +1,4 @@
-"""The mechanical equations as a Firedrake problem, and as PETSc vectors and matrices."""
+"""The discrete mechanical equations, as a Firedrake problem and as PETSc vectors and matrices."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -20,12 +20,12 @@ from firecardiac.mechanics.schur import PressureSchur, Resistance, preconditioni
 
 
 def _assemblers_of_a_sum(forms: Sequence[ufl.Form]) -> list[Assembler]:
-    """Run in turn on one tensor, they leave the sum of the forms in it."""
+    """Return assemblers that, run in order on one tensor, leave the sum of the forms in it."""
     return [assembler(form, adds=index > 0) for index, form in enumerate(forms)]
 
 
 class _StoredJump:
-    """The jump term of the residual. It is linear in p less its rest value, so a matrix gives it."""
+    """The pressure-jump term of the residual, as a stored matrix times p minus its resting value."""
 
     def __init__(self, equations: Equations, weight: Expr) -> None:
         pressures = equations.spaces["pressure"]
@@ -45,10 +45,17 @@ class _StoredJump:
 
 
 class MechanicsSystem:
-    """The residual and tangent in the given fields. On each rank, a vector holds one field after another.
+    """The residual and Jacobian of the mechanics in the given fields, for Newton's method.
 
-    `slices` says where each field is in such a state, and `functions` are what the forms see of it. Each
-    field's equation is multiplied by its number in `weights`, if there are any.
+    A state is this rank's unknowns as a flat array, with one field after another. If `weights` are given,
+    each field's equation is multiplied by its weight.
+
+    Attributes:
+        size: The number of unknowns that this rank owns.
+        slices: The position of each field in a state.
+        functions: The Function of each field that the forms use, which `write` sets from a state.
+        constraints: The Dirichlet conditions.
+        application_context: The `appctx` that Python preconditioners receive.
     """
 
     def __init__(
@@ -97,11 +104,13 @@ class MechanicsSystem:
     def variational_problem(
         self, preconditioning_form: bool = False, rediscretised: bool = False
     ) -> fd.NonlinearVariationalProblem:
-        """One step, as F(x; v) = 0 for the mixed Function x of which `functions` are the parts.
+        """Return one time step as the problem F(x; v) = 0, where x is the mixed Function of `functions`.
 
-        The `preconditioning_form` is the Jacobian plus `preconditioning_terms`, so that its pressure block
-        approximates the Schur complement. With `rediscretised`, the bilinear forms suit preconditioners
-        that assemble them on patches or at a lower degree.
+        Args:
+            preconditioning_form: Whether to include a preconditioning form: the Jacobian plus
+                `preconditioning_terms`, whose pressure block approximates the Schur complement.
+            rediscretised: Whether the bilinear forms must suit preconditioners that assemble them on patches
+                or at a lower degree.
         """
         equations = self.equations
         place = self.fields.index("displacement")
@@ -123,16 +132,16 @@ class MechanicsSystem:
         return fd.NonlinearVariationalProblem(residual, self._state, conditions, *bilinear)
 
     def follow_activation(self) -> None:
-        """Bring the stored jump term up to date, once the level of activation has moved."""
+        """Reassemble the stored jump term after the activation has changed, if ζ depends on it."""
         if self._jump and self.equations.zeta_follows_tension:
             self._jump.reassemble()
 
     def vector(self) -> PETSc.Vec:
-        """A new vector with the layout of a state."""
+        """Return a new vector with the layout of a state."""
         return PETSc.Vec().createMPI((self.size, None), comm=self.comm)
 
     def read(self) -> np.ndarray:
-        """A copy of `functions`, as this rank's part of a state."""
+        """Return a copy of `functions` as a state, of shape (size,)."""
         return np.concatenate([function.dat.data_ro.ravel() for function in self.functions.values()])
 
     def write(self, state: np.ndarray) -> None:
@@ -142,11 +151,11 @@ class MechanicsSystem:
             target[...] = state[self.slices[name]].reshape(target.shape)
 
     def project(self, values: np.ndarray) -> None:
-        """Remove, in place, the part of a state or a step that the fixed and sliding boundaries forbid."""
+        """Remove, in place, the components of a state or a step that the Dirichlet conditions constrain."""
         self.constraints.project(values)
 
     def residual(self, state: np.ndarray, result: np.ndarray) -> None:
-        """Fill `result` with the residual at a state, with the fixed and sliding boundaries imposed."""
+        """Fill `result` with the residual at a state, with the Dirichlet conditions imposed."""
         self.write(state)
         for term in self._residuals:
             term.assemble(tensor=self._residual)
@@ -157,7 +166,7 @@ class MechanicsSystem:
         self.constraints.apply_to_residual(result, state)
 
     def surface_residual(self) -> np.ndarray:
-        """The boundary terms alone, at the state last written."""
+        """Return the boundary terms of the residual, at the state last written."""
         self._residual.dat.zero()
         for term in self._residuals[1:]:
             term.assemble(tensor=self._residual)
@@ -172,10 +181,10 @@ class MechanicsSystem:
         p = self._trial["pressure"]
         zero = fd.Constant(0.0)
         q = self._test["pressure"]
-        # Room for the preconditioning form's mass matrix, even in a cell that no jump term reaches.
+        # Reserve entries for the preconditioning form's mass matrix, even in a cell with no jump term.
         linear_terms = equations.jump(p, q) + zero * p * q * equations.dx
         if "stress" in self.fields:
-            # Room for the fill that eliminating the stress makes. Without it ILU(0) meets zero pivots.
+            # Reserve entries for the fill-in from eliminating the stress, or ILU(0) meets zero pivots.
             linear_terms += zero * p * fd.div(self._test["displacement"]) * equations.dx
         forms = [fd.derivative(interior, self._state) + linear_terms]
         for surface in surfaces:
@@ -190,7 +199,7 @@ class MechanicsSystem:
         return self._tangent_terms[0].allocate()
 
     def jacobian(self, state: np.ndarray) -> PETSc.Mat:
-        """The tangent at a state. Every call fills the same matrix."""
+        """Assemble the Jacobian at a state. Every call fills the same matrix."""
         self.write(state)
         for term in self._tangent_terms:
             term.assemble(tensor=self._tangent)
@@ -213,11 +222,11 @@ class MechanicsSystem:
         )
 
     def update_preconditioning_form(self) -> None:
-        """Bring its coefficients up to date with the state last written."""
+        """Update the coefficients of the preconditioning form to the state last written."""
         self._resistance.update()
 
     def preconditioning_matrix(self) -> PETSc.Mat:
-        """That of the preconditioning form, straight after `jacobian`. Every call fills the same one."""
+        """Assemble the preconditioning form. Call it directly after `jacobian`; it refills one matrix."""
         self.update_preconditioning_form()
         terms, matrix, constraints = self._preconditioning_assembly
         self._tangent.petscmat.copy(matrix.petscmat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -225,7 +234,7 @@ class MechanicsSystem:
         return constraints.apply_to_matrix(matrix.petscmat)
 
     def index_set(self, fields: Sequence[str], within: Sequence[str] | None = None) -> PETSc.IS:
-        """Where some fields stand in a vector that holds those `within`."""
+        """Return the indices of `fields` in a vector that holds the fields `within` (by default, all)."""
         within = within or self.fields
         sizes = [self.sizes[name] for name in within]
         chosen = np.repeat([name in fields for name in within], sizes)
@@ -239,17 +248,17 @@ class MechanicsSystem:
         return index_set
 
     def block_size(self, field: str) -> int:
-        """How many of a field's unknowns in a row share their neighbours: a node's, or a cell's."""
+        """Return the size of the dense blocks in a field's matrix: the unknowns of a node, or of a cell."""
         space = self.equations.spaces[field]
         is_in_cells = field == "pressure" and self.equations.model.element != "taylor_hood"
         return owned_cell_nodes(space).shape[1] if is_in_cells else space.block_size
 
     def linear_part(self, field: str) -> tuple[PETSc.Mat, PETSc.NullSpace | None] | None:
-        """For l = 1: the map from continuous linear functions into a field, and their near null space."""
+        """Return the prolongation from P1 into a field and the P1 near null space, or None if l = 0."""
         return preconditioning.linear_part(self.equations, field)
 
     def coarser_meshes(self, field: str) -> tuple[list[PETSc.Mat], PETSc.NullSpace | None]:
-        """The maps into a field's linear functions from coarser meshes, and the last's near null space."""
+        """Return a field's P1 prolongations between mesh levels, and the coarsest near null space."""
         return preconditioning.coarser_meshes(self.equations, field)
 
     @cached_property
@@ -257,5 +266,5 @@ class MechanicsSystem:
         return PressureSchur(self.equations, self.functions["displacement"], self._weights["pressure"])
 
     def pressure_schur(self) -> PETSc.Mat:
-        """A sparse stand-in for the pressure's Schur complement, at the state last written."""
+        """Return a sparse approximation of the pressure Schur complement, at the state last written."""
         return self._schur.matrix()

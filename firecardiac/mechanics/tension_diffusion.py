@@ -1,4 +1,9 @@
-"""A tension that diffuses, as a finite element problem beside the mechanics."""
+"""The reaction-diffusion equation for the active tension in Propp et al. (2020).
+
+    ∂Ta/∂t = α1 D0 ΔTa − Ta + α2 r3 − α3 (I4f − 1)
+
+It is a finite element problem of its own, staggered with the mechanics. r3 is the calcium signal.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -20,17 +25,17 @@ if TYPE_CHECKING:
 
 
 def tension_diffusion(tension: Expr, test: Expr, diffusivity: Expr) -> Expr:
-    """diffusivity ∇Ta · ∇φ, the weak form of −diffusivity ΔTa."""
+    """Return the integrand diffusivity ∇Ta · ∇φ, the weak form of −diffusivity ΔTa."""
     return diffusivity * ufl.dot(ufl.grad(tension), ufl.grad(test))
 
 
 class DiffusingTension:
-    """Backward Euler for Ta, staggered with the mechanics.
+    """The backward Euler integrator of the active tension Ta, staggered with the mechanics.
 
-    `aim` takes the fibre stretch from a given displacement. Where stretch raises tension, the mechanics then
-    solves with the stiffness Ka = ∂Ta/∂I4f of one step, and `finish` puts the stretch that it found into Ta.
-    For uniform tissue that is backward Euler on both at once. Ta is the mechanics' level, so this has no
-    state of its own.
+    `aim` computes Ta with the fibre stretch of an assumed displacement. Where stretch raises the tension, the
+    mechanics is then solved with the step's active stiffness Ka = ∂Ta/∂I4f, and `finish` recomputes Ta with
+    the resulting stretch. For uniform tissue this equals backward Euler on the coupled system. Ta is stored
+    as `Mechanics.level`, so this class has no state of its own.
     """
 
     def __init__(self, law: TensionLaw, mechanics: "Mechanics") -> None:
@@ -46,17 +51,17 @@ class DiffusingTension:
         self._dt = fd.Constant(1.0)
         self._decay = law.decay
 
-        # The fibres are known at the mechanics' few quadrature points, too few to integrate a source with.
-        # So I4f is first made a polynomial in each cell.
+        # The fibres are known only at the mechanics' quadrature points, which are too few to integrate the
+        # source. So I4f is first projected onto a polynomial in each cell.
         self._u = fd.Function(equations.spaces["displacement"])
         polynomials = fd.FunctionSpace(domain.mesh, "DG", degree, variant="integral" if degree else None)
         self._stretch = fd.Function(polynomials)
         self._projected_stretch = CellProjection(
             squared_stretch(self._u, equations.frame[0]), polynomials, equations.dx
         )
-        # A tension that falls with stretch is stable when it lags, wherever the tissue itself is.
+        # A tension that falls with stretch needs no active stiffness, wherever the tissue itself is stable.
         self._gains = CellMeans(domain, ufl.max_value(law.stretch_gain, 0), degree + 1)
-        # Whether the step in hand is stabilised.
+        # Whether the current step has a non-zero active stiffness.
         self.stiffens = False
 
         tension = fd.TrialFunction(space)
@@ -76,7 +81,13 @@ class DiffusingTension:
         self._solver.setOperators(self._matrix.petscmat)
 
     def aim(self, drive: np.ndarray, dt: float, u: np.ndarray) -> None:
-        """Set the level's target. `drive` has a row for each owned cell: its mean, or its corner values."""
+        """Set the tension that the mechanics is to reach in the next step, and the active stiffness.
+
+        Args:
+            drive: The calcium signal, with a row for each owned cell: its mean, or its vertex values.
+            dt: The time step, in ms.
+            u: The displacement assumed at the end of the step, in mm, of shape (owned nodes, d).
+        """
         if not np.isclose(dt, float(self._dt), rtol=1e-9, atol=0):
             self._dt.assign(dt)
             self._left.assemble(tensor=self._matrix)
@@ -90,7 +101,7 @@ class DiffusingTension:
             mechanics.equations.stiffening.aim(modulus, mechanics.displacement.dat.data_ro, u)
 
     def finish(self) -> None:
-        """Call it once the mechanics has taken the step."""
+        """Recompute a stabilised tension with the final stretch, after the mechanics has taken the step."""
         if self.stiffens:
             self._mechanics.level.target = self._tension_with(self._mechanics.displacement.dat.data_ro)
             self._mechanics.settle()

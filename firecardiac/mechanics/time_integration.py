@@ -1,4 +1,7 @@
-"""Velocities, accelerations and strain rates in terms of the new displacement."""
+"""Time integration of the mechanics, by backward Euler or the generalised-α method.
+
+Each scheme expresses the velocity, the acceleration and the strain rates in terms of the new displacement.
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +14,15 @@ from firecardiac.mechanics.forms import deformation_gradient
 
 @dataclass(frozen=True)
 class Motion:
-    """u, its two derivatives, and the rates of B = F Fᵀ and C = Fᵀ F, when a step's forces balance."""
+    """The kinematics in UFL, at the time within a step when momentum is balanced.
+
+    Attributes:
+        u: The displacement, in mm.
+        velocity: The velocity, in mm/ms.
+        acceleration: The acceleration, in mm/ms².
+        B_rate: The rate of the left Cauchy-Green tensor B = F Fᵀ, per ms.
+        C_rate: The rate of the right Cauchy-Green tensor C = Fᵀ F, per ms.
+    """
 
     u: Expr
     velocity: Expr
@@ -21,9 +32,9 @@ class Motion:
 
 
 class BackwardEuler:
-    """The paper's backward differences, written through the velocity so that steps may vary."""
+    """The backward Euler scheme of the paper, written in terms of the velocity so that dt may vary."""
 
-    # How far before the end of a step, as a fraction of it, the forces balance.
+    # Momentum is balanced this fraction of a step before the step's end.
     lag = 0.0
 
     def __init__(self, space: Space) -> None:
@@ -33,7 +44,7 @@ class BackwardEuler:
         self.dt = fd.Constant(1.0)
 
     def motion(self, u: Expr) -> Motion:
-        """For a step that ends at u: each rate is (new − old) / dt."""
+        """Return the kinematics of a step that ends at displacement `u`. Rates are (new − old) / dt."""
         velocity = (u - self.displacement) / self.dt
         acceleration = (velocity - self.velocity) / self.dt
         F = deformation_gradient(u)
@@ -43,13 +54,18 @@ class BackwardEuler:
         return Motion(u, velocity, acceleration, B_rate, C_rate)
 
     def accept(self, u: fd.Function) -> None:
-        """Make the end of the step, at u, the `history` of the next."""
+        """Store the converged displacement `u` and its velocity in `history`, for the next step."""
         self.velocity.dat.data_wo[:] = (u.dat.data_ro - self.displacement.dat.data_ro) / float(self.dt)
         self.displacement.dat.data_wo[:] = u.dat.data_ro
 
 
 class GeneralisedAlpha:
-    """Chung and Hulbert's scheme: second order, and damping the highest frequencies for α_m < α_f < ½."""
+    """The generalised-α method of Chung and Hulbert, with Newmark's parameters
+
+        γ = ½ − α_m + α_f,     β = (γ + ½)² / 4.
+
+    It is second-order accurate, and damps the highest frequencies if α_m < α_f < ½.
+    """
 
     def __init__(self, space: Space, alpha_m: float, alpha_f: float) -> None:
         names = ("displacement", "velocity", "acceleration")
@@ -60,7 +76,7 @@ class GeneralisedAlpha:
         self._alpha_m = alpha_m
 
     def _newmark(self, u: Expr, old: list[Expr], dt: Expr) -> tuple[Expr, Expr]:
-        """The velocity and acceleration at the end of the step, in UFL or in arrays."""
+        """Return the velocity and acceleration at the end of the step, from UFL expressions or arrays."""
         old_u, old_velocity, old_acceleration = old
         gamma = 0.5 - self._alpha_m + self.lag
         beta = (gamma + 0.5) ** 2 / 4
@@ -69,7 +85,10 @@ class GeneralisedAlpha:
         return velocity, acceleration
 
     def motion(self, u: Expr) -> Motion:
-        """For a step that ends at u: u and u̇ are taken α_f of it earlier, and ü α_m of it earlier."""
+        """Return the kinematics of a step that ends at the displacement `u`.
+
+        u and u̇ are evaluated at α_f dt before the end of the step, and ü at α_m dt before it.
+        """
         old = self.history
         end_velocity, end_acceleration = self._newmark(u, list(old.values()), self.dt)
         middle = _lagged(u, old["displacement"], self.lag)
@@ -80,7 +99,7 @@ class GeneralisedAlpha:
         return Motion(middle, velocity, acceleration, 2 * fd.sym(rate * F.T), 2 * fd.sym(F.T * rate))
 
     def accept(self, u: fd.Function) -> None:
-        """Make the end of the step, at u, the `history` of the next."""
+        """Store the converged `u`, with its velocity and acceleration, in `history` for the next step."""
         old = [function.dat.data_ro for function in self.history.values()]
         velocity, acceleration = self._newmark(u.dat.data_ro, old, float(self.dt))
         self.history["displacement"].dat.data_wo[:] = u.dat.data_ro

@@ -1,6 +1,7 @@
-"""Inverse elasticity: the stress-free shape in one solve on the loaded mesh.
+"""Unloading: recovery of the stress-free reference configuration from a mesh imaged under pressure.
 
-The stress-free shape of a mesh that was imaged under pressure.
+`unload` uses Sellier's fixed-point iteration (the backward displacement method). `unloaded_directly` solves
+the inverse elasticity problem once, on the imaged mesh.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,27 +27,28 @@ from firecardiac.models.materials.law import passive_stress
 from firecardiac.solvers.anderson import Anderson
 from firecardiac.solvers.presets import PresetLike, load_preset
 
+# The number of iterates that Anderson acceleration keeps.
 _MEMORY = 6
 
 RESTRAINED = "No stress-free shape was found, so thin parts of the wall were kept from turning"
-# The part of its volume that a cell has to keep.
-_LEAST_KEPT = 0.1
+# The minimum ratio of a cell's unloaded volume to its imaged volume.
+_MIN_VOLUME_RATIO = 0.1
 # A load that needs more halvings than this is taken to have no stress-free shape.
-_MOST_HALVINGS = 3
-# In radians: the turn at which the restraint is as stiff as the tissue.
-_FREE_TURN = 0.2
+_MAX_HALVINGS = 3
+# The rotation θ₀ at which the restraint is as stiff as the tissue, in radians.
+_REFERENCE_ROTATION = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class CarriedFibres:
-    """Fibres of the imaged mesh, carried with the tissue into another shape of it."""
+    """The `fibres` of the `imaged` mesh, mapped with the tissue into another configuration, `shape`."""
 
     fibres: Fibres
     imaged: MeshData
     shape: MeshData
 
     def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
-        """The unit fibre and sheet vectors at points of `shape`, each in the given cell."""
+        """Return the unit fibre and sheet vectors at `points` of `shape`, each in the given cell."""
         there = self.imaged.points[self.imaged.cells[cells]]
         here = self.shape.points[self.shape.cells[cells]]
         imaged_points = np.einsum("pa,pai->pi", barycentric(here, points), there)
@@ -56,7 +58,13 @@ class CarriedFibres:
 
 
 def passive_model(model: MechanicsModel, pressures: Sequence[Pressure]) -> MechanicsModel:
-    """At rest on its supports, under these pressures alone."""
+    """Return the passive, static version of a model, for unloading.
+
+    Args:
+        model: The full model. Its material and its Fixed, Slip and Spring conditions are kept. Its other
+            loads, activation, viscosity and inertia are dropped.
+        pressures: The pressures under which the mesh was imaged.
+    """
     supports = [boundary for boundary in model.boundaries if isinstance(boundary, Fixed | Slip | Spring)]
     return replace(
         model,
@@ -77,7 +85,7 @@ def loaded_points(
     solver: PresetLike = "auto",
     report: Callable[[float], None] | None = None,
 ) -> np.ndarray:
-    """Where the vertices of a stress-free shape come to rest under the model's loads, in mm."""
+    """Return the equilibrium positions in mm of the vertices of a stress-free mesh under a model's loads."""
     domain = Domain(shape, comm, overlap=load_preset(solver).vertex_overlap())
     mechanics = Mechanics(domain, model, fibres=fibres, solver=solver)
     mechanics.advance(1.0, report)
@@ -94,29 +102,44 @@ def unload(
     solver: PresetLike = "auto",
     report: Callable[[float], None] | None = None,
 ) -> MeshData:
-    """The shape that a `passive_model` loads into the imaged one, within `tolerance` of the wall's thickness.
+    """Return the stress-free mesh that deforms into the imaged mesh under a model's loads.
 
-    It is Sellier's fixed-point iteration, with Anderson's acceleration.
+    The method is Sellier's fixed-point iteration with Anderson acceleration. For vertex positions X,
+
+        X ← X + x_imaged − (X + u(X)).
+
+    Args:
+        imaged: The mesh as it was imaged under load, in mm.
+        model: The static problem, from `passive_model`.
+        fibres: The fibre field on the imaged mesh.
+        comm: The MPI communicator on which to solve.
+        tolerance: The maximum error in any loaded vertex's position, as a fraction of the wall thickness.
+        max_iterations: The maximum number of forward solves.
+        solver: The solver preset for the forward solves.
+        report: Called during each solve, with the fraction of the load that has been applied.
+
+    Raises:
+        SolverError: A forward solve failed, or the iteration did not converge.
     """
     shape = imaged
-    # Each vertex counts on one rank.
+    # Count each shared vertex on one rank only.
     is_counted = np.zeros(len(imaged.cells), dtype=bool)
     is_counted[imaged.counted] = True
     counted = np.repeat(is_counted[home_corners(imaged) // (imaged.dimension + 1)], imaged.dimension)
     acceleration = Anderson(_MEMORY, imaged.comm, counted)
     for solves in range(1, max_iterations + 1):
         carried = CarriedFibres(fibres, imaged, shape)
-        miss = imaged.points - loaded_points(shape, model, carried, comm, solver, report)
-        worst = max(imaged.from_all(np.linalg.norm(miss, axis=1).max()))
+        residual = imaged.points - loaded_points(shape, model, carried, comm, solver, report)
+        worst = max(imaged.from_all(np.linalg.norm(residual, axis=1).max()))
         if worst <= tolerance * imaged.thickness:
             note = f"unloaded in {solves} solves; loading it again gives the mesh within {worst:.2g} mm"
             return replace(shape, notes=(*imaged.notes, note))
-        step = acceleration.step(shape.points, miss)
+        step = acceleration.step(shape.points, residual)
         while global_any(shape, signed_volumes((shape.points + step)[shape.cells]) < 0.3 * shape.volumes):
             step /= 2
         shape = shape.with_points(shape.points + step)
     raise SolverError(
-        f"unloading still missed the mesh by {worst:.2g} mm after {max_iterations} solves. "
+        f"unloading did not converge: the error is still {worst:.2g} mm after {max_iterations} solves. "
         "The wall may be too soft for this pressure; check both, or raise mechanics.unloading.max_iterations."
     )
 
@@ -126,7 +149,10 @@ def _unit(vector: Expr) -> Expr:
 
 
 class _InverseEquations(Equations):
-    """div σ = 0 on the loaded mesh, where u leads to each point from its stress-free place: F⁻¹ = I − ∇u."""
+    """Inverse elasticity: div σ = 0 on the loaded mesh, with F⁻¹ = I − ∇u.
+
+    u is the displacement of each point from its stress-free position.
+    """
 
     pressure_softening = 0.0
 
@@ -155,7 +181,7 @@ class _InverseEquations(Equations):
         return (ufl.inner(self.stress(u, p), ufl.grad(test["displacement"])) + volume) * self.dx
 
     def loaded_surface(self, u: Expr) -> tuple[Expr, Expr]:
-        """The mesh is that surface already."""
+        """Return the identity map, since the mesh is already the loaded configuration."""
         return ufl.zero(len(u)), ufl.Identity(len(u))
 
 
@@ -163,21 +189,25 @@ class _InverseMechanics(Mechanics):
     equations_class = _InverseEquations
 
     def any_inverted(self) -> bool:
-        """The stress-free cells are looked at in the end."""
+        """Return False, since `unloaded_directly` checks the stress-free cells after the solve."""
         return False
 
 
 class _RestrainedEquations(_InverseEquations):
-    """With a couple μ (θ / θ₀)⁴ W against the turn of the tissue, where W = skew ∇u and θ² = W : W / 2.
+    """Inverse elasticity with a couple μ (θ / θ₀)⁴ W against rotation, where W = skew ∇u and θ² = W : W / 2.
 
-    A thin flap beside a valve is held by neighbours that the mesh lacks. Without them no shape loads into the
-    imaged one, and the flap curls up for ever. The couple stands for them, and is negligible in thick walls.
+    A thin flap beside a valve is supported by tissue that the mesh lacks. Without that support no stress-free
+    shape deforms into the imaged one, and the flap curls up without limit. The couple replaces the support,
+    and is negligible in thick walls.
     """
 
     def extra_stress(self, u: Expr) -> Expr:
         spin = ufl.skew(ufl.grad(u))
-        squared_turn = ufl.inner(spin, spin) / 2
-        return super().extra_stress(u) + self.rest.stiffness * (squared_turn / _FREE_TURN**2) ** 2 * spin
+        squared_rotation = ufl.inner(spin, spin) / 2
+        return (
+            super().extra_stress(u)
+            + self.rest.stiffness * (squared_rotation / _REFERENCE_ROTATION**2) ** 2 * spin
+        )
 
 
 class _RestrainedMechanics(_InverseMechanics):
@@ -191,10 +221,13 @@ def unloaded_directly(
     solver: PresetLike = "auto",
     report: Callable[[float], None] | None = None,
 ) -> MeshData:
-    """The shape that a `passive_model` loads into the domain's, by linear elements.
+    """Return the stress-free mesh of an imaged domain, by inverse elasticity with P1 displacement.
 
-    Quadratic ones would bend thin walls and flatten slivers, since a real heart's shape is partly held by its
-    neighbours. Springs act on the loaded surface's areas and normals.
+    P2 displacement would bend thin walls and flatten slivers, since a real heart's shape is partly supported
+    by the surrounding tissue. Springs act on the areas and normals of the loaded surface. If the solve fails,
+    it is repeated with a restraint on rotation, and the mesh's last note then contains RESTRAINED.
+
+    `model`, `fibres`, `solver` and `report` are as for `unload`.
     """
     linear = replace(model, degree=0, element="three_field", zeta="auto")
     imaged = domain.data
@@ -205,13 +238,13 @@ def unloaded_directly(
         )
         mechanics.advance(1.0, report)
         points = imaged.points - domain.by_vertex(mechanics.displacement)
-        if global_any(imaged, signed_volumes(points[imaged.cells]) < _LEAST_KEPT * imaged.volumes):
+        if global_any(imaged, signed_volumes(points[imaged.cells]) < _MIN_VOLUME_RATIO * imaged.volumes):
             raise SolverError("unloading flattens a cell. Stiffen the wall, or lower the pressure.")
         return imaged.with_points(points)
 
     note = "unloaded by inverse elasticity"
     try:
-        shape = solved(_InverseMechanics, _MOST_HALVINGS)
+        shape = solved(_InverseMechanics, _MAX_HALVINGS)
     except SolverError:
         shape = solved(_RestrainedMechanics)
         note += f". {RESTRAINED}"

@@ -1,4 +1,4 @@
-"""The pull of shut valves on the rims of a cavity's openings."""
+"""Valve caps: the load that closed valves transmit to the rims of a cavity's openings."""
 
 from collections.abc import Sequence
 
@@ -15,19 +15,22 @@ from firecardiac.mesh.search import point_tree
 
 
 def _distances(data: MeshData, opening: Opening) -> np.ndarray:
-    """From each vertex to the nearest of a rim's, in mm."""
+    """Return the distance in mm from each vertex of the mesh to the nearest vertex of an opening's rim."""
     return point_tree(data.skin.points[np.unique(opening.edges)]).query(data.points)[0]
 
 
 class ValveCap:
-    """A flat cover on one opening, which hands its load to the rim as the force ½ p (x − c) × dx.
+    """A flat cap over one opening, which transmits its pressure load to the rim as the line force
 
-    That cancels the net force on the cavity exactly, however it deforms. It cancels the net torque if c is
-    the centroid of the opening, so c has to `follow` that from step to step.
+        ½ p (x − c) × dx.
 
-    A load on a line is singular, and tears at the rim as the mesh is refined. With a `width` in mm, the load
-    is spread over a band of that width, in which the cavity's pressure fades linearly to zero at the rim. The
-    torque then cancels only approximately. The band stops short of the rims of the `others`.
+    This cancels the net pressure force on the cavity exactly, for any deformation. It also cancels the net
+    torque if c is the centroid of the opening, so call `follow` after each step to update c.
+
+    A line load is singular, and tears the rim as the mesh is refined. With a `width` in mm, the load is
+    spread over a band of that width, in which the cavity pressure falls linearly to zero at the rim. The
+    torque then cancels only approximately. The band stops short of the rims of the `others`, the remaining
+    openings.
     """
 
     def __init__(
@@ -41,7 +44,7 @@ class ValveCap:
         self._rim = at_skin_vertices(domain, vertices)
         self.centre = fd.Constant(self._centroid(self._points))
         self._is_spread = width > 0
-        # 1 on the rim, and 0 beyond the width.
+        # A hat function, which is 1 on the rim and 0 beyond the band.
         self._hat = fd.Function(fd.FunctionSpace(domain.mesh, "CG", 1))
         heights = np.isin(data.vertex_numbers, data.skin_vertices[vertices])
         if self._is_spread:
@@ -64,18 +67,21 @@ class ValveCap:
         self.centre.assign(self._centroid(self._points + self._rim.of(displacement)))
 
     def work(self, F: Expr, u: Expr, v: Expr) -> Expr:
-        """What integrates over the cavity's surface to ½ ∮ v · (x − c) × dx, by Stokes' theorem."""
+        """Return the integrand of the cap's virtual work per unit pressure.
+
+        By Stokes' theorem, its integral over the cavity's surface is ½ ∮ v · (x − c) × dx around the rim.
+        """
         normal = fd.FacetNormal(self._mesh)
         arm = fd.SpatialCoordinate(self._mesh) + u - self.centre
         near_rim = self._hat * v
-        # Without the term in ∇v, each level line of the hat bears its share of the load.
+        # Dropping the term in ∇v spreads the load over the contours of the hat function.
         slopes = ufl.outer(v, ufl.grad(self._hat)) if self._is_spread else ufl.grad(near_rim)
         swept = sum(ufl.cross(arm, F * ufl.cross(normal, slopes[axis, :]))[axis] for axis in range(3))
         return swept / 2 + ufl.dot(near_rim, ufl.cofac(F) * normal)
 
 
 def valve_caps_on(domain: Domain, surface: Label, width: float) -> list[ValveCap]:
-    """One for each opening of a surface."""
+    """Return a valve cap for each opening of a surface, with its load spread over `width` mm."""
     openings = openings_of(domain.data.skin, surface)
     return [
         ValveCap(domain, own, width, [other for other in openings if other is not own]) for own in openings

@@ -1,4 +1,4 @@
-"""What the mechanics holds from step to step, and what it shows."""
+"""The state variables and the output variables of the mechanics."""
 
 from collections.abc import Callable
 from functools import partial
@@ -25,12 +25,12 @@ _HISTORY_UNITS = {
 
 
 def mechanical_variables(mechanics: "Mechanics") -> list[Variable]:
-    """All of a Mechanics' variables. Those that are shown stand in the order of their columns."""
+    """Return all the variables of a Mechanics. Output variables are in the order of their columns."""
     return [
         *_fields(mechanics),
         *_in_cells(mechanics),
         *mechanics.circulation.variables(),
-        *_overall(mechanics),
+        *_global_quantities(mechanics),
         # Between steps the mechanics is at the simulation's time, so the two are stored as one.
         attribute("simulation", mechanics, "time", "ms"),
         attribute(_PART, mechanics, "steps", "1"),
@@ -50,7 +50,7 @@ def _assign(function: fd.Function, values: np.ndarray) -> None:
     function.dat.data_wo[...] = values
 
 
-def _level_unit(mechanics: "Mechanics") -> str:
+def _activation_unit(mechanics: "Mechanics") -> str:
     return "kPa" if mechanics.equations.level_is_tension else "1"
 
 
@@ -72,7 +72,7 @@ def _fields(mechanics: "Mechanics") -> list[Variable]:
     place = InSpace(mechanics.domain, level.coefficient.function_space())
     read = partial(_coefficients, level.coefficient)
     write = partial(setattr, level, "target")
-    return [*variables, Variable(_PART, "level", _level_unit(mechanics), place, read, write)]
+    return [*variables, Variable(_PART, "level", _activation_unit(mechanics), place, read, write)]
 
 
 def _in_cells(mechanics: "Mechanics") -> list[Variable]:
@@ -82,7 +82,7 @@ def _in_cells(mechanics: "Mechanics") -> list[Variable]:
     return [
         shown("pressure", "kPa", lambda: mechanics.cells.pressure),
         shown("J", "1", lambda: mechanics.cells.J),
-        shown("activation", _level_unit(mechanics), lambda: mechanics.cells.level),
+        shown("activation", _activation_unit(mechanics), lambda: mechanics.cells.level),
         shown("stress_norm", "kPa", lambda: mechanics.cells.stress_norm()),
         shown("fibre_stretch", "1", lambda: mechanics.along_fibres()[0]),
         shown("fibre_stress", "kPa", lambda: mechanics.along_fibres()[1]),
@@ -91,7 +91,7 @@ def _in_cells(mechanics: "Mechanics") -> list[Variable]:
     ]
 
 
-def _overall(mechanics: "Mechanics") -> list[Variable]:
+def _global_quantities(mechanics: "Mechanics") -> list[Variable]:
     def shown(name: str, read: Callable[[], float], unit: str = "1") -> Variable:
         return Variable(_PART, name, unit, SHARED, read, shown=True)
 

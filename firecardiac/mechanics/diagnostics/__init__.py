@@ -1,1 +1,1 @@
-"""Quantities that are derived from the mechanical state."""
+"""Quantities derived from the mechanical solution: stresses, strains, volumes and an error indicator."""

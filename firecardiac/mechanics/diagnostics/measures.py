@@ -1,4 +1,4 @@
-"""Quantities derived from the mechanical state."""
+"""Cell averages of the deformation and the stress, and cavity volumes."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,15 @@ from firecardiac.mesh.simplices import places_in
 
 @dataclass(frozen=True)
 class CellState:
-    """Means over each owned cell. `stress` is Kirchhoff's Π in kPa, and `level` is ξ or Ta."""
+    """The mechanical solution averaged over each mesh cell that this rank owns.
+
+    Attributes:
+        F: The deformation gradient, of shape (cells, d, d).
+        stress: The Kirchhoff stress Π in kPa, of shape (cells, d, d).
+        J: The volume ratio det F, of shape (cells,).
+        pressure: The hydrostatic pressure p in kPa, of shape (cells,).
+        level: The activation, of shape (cells,): the active tension Ta in kPa, or the active strain ξ.
+    """
 
     F: np.ndarray
     stress: np.ndarray
@@ -28,26 +36,36 @@ class CellState:
     level: np.ndarray
 
     def stress_norm(self) -> np.ndarray:
-        """√(Π : Π), in kPa."""
+        """Return the Frobenius norm √(Π : Π) of the Kirchhoff stress in kPa, of shape (cells,)."""
         return np.sqrt(np.einsum("cij,cij->c", self.stress, self.stress))
 
     def cauchy_stress(self) -> np.ndarray:
-        """σ = Π / J, in kPa."""
+        """Return the Cauchy stress σ = Π / J in kPa, of shape (cells, d, d)."""
         return self.stress / self.J[:, None, None]
 
     def fibre_stretch(self, fibre: np.ndarray) -> np.ndarray:
-        """λ = |F f0|, for the undeformed direction f0 in each cell."""
+        """Return the fibre stretch λ = |F f0|, of shape (cells,).
+
+        Args:
+            fibre: The unit fibre direction f0 in the reference configuration, of shape (cells, d).
+        """
         return np.linalg.norm(np.einsum("cij,cj->ci", self.F, fibre), axis=1)
 
     def fibre_stress(self, fibre: np.ndarray) -> np.ndarray:
-        """f · σ f / λ² with f = F f0: Cauchy's stress along the deformed fibre, in kPa."""
+        """Return the Cauchy stress along the deformed fibre in kPa, of shape (cells,).
+
+            σ_ff = f · σ f / λ²,   with f = F f0 and λ = |f|
+
+        Args:
+            fibre: The unit fibre direction f0 in the reference configuration, of shape (cells, d).
+        """
         current = np.einsum("cij,cj->ci", self.F, fibre)
         squared_stretch = np.einsum("ci,ci->c", current, current)
         return np.einsum("ci,cij,cj->c", current, self.stress, current) / (self.J * squared_stretch)
 
 
 class CellStates:
-    """Call it for the CellState of these Functions as they are now. All the means are one assembly."""
+    """A callable that returns the CellState of the given Functions' current values, in one assembly."""
 
     def __init__(
         self, domain: Domain, u: fd.Function, stress: fd.Function, pressure: fd.Function, level: fd.Function
@@ -73,7 +91,7 @@ class CellStates:
         )
 
     def any_inverted(self, u: fd.Function) -> bool:
-        """Whether J ≤ 0 at any quadrature point. `u` must be the same Function in every call."""
+        """Return whether J ≤ 0 at any quadrature point. `u` must be the same Function in every call."""
         if self._inverted is None:
             inverted = ufl.conditional(ufl.gt(ufl.det(deformation_gradient(u)), 0), 0.0, 1.0)
             self._inverted = CellMeans(self._domain, inverted, self._degree)
@@ -81,9 +99,10 @@ class CellStates:
 
 
 class AlongFibres:
-    """Call it for each owned cell's means of λ = |F f0| and of f · σ f / λ² in kPa, as two rows.
+    """A callable that returns the mean fibre stretch and fibre stress, of shape (2, owned cells).
 
-    They are taken at the quadrature points, since fibres turn a long way within a coarse cell.
+    The first row is λ = |F f0|, and the second is f · σ f / λ² in kPa. Both are evaluated at the quadrature
+    points before averaging, since the fibres rotate through a large angle within a coarse cell.
     """
 
     def __init__(self, domain: Domain, u: fd.Function, stress: fd.Function, fibre: Expr, degree: int) -> None:
@@ -98,7 +117,7 @@ class AlongFibres:
 
 
 def at_skin_vertices(domain: Domain, vertices: np.ndarray) -> PointValues:
-    """Evaluates Functions at some vertices of the mesh's `skin`."""
+    """Return an evaluator of Functions at `vertices`, which are numbered as in the boundary mesh."""
     data = domain.data
     own = places_in(data.vertex_numbers, data.skin_vertices[vertices])
     cells, corners = np.divmod(np.where(own < 0, -1, home_corners(data)[own]), domain.dimension + 1)
@@ -106,11 +125,12 @@ def at_skin_vertices(domain: Domain, vertices: np.ndarray) -> PointValues:
 
 
 class CavityVolume:
-    """Call it for the volume in mm³ inside a deformed surface, closed by a fan from its opening's centre c.
+    """A callable that returns the volume enclosed by a deformed surface, in mm³.
 
         V = −1/d ∫ (x + u − c) · cof(F) n ds
 
-    n is the undeformed normal, which points into the cavity. Several openings each have a fan of their own.
+    n is the reference normal, which points into the cavity. The surface is closed by a fan of triangles from
+    the centre c of its opening. If there are several openings, each is closed by its own fan.
     """
 
     def __init__(self, domain: Domain, u: fd.Function, surface: Label) -> None:

@@ -1,4 +1,4 @@
-"""What an echocardiogram would measure of the left ventricle, at the present step."""
+"""Echocardiographic strain measures of the left ventricle, at the current time step."""
 
 from functools import partial
 
@@ -10,15 +10,18 @@ from firecardiac.mechanics.diagnostics.measures import at_skin_vertices
 from firecardiac.mechanics.problem import Mechanics
 from firecardiac.mesh.fields import CellMeans
 
-# The apicobasal coordinates between which each slice's rotation is taken.
+# The range of the apicobasal coordinate in each short-axis slice whose rotation is measured.
 _SLICES = {"apex": (0.15, 0.35), "base": (0.75, 0.95)}
 _PART = "gauges"
 
 
 class StrainMeasures:
-    """Stretches by AHA segment, the rotation of two slices, and the motion of the long axis' ends.
+    """The stretches in each AHA segment, the apical and basal rotations, and the long-axis motion.
 
-    All are against the undeformed shape. `coordinates` are those of each cell, in the mesh as it was given.
+    All are measured from the reference configuration.
+
+    Attributes:
+        coordinates: The ventricular coordinates of each cell, in the mesh as given (before any unloading).
     """
 
     def __init__(self, mechanics: Mechanics) -> None:
@@ -43,26 +46,26 @@ class StrainMeasures:
         self._ends = at_skin_vertices(domain, vertices)
 
     def _by_segment(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
-        """The mean in each segment, and as `all` in those but the apex. One with no cell has NaN."""
+        """Return the mean in each segment, or NaN if it is empty. `all` covers every one but the apex."""
         own = [np.bincount(self._segments, terms, APEX_SEGMENT + 1) for terms in (values * weights, weights)]
         sums, sizes = self._mechanics.domain.comm.allreduce(np.array(own))
         means = {str(number): sums[number] / (sizes[number] or np.nan) for number in SEGMENTS}
         return {"all": sums[1:APEX_SEGMENT].sum() / sizes[1:APEX_SEGMENT].sum(), **means}
 
     def _stretch(self, direction: np.ndarray) -> dict[str, float]:
-        """|F e|, weighed by 1 − depth, since tracking follows the wall's inner layers."""
+        """Return the stretch |F e|, weighted by 1 − depth, since tracking follows the wall's inner layers."""
         inwardness = 1 - self.coordinates.transmural[self._mechanics.domain.owned_cells]
         return self._by_segment(self._mechanics.cells.fibre_stretch(direction), self._volumes * inwardness)
 
     def _thickening(self) -> dict[str, float]:
-        """1 / |F⁻ᵀ e|: the wall's thickness over its undeformed one, which shear does not change."""
+        """Return 1 / |F⁻ᵀ e|, the ratio of deformed to reference wall thickness. Shear does not change it."""
         normals = np.linalg.solve(self._mechanics.cells.F.transpose(0, 2, 1), self._outward[..., None])[
             ..., 0
         ]
         return self._by_segment(1 / np.linalg.norm(normals, axis=1), self._volumes)
 
     def _rotations(self) -> dict[str, float]:
-        """In degrees, anticlockwise as seen from the apex: the turn that best fits each slice's motion."""
+        """Return the best-fit rotation of each slice in degrees, anticlockwise as seen from the apex."""
         domain = self._mechanics.domain
         total = domain.comm.allreduce
         heights = self.coordinates.apicobasal[domain.owned_cells]
@@ -80,7 +83,7 @@ class StrainMeasures:
         return rotations
 
     def _long_axis(self) -> dict[str, float]:
-        """In mm: how far the mitral ring and the endocardium's apex have risen, and their distance."""
+        """Return the axial motion of the mitral annulus and endocardial apex, and their distance, in mm."""
         ventricles = self._ventricles
         moved = self._ends.of(self._mechanics.displacement)
         base = ventricles.mitral.weights @ moved[:-1]
@@ -93,7 +96,7 @@ class StrainMeasures:
         }
 
     def variables(self) -> list[Variable]:
-        """Columns of the history. None is state."""
+        """Return the strain measures as columns of the history. All are derived, so none is checkpointed."""
         shown = partial(Variable, _PART, place=SHARED, shown=True)
         return [
             shown("long_axis", "mm", read=self._long_axis),

@@ -1,4 +1,4 @@
-"""Whether a mesh resolves the stress, told from the solution itself."""
+"""An a posteriori indicator of whether the mesh resolves the stress, from the jumps in traction."""
 
 import math
 from functools import cached_property
@@ -13,20 +13,25 @@ from firecardiac.mechanics.forms import deformation_gradient
 if TYPE_CHECKING:
     from firecardiac.mechanics.problem import Mechanics
 
-# docs/accuracy.md has the errors that go with this roughness.
+# A larger indicator gives a warning. docs/accuracy.md has the errors that correspond to this value.
 TRUSTED_ROUGHNESS = 0.4
-# It is measured again when the stress has grown by this factor, and not below this part of the stiffness.
+# The indicator is recomputed when the stress has grown by this factor.
 _GROWTH = 1.2
+# The indicator is not computed for a stress below this fraction of the shear modulus.
 _NEGLIGIBLE = 1e-3
 UNRESOLVED = "the mesh does not resolve the stress"
 
 
 class StressJumps:
-    """The true traction P n, with P = Π F⁻ᵀ, has no jumps between cells. So its jumps show the error.
+    """An error indicator for the stress: the relative size of the traction jumps between cells.
+
+    The exact traction P n, with P = Π F⁻ᵀ, is continuous, so its jumps measure the discretisation error:
 
         roughness = (mean of |[P n]|² over the faces / mean of Π : Π over the cells)^½
 
-    `value` is that at about the greatest stress which `look` has seen, and `time` is when, in ms.
+    Attributes:
+        value: The roughness near the peak of the stress, over the steps after which `look` was called.
+        time: The time at which `value` was computed, in ms.
     """
 
     def __init__(self, mechanics: "Mechanics") -> None:
@@ -37,7 +42,7 @@ class StressJumps:
 
     @property
     def record(self) -> list[float]:
-        """All that it has seen, for a checkpoint."""
+        """The indicator's state for a checkpoint: the RMS stress in kPa, `value` and `time`."""
         return [self._stress, self.value, self.time]
 
     @record.setter
@@ -54,7 +59,7 @@ class StressJumps:
         return assembler(ufl.dot(jump, jump) * faces), float(assembler(1 * faces).assemble())
 
     def look(self) -> None:
-        """Call it on every rank after a step."""
+        """Recompute the indicator if the stress has grown. Call it on every rank after each time step."""
         domain = self._mechanics.domain
         squares = self._mechanics.cells.stress_norm() ** 2 @ domain.data.volumes[domain.owned_cells]
         stress = math.sqrt(domain.comm.allreduce(squares) / domain.data.volume)
@@ -65,7 +70,7 @@ class StressJumps:
             self.time = self._mechanics.time
 
     def warning(self) -> str | None:
-        """Why the stresses cannot be trusted, and what to do about it; or None."""
+        """Return a warning with advice if the indicator exceeds TRUSTED_ROUGHNESS, or else None."""
         if self.value <= TRUSTED_ROUGHNESS:
             return None
         fix = "Use a finer mesh" if self._mechanics.model.degree else "Set mechanics.degree = 1"
