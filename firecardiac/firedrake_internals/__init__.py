@@ -1,4 +1,4 @@
-"""Every use of the parts of Firedrake that are not its public interface, and may change between releases."""
+"""Wrappers for every use of Firedrake's private interfaces, which may change between releases."""
 
 import ctypes
 from collections.abc import Callable, Sequence
@@ -24,19 +24,22 @@ Assembled: TypeAlias = fd.Cofunction | fd.MatrixBase
 
 
 class Assembler(Protocol):
-    """Assembles one form again and again, without the cost of analysing it each time."""
+    """A reusable assembler of one form, which avoids the cost of analysing the form each time."""
 
     def allocate(self) -> Assembled:
-        """An empty vector or matrix of the form's shape."""
+        """Return an empty vector or matrix of the form's shape."""
 
     def assemble(self, tensor: Assembled | None = None) -> Assembled:
-        """The form's value, written into `tensor` if one is given."""
+        """Assemble the form and return the result, in `tensor` if one is given."""
 
 
 def assembler(form: ufl.Form, adds: bool = False, batched: bool = True) -> Assembler:
-    """An assembler that fills its tensor, or `adds` to it. A matrix is a plain AIJ one.
+    """Return a reusable assembler of a form. A bilinear form gives a monolithic AIJ matrix.
 
-    If `batched`, its kernels take several cells at once wherever they can.
+    Args:
+        form: The form to assemble.
+        adds: Whether to add to the tensor instead of overwriting it.
+        batched: Whether to vectorise the kernels across cells, where that is possible.
     """
     arguments = {"mat_type": "aij"} if len(form.arguments()) == 2 else {}
     made = get_assembler(form, needs_zeroing=not adds, **arguments)
@@ -54,22 +57,22 @@ def _batched_loops(loops_for: Callable[[Assembled], Sequence[Any]], tensor: Asse
 
 
 def field_index_sets(space: Space) -> Sequence[PETSc.IS]:
-    """Those by which Firedrake splits a mixed space."""
+    """Return the index sets by which Firedrake splits a mixed space into fields."""
     return space.dof_dset.field_ises
 
 
 def begin_nested_log() -> None:
-    """Start the log that flame graphs are made from. petsc4py does not wrap it."""
+    """Start PETSc's nested log, from which flame graphs are made. petsc4py does not wrap this function."""
     if code := ctypes.CDLL(PETSc.__file__).PetscLogNestedBegin():
         raise PETSc.Error(code)
 
 
 @cache
 def keep_world_communicator() -> None:
-    """Keep PETSc's copy of COMM_WORLD until the end, by an object that is never freed. Collective.
+    """Keep PETSc's duplicate of COMM_WORLD alive until exit, by leaking one object. Collective.
 
-    A rank frees that copy with its last object, and then skips PETSc's final collection of garbage.
-    Any rank that still has an object would wait there for ever.
+    Otherwise a rank frees the duplicate with its last object, and then skips PETSc's final garbage
+    collection. Any rank that still has an object would deadlock there.
     """
     PETSc.Vec().create(fd.COMM_WORLD).incRef()
     # This gives every rank the list of garbage that PETSc looks for at the end.
@@ -77,15 +80,16 @@ def keep_world_communicator() -> None:
 
 
 def plex_of(cells: np.ndarray, points: np.ndarray, comm: Comm) -> PETSc.DMPlex:
-    """A DMPlex of these simplices, whole on rank 0 and empty on the others."""
+    """Return a DMPlex of these simplices, which is entirely on rank 0 and empty on the other ranks."""
     return plex_from_cell_list(points.shape[1], cells, points, comm)
 
 
 def divided_plex(cells: np.ndarray, points: np.ndarray, comm: Comm) -> PETSc.DMPlex:
-    """A DMPlex in which each rank owns the `cells` that it gives, by their vertices' numbers in the whole.
+    """Return a distributed DMPlex in which each rank owns the `cells` that it passes.
 
-    The ranks' `points`, one after another, are all the vertices. A rank's own come out in rising order.
-    petsc4py does not wrap these functions of PETSc's.
+    The cells use global vertex numbers. The ranks' `points`, concatenated in rank order, are all the
+    vertices. Each rank's vertices are in ascending order in the result. petsc4py does not wrap the PETSc
+    functions that this calls.
     """
     library = ctypes.CDLL(PETSc.__file__)
     integer = np.ctypeslib.as_ctypes_type(PETSc.IntType)
@@ -111,43 +115,46 @@ def divided_plex(cells: np.ndarray, points: np.ndarray, comm: Comm) -> PETSc.DMP
 
 
 def owned_cell_count(mesh: fd.MeshGeometry) -> int:
-    """How many cells this rank owns. They come before those of its halo."""
+    """Return the number of cells that this rank owns. They are numbered before its halo cells."""
     return mesh.cell_set.size
 
 
 def boundary_tags(mesh: fd.MeshGeometry) -> list[int]:
-    """The tags of the exterior facets, over all ranks."""
+    """Return the tags of the exterior facets, over all ranks."""
     return [int(tag) for tag in mesh.exterior_facets.unique_markers]
 
 
 def owned_node_count(space: Space) -> int:
-    """How many of a space's nodes this rank owns. They come before those of its halo."""
+    """Return the number of a space's nodes that this rank owns. They are numbered before its halo nodes."""
     return space.dof_dset.size
 
 
 def owned_cell_nodes(space: Space) -> np.ndarray:
-    """The local numbers of each owned cell's nodes, with a row for each cell."""
+    """Return the local node numbers of each owned cell, of shape (owned cells, nodes per cell)."""
     return space.cell_node_map().values
 
 
 def local_cell_nodes(space: Space) -> np.ndarray:
-    """The local numbers of each local cell's nodes, halo included."""
+    """Return the local node numbers of each cell on this rank, including the halo cells."""
     return space.cell_node_map().values_with_halo
 
 
 def global_node_numbers(space: Space) -> np.ndarray:
-    """For each local node of a scalar space, its number over all ranks."""
+    """Return the global number of each local node of a scalar space."""
     return space.dof_dset.lgmap.indices
 
 
 def vertex_nodes(space: Space) -> list[int]:
-    """Which of a cell's nodes lie on its vertices, for a continuous Lagrange space."""
+    """Return the index within a cell of the node at each vertex, for a continuous Lagrange space."""
     on_vertices = space.finat_element.entity_dofs()[0]
     return [on_vertices[vertex][0] for vertex in sorted(on_vertices)]
 
 
 def basis_values(space: Space, weights: np.ndarray) -> np.ndarray:
-    """Shape (points, nodes): the scalar basis at barycentric points, given in Firedrake's vertex order."""
+    """Tabulate the scalar basis functions at some points, with shape (points, nodes).
+
+    `weights` holds the points' barycentric coordinates, in Firedrake's vertex order.
+    """
     element = space.finat_element
     fiat = getattr(element, "base_element", element).fiat_equivalent
     points = weights @ np.array(fiat.ref_el.get_vertices())

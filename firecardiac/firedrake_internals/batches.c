@@ -34,7 +34,7 @@ typedef struct {
     const int *row_map, *column_map;
     /* The global number of each node's first unknown. */
     const int *row_numbers, *column_numbers;
-    /* For each block of each entity in turn, where it starts within its rows. */
+    /* The cached offset within its CSR rows of each block of each entity's element matrix. */
     uint16_t *places;
     long error;
 } Matrix;
@@ -63,7 +63,8 @@ static void add_through_petsc(Matrix *matrix, int row, int height, int column, i
     if (error) matrix->error = error;
 }
 
-/* A node's rows share their pattern, so one place serves a whole block. PETSc takes what involves other ranks. */
+/* Add element matrices directly to the CSR values. A node's rows share one sparsity pattern, so one offset
+   serves a whole block. Entries in another rank's rows or columns go through MatSetValues. */
 static inline void add_to_matrix(const Lanes *restrict packed, Matrix *matrix, int rows, int height, int columns,
                                  int width, const int *restrict entities, int count)
 {

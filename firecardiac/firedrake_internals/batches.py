@@ -1,13 +1,11 @@
-"""Run Firedrake's assembly loops on several cells at once.
+"""Cross-element vectorisation of Firedrake's assembly loops.
 
-Firedrake compiles the form, builds the loop, and exchanges halos. Only the innermost step is replaced:
+The loops within one cell are too short for a compiler to vectorise, but every cell does the same work. So a
+TSFC kernel is rewritten to process a batch of cells at once, one in each lane of a SIMD register. The kernels
+are plain C with one assignment per line, so it is enough to change the types of their variables.
+
+Firedrake still compiles the form, builds the loop and exchanges halos. Only the innermost step is replaced:
 calling the kernel for each cell or facet, and adding its result to the tensor.
-
-Rewrite a kernel of TSFC's so that it takes several cells at once, one in each lane of a SIMD register.
-
-The loops within one cell are too short for a compiler to vectorise. Across cells the work is the same in
-every lane. The kernels are plain C with one assignment a line, so it is enough to change the types of their
-variables.
 """
 
 import ctypes
@@ -33,22 +31,22 @@ _SIGNATURE = re.compile(r"^void (\w+)\((.*)\)$")
 _DECLARATION = re.compile(r"^(\s*)(?:double|int8_t) (\w+)(\[[\d *]+\])?;$")
 _ASSIGNMENT = re.compile(r"^(\s*)((\w+)(?:\[.*?\])?) = (.*);$")
 _LITERAL_CAST = re.compile(r"\(double\) (\(-?[\d.]+(?:e[-+]?\d+)?\))")
-# Vector types have +, −, × and ÷, but no calls, casts, comparisons or choices.
+# Vector types support +, −, × and ÷, but not calls, casts, comparisons or conditionals.
 _BEYOND_ARITHMETIC = re.compile(r"[^\w\s.+\-*/()\[\]]|\w\(|\((double|bool|u?int\w*)\)")
-# A name, with a subscript that may hold one more.
+# A variable's name, with an optional subscript that may contain one nested subscript.
 _VARIABLE = re.compile(r"\b([A-Za-z_]\w*)(\[(?:[^\[\]]|\[[^\[\]]*\])*\])?")
 
 LANES = 8
-# How many neighbouring entities are sorted into batches together.
+# The number of neighbouring cells or facets that are sorted into batches together.
 _TILE = 1024
 _UNKNOWN = 0xFFFF
 _PRELUDE = f"#define LANES {LANES}\n{source_beside(__file__)}"
 
 
 def vectorised(source: str, in_lanes: Sequence[bool]) -> str:
-    """The same function under the name `element`, for variables of the C type `Lanes`.
+    """Rewrite a kernel's C source as a function named `element`, whose variables have the type `Lanes`.
 
-    `in_lanes` says of each argument whether it differs between the cells. Tables and indices never do.
+    `in_lanes` says whether each argument differs between cells. Tables and indices never do.
     """
     varying: set[str] = set()
     lines = []
@@ -71,7 +69,7 @@ def vectorised(source: str, in_lanes: Sequence[bool]) -> str:
 def _statement(target: str, value: str, varying: set[str]) -> str:
     value = _LITERAL_CAST.sub(r"\1", value)
     if not _BEYOND_ARITHMETIC.search(value):
-        # Adding a vector spreads a scalar over the lanes.
+        # Adding a zero vector broadcasts a scalar to all lanes.
         return f"{target} = (Lanes){{0}} + ({value});"
 
     def one_lane(variable: re.Match[str]) -> str:
@@ -86,7 +84,7 @@ def _petsc() -> ctypes.CDLL:
 
 
 def _kernel_text(loop: op2.Parloop) -> str:
-    """The C of a loop's kernel. Generating it takes seconds, so it is kept on disk."""
+    """Return the C source of a loop's kernel. Generating it takes seconds, so it is cached on disk."""
 
     def stored_or_generated() -> str:
         key = repr((loop.local_kernel.cache_key, metadata.version("loopy")))
@@ -97,7 +95,7 @@ def _kernel_text(loop: op2.Parloop) -> str:
         # If the folder cannot be written to, the compiler says so next.
         with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
-            # Under a name of its own, since other jobs may be writing the same file.
+            # Write to a temporary name, since other jobs may be writing the same file.
             with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as file:
                 file.write(text)
             os.replace(file.name, path)
@@ -118,7 +116,7 @@ def _is_facet_number(argument: Any) -> bool:
 
 
 def can_batch(loop: op2.Parloop) -> bool:
-    """Whether it assembles a vector or an AIJ matrix from plain Functions and Constants."""
+    """Return whether a loop assembles a vector or an AIJ matrix from plain Functions and Constants."""
     output, *inputs = loop.arguments
     is_matrix = isinstance(output, op2.MatParloopArg) and not output.lgmaps and PETSc.IntType == np.int32
     known = (
@@ -128,7 +126,7 @@ def can_batch(loop: op2.Parloop) -> bool:
 
 
 def _loop_text(arguments: list[Any]) -> str:
-    """C that gathers each batch's arguments, calls `element`, and scatters its result."""
+    """Return C code that gathers each batch's arguments, calls `element`, and scatters its result."""
     output, *inputs = arguments
     gathers = []
     passed = ["result"]
@@ -166,7 +164,10 @@ void assemble(long batches, const int *members, const int *counts, void **data, 
 
 
 def _in_batches(entities: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of LANES entities of one kind, and how many of each row count. A short row repeats its last."""
+    """Group entities of the same kind into rows of LANES, and return the rows and their true lengths.
+
+    A short row is padded by repeating its last entity.
+    """
     order = np.argsort(kinds, kind="stable")
     _, firsts, sizes = np.unique(kinds[order], return_index=True, return_counts=True)
     starts = np.concatenate([np.arange(first, first + size, LANES) for first, size in zip(firsts, sizes)])
@@ -176,7 +177,7 @@ def _in_batches(entities: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np
 
 
 class _MatrixTarget:
-    """One block of one matrix, as a loop over this many `entities` adds to it."""
+    """The data with which a loop over this many `entities` adds to one block of a matrix."""
 
     def __init__(self, argument: op2.MatParloopArg, entities: int) -> None:
         self.block = block = argument.data
@@ -193,7 +194,7 @@ class _MatrixTarget:
         self._places = np.full((entities, row_map.arity, column_map.arity), _UNKNOWN, dtype=np.uint16)
 
     def fields(self, first_entity: int) -> np.ndarray:
-        """The struct Matrix of batches.c."""
+        """Return the struct Matrix of batches.c, as an array of 64-bit integers."""
         matrix = self._matrix
         arrays = [ctypes.c_void_p() for _ in range(3)]
         own = ctypes.c_void_p(matrix.getDiagonalBlock().handle)
@@ -216,7 +217,7 @@ class _MatrixTarget:
 
 
 class BatchedLoop:
-    """Stands in for the method by which a PyOP2 loop that `can_batch` computes on a part of its set."""
+    """A vectorised replacement for the `_compute` method of a PyOP2 loop that satisfies `can_batch`."""
 
     def __init__(self, loop: op2.Parloop) -> None:
         # Firedrake puts each new tensor into this list.
@@ -234,12 +235,12 @@ class BatchedLoop:
             entities = np.arange(offset, offset + size)
             if isinstance(self._set, op2.Subset):
                 entities = self._set.indices[entities]
-            # Facets are numbered in no useful order. Taken by their cells, they find their rows in the cache.
+            # Facets are numbered in no useful order. Sorting them by their nodes improves cache locality.
             coordinates = next(filter(_is_nodal, self._arguments[1:]), None)
             if coordinates is not None:
                 nodes = coordinates.map_.values_with_halo[entities]
                 entities = entities[np.argsort(nodes.max(axis=1), kind="stable")]
-            # Facets share a batch only if they have the same place in their cells, which picks the tables.
+            # Facets in a batch must have the same local facet number, which selects the basis tables.
             kinds = np.arange(size) // _TILE
             for argument in filter(_is_facet_number, self._arguments):
                 for places in argument.data._data[entities].reshape(size, -1).T:

@@ -1,4 +1,4 @@
-"""Firedrake's nonlinear solver with our callbacks, and the DMs of its blocks."""
+"""Firedrake's nonlinear solver with custom callbacks, and the sub-DMs of its fieldsplit blocks."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -32,7 +32,8 @@ class VariationalSolver(fd.NonlinearVariationalSolver):
         self._matrices = [fd.AssembledMatrix(problem.J.arguments(), matrix) for matrix in matrices]
         super().__init__(problem, **arguments)
 
-    # Firedrake's constructor makes its context and at once asks it for matrices, so this is the only way in.
+    # Firedrake's constructor creates its context and immediately asks it for matrices, so this setter is the
+    # only place to replace them.
     @property
     def _ctx(self) -> Any:
         return self._snes_context
@@ -44,22 +45,25 @@ class VariationalSolver(fd.NonlinearVariationalSolver):
         self._snes_context = context
 
     def set_from_options(self, snes: PETSc.SNES) -> None:
-        """Only the prefix is set."""
+        """Set only the options prefix, since the caller calls `snes.setFromOptions` itself."""
         snes.setOptionsPrefix(self.options_prefix)
 
     def inserted_options(self) -> AbstractContextManager[None]:
-        """They are in the database already."""
+        """Return an empty context, since the options are already in PETSc's database."""
         return nullcontext()
 
     def context(self) -> AbstractContextManager[None]:
-        """Within it, Firedrake's preconditioners find the problem on their DMs, as they do within `solve`."""
+        """Return a context in which preconditioners find the problem on their DMs, as they do in `solve`."""
         return dmhooks.add_hooks(self.snes.getDM(), self, appctx=self._ctx)
 
 
 def block_dm(dm: PETSc.DM, fields: Sequence[int]) -> PETSc.DM:
-    """The DM of some fields of a mixed space, with their block of the problem. It needs a `context`."""
+    """Return the sub-DM for some fields of a mixed space, with their block of the problem.
+
+    Call it inside `VariationalSolver.context`.
+    """
     _, block = dmhooks.create_subdm(dm, fields)
-    # Spaces with as many nodes share one DM, which remembers only the last of them to have asked for it.
+    # Spaces with the same number of nodes share one DM, which records only the last space to request it.
     remember = partial(dmhooks.set_function_space, block, dmhooks.get_function_space(block))
     dmhooks.add_hook(dmhooks.get_parent(dm), setup=remember)
     return block

@@ -1,4 +1,4 @@
-"""Anderson's acceleration of a fixed-point iteration x ← x + miss(x)."""
+"""Anderson acceleration of a fixed-point iteration x ← x + r(x), where r is the residual."""
 
 import numpy as np
 
@@ -6,29 +6,34 @@ from firecardiac.core.parallel import Comm
 
 
 class Anderson:
-    """Steps to the mix of the last `memory` iterates whose misses cancel best, in least squares.
+    """Anderson acceleration, which combines recent iterates so as to minimise their combined residual.
 
-    With a `comm`, each rank gives its own part of the vectors. Where parts overlap, `counted` picks the
-    entries that this rank answers for.
+    Args:
+        memory: The number of iterates to keep.
+        comm: The communicator, if each rank gives only its own part of the vectors.
+        counted: Where the ranks' parts overlap, a mask of the entries that this rank contributes.
     """
 
     def __init__(self, memory: int, comm: Comm | None = None, counted: np.ndarray | None = None) -> None:
         self._counted = slice(None) if counted is None else counted
         self._memory = memory
         self._comm = comm
-        self._tried: list[np.ndarray] = []
-        self._misses: list[np.ndarray] = []
+        self._iterates: list[np.ndarray] = []
+        self._residuals: list[np.ndarray] = []
 
     def step(self, tried: np.ndarray, miss: np.ndarray) -> np.ndarray:
-        """What to add to `tried` for the next iterate: miss − (ΔX + ΔM) γ, in the shape of `miss`.
+        """Return the update to add to the iterate `tried`, whose residual r is `miss`.
 
-        ΔX and ΔM hold the differences of successive iterates and misses, and γ minimises ‖miss − ΔM γ‖.
+            update = r − (ΔX + ΔR) γ,   where γ minimises ‖r − ΔR γ‖
+
+        The columns of ΔX and ΔR are the differences of successive iterates and residuals. The update has the
+        shape of `miss`.
         """
-        self._tried = [*self._tried, tried.flatten()][-self._memory :]
-        self._misses = [*self._misses, miss.flatten()][-self._memory :]
-        moves = np.diff(self._tried, axis=0)
-        changes = np.diff(self._misses, axis=0)
-        # Each rank's triangular factor stands for its rows, so little is sent and no accuracy is lost.
+        self._iterates = [*self._iterates, tried.flatten()][-self._memory :]
+        self._residuals = [*self._residuals, miss.flatten()][-self._memory :]
+        moves = np.diff(self._iterates, axis=0)
+        changes = np.diff(self._residuals, axis=0)
+        # Tall-skinny QR: each rank sends only its triangular factor, with no loss of accuracy.
         columns = np.vstack([changes, miss.ravel()]).T[self._counted]
         factor = np.asarray(np.linalg.qr(columns, mode="r"))
         if self._comm is not None:

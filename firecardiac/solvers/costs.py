@@ -1,4 +1,4 @@
-"""The running totals of the work that Newton's method has done."""
+"""Counters and timers for the work done by Newton's method."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from typing import Protocol
 
 from firecardiac.solvers.petsc_log import event
 
-# Their names in PETSc's log.
+# The name of each timed stage in PETSc's log.
 _EVENTS = {
     "residual": "MechResidual",
     "jacobian": "MechJacobian",
@@ -18,7 +18,10 @@ _EVENTS = {
 
 
 class Costs(Protocol):
-    """The owner of the totals. A checkpoint may replace either, so keep the owner and not the totals."""
+    """An object with iteration counts and timings.
+
+    Restoring a checkpoint may replace either attribute, so keep a reference to the object and not to them.
+    """
 
     counts: Counter[str]
     seconds: dict[str, float]

@@ -1,4 +1,4 @@
-"""Put a preset into PETSc's options database, and read back how a solve ended."""
+"""Installation of a preset in PETSc's options database, and readable reports of PETSc's failures."""
 
 import traceback
 import weakref
@@ -18,9 +18,9 @@ _in_use: set[str] = set()
 
 
 class InstalledOptions:
-    """Options under a prefix of their own, for as long as this object lives.
+    """A preset's options in PETSc's database, under a unique prefix, for the lifetime of this object.
 
-    PETSc reads a nested solver's options only when that solver first runs, so they have to stay.
+    They must stay there because PETSc reads a nested solver's options only when that solver first runs.
     """
 
     def __init__(self, physics: str, preset: Preset) -> None:
@@ -31,7 +31,7 @@ class InstalledOptions:
         begin_log(given)
         self.values = {key: value for key, value in given.items() if not is_log_option(key)}
         database = PETSc.Options(self.prefix)
-        # What PETSC_OPTIONS has put under the prefix wins.
+        # Options that PETSC_OPTIONS has already set under the prefix take precedence.
         added = [key for key in self.values if not database.hasName(key)]
         for key in added:
             database[key] = self.values[key]
@@ -42,11 +42,11 @@ class InstalledOptions:
         return key in self.values
 
     def has_python_preconditioner(self) -> bool:
-        """Whether any option, from the preset or from PETSC_OPTIONS, names a Python class."""
+        """Return whether any option, from the preset or from PETSC_OPTIONS, names a Python class."""
         return any(key.endswith("python_type") for key in PETSc.Options(self.prefix).getAll())
 
     def unread(self) -> list[str]:
-        """The preset's options that no PETSc object has asked for so far, without the prefix."""
+        """Return the preset's options that no PETSc object has read so far, without the prefix."""
         database = PETSc.Options()
         return [key for key in self.values if not database.used(self.prefix + key)]
 
@@ -58,7 +58,7 @@ def _uninstall(prefix: str, keys: list[str]) -> None:
 
 
 def petsc_message(error: Exception) -> str:
-    """The cause, without PETSc's stack of C functions."""
+    """Return the message of a PETSc error, without its C stack trace."""
     after_error_code = str(error).splitlines()[1:]
     lines = [line for line in after_error_code if "() at " not in line]
     without_rank = [line.split("] ", 1)[-1] for line in lines]
@@ -66,7 +66,7 @@ def petsc_message(error: Exception) -> str:
 
 
 def root_cause(error: PETSc.Error) -> BaseException:
-    """What a Python callback raised, however many solvers have wrapped it, or else PETSc's first error."""
+    """Return the Python exception behind nested PETSc errors, or else the innermost PETSc error."""
     cause: BaseException = error
     while isinstance(cause, PETSc.Error) and (inner := cause.__cause__ or cause.__context__):
         cause = inner
@@ -83,7 +83,7 @@ def _python_failure(error: BaseException) -> str:
 
 @contextmanager
 def options_of(preset: Preset) -> Iterator[None]:
-    """Report what PETSc refuses as a fault of the preset."""
+    """Convert a PETSc error inside the `with` block to an InputError that names the preset."""
     try:
         yield
     except PETSc.Error as error:
@@ -100,13 +100,13 @@ def options_of(preset: Preset) -> Iterator[None]:
 
 
 def _name(enumeration: type, code: int) -> str:
-    """The longest of the names that one of PETSc's enumerations has for a code."""
+    """Return the longest of the names that a PETSc enumeration has for a code."""
     names = [name for name, value in vars(enumeration).items() if value == code and name.isupper()]
     return max(names, key=len, default=str(code))
 
 
 def failure_reason(snes: PETSc.SNES) -> str:
-    """PETSc's name for how a solve ended, such as "SNES DIVERGED_MAX_IT", with the KSP's if that failed."""
+    """Return the converged reason, such as "SNES DIVERGED_MAX_IT", with the KSP's if that failed."""
     reason = "SNES " + _name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())
     if snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
         reason += ", " + linear_failure_reason(snes.getKSP())
@@ -114,5 +114,5 @@ def failure_reason(snes: PETSc.SNES) -> str:
 
 
 def linear_failure_reason(ksp: PETSc.KSP) -> str:
-    """PETSc's name for how a linear solve ended, such as "KSP DIVERGED_ITS"."""
+    """Return the converged reason of a linear solve, such as "KSP DIVERGED_ITS"."""
     return "KSP " + _name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())

@@ -1,4 +1,4 @@
-"""Our stages and events in PETSc's log, which the option log_view prints when the program ends."""
+"""Stages and events in PETSc's performance log, which the option log_view prints at exit."""
 
 from collections.abc import Mapping
 from functools import cache
@@ -13,7 +13,7 @@ _NESTED_FORMATS = ("ascii_flamegraph", "ascii_xml")
 
 
 def is_log_option(key: str) -> bool:
-    """Whether an option is one of the log's. Those belong to the whole program, and have no prefix."""
+    """Return whether an option controls the log. Such options are global, and take no prefix."""
     return key.startswith("log_view")
 
 
@@ -35,11 +35,11 @@ def _begin(is_nested: bool) -> None:
 
 @cache
 def stage(name: str) -> PETSc.LogStage:
-    """A context manager for a part of a time step, which gets a table of its own."""
+    """Return a PETSc log stage: a context manager for a part of a time step, with its own table."""
     return PETSc.Log.Stage(name)
 
 
 @cache
 def event(name: str) -> PETSc.LogEvent:
-    """A context manager for a row of such a table."""
+    """Return a PETSc log event: a context manager whose cost is one row of a stage's table."""
     return PETSc.Log.Event(name)

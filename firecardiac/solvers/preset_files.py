@@ -1,4 +1,4 @@
-"""The keys of a preset's JSON: reading them, and telling our settings from PETSc's options."""
+"""Parsing of a preset's JSON file into firecardiac's settings and PETSc's options."""
 
 import json
 import math
@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 from firecardiac.core.text import check_nesting, read_text
 from firecardiac.errors import InputError, located, suggestion
 
-# Whatever JSON can hold.
+# Any JSON value.
 PresetValue: TypeAlias = Any
 
 FIELDS = ("stress", "displacement", "pressure")
 BIDOMAIN_FIELDS = ("transmembrane", "extracellular")
 
-# Keys that are ours and not PETSc's, with their defaults.
+# The keys that firecardiac interprets itself, and does not pass to PETSc, with their defaults.
 SETTINGS: dict[str, PresetValue] = {
     "physics": "",
     "eliminate_stress": False,
@@ -33,7 +33,7 @@ _STRUCTURE = ("format", "description", "extends", "blocks", "remove")
 
 
 def read_preset_file(path: Path) -> dict[str, PresetValue]:
-    """The one object in a JSON file. A key that comes twice is an error."""
+    """Read the JSON object in a preset file. Raise InputError if it is invalid or has a duplicate key."""
     text = read_text(path)
     with located(path):
         try:
@@ -61,7 +61,7 @@ def _without_duplicates(pairs: list[tuple[str, PresetValue]]) -> dict[str, Prese
 
 
 def settings_in(values: Mapping[str, PresetValue]) -> dict[str, PresetValue]:
-    """Those of a preset's keys that are in SETTINGS, with their values checked."""
+    """Return the entries of a preset whose keys are in SETTINGS, after checking their values."""
     return {key: _checked_setting(key, value) for key, value in values.items() if key in SETTINGS}
 
 
@@ -74,7 +74,7 @@ def _checked_setting(key: str, value: PresetValue) -> PresetValue:
 
 
 def options_in(values: Mapping[str, PresetValue]) -> dict[str, PresetValue]:
-    """A preset's own PETSc options, flattened: {"ksp": {"rtol": 0.1}} becomes {"ksp_rtol": 0.1}."""
+    """Return a preset's own PETSc options, flattened: {"ksp": {"rtol": 0.1}} becomes {"ksp_rtol": 0.1}."""
     ours = (*SETTINGS, *_STRUCTURE)
     nested = {key: value for key, value in values.items() if key not in ours}
     return dict(_flattened(nested))
@@ -108,7 +108,7 @@ def _is_option_name(name: str) -> bool:
 
 
 def block_fields(name: str) -> tuple[str, ...]:
-    """The fields of a block such as "pressure+displacement", in the order of FIELDS."""
+    """Return the fields of a block such as "pressure+displacement", in the order of FIELDS."""
     fields = [part.strip() for part in name.replace(",", "+").split("+")]
     known = (*FIELDS, *BIDOMAIN_FIELDS)
     for part in fields:

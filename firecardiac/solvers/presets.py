@@ -18,7 +18,7 @@ from firecardiac.solvers.preset_files import (
 )
 
 _FIELDS_WITHOUT_STRESS = ("displacement", "pressure")
-# Options that are dropped with the multigrid which they belong to.
+# The prefixes of inherited multigrid options, which are dropped when pc_type is no longer multigrid.
 _OF_MULTIGRID = ("pc_gamg_", "pc_mg_", "mg_")
 _PREFIXES = {"electrophysiology": "ep_", "bidomain": "bidomain_"}
 # The kinds of preset that a case's [electrophysiology] may take.
@@ -27,26 +27,35 @@ WAVE_PHYSICS = tuple(_PREFIXES)
 
 @dataclass(frozen=True)
 class Preset:
-    """A solver, with all that it inherits filled in. docs/solvers.md describes the keys of its file.
+    """A solver configuration, with everything that it inherits resolved.
 
-    `settings` holds the keys that are ours, and `options` those that are PETSc's, without a prefix.
+    docs/solvers.md describes the keys of a preset's file.
+
+    Attributes:
+        name: The name or path from which the preset was loaded.
+        description: What the solver is, and when to use it.
+        settings: The keys that firecardiac interprets itself, such as `eliminate_stress` and `reuse`.
+        options: The PETSc options, without a prefix.
+        blocks: The solver of each fieldsplit block, keyed by the block's fields, in the order of the split.
+        reason: Why `auto` chose this preset, or "" if it did not.
     """
 
     name: str
     description: str = ""
     settings: dict[str, PresetValue] = field(default_factory=dict)
     options: dict[str, PresetValue] = field(default_factory=dict)
-    # From the fields of each block, in the order of the split, to its solver.
     blocks: dict[tuple[str, ...], "Preset"] = field(default_factory=dict)
-    # Why `auto` chose it, if it did.
     reason: str = ""
 
     def setting(self, key: str) -> PresetValue:
-        """The preset's value for one of SETTINGS, or else the default."""
+        """Return the preset's value for a key of SETTINGS, or else the default."""
         return self.settings.get(key, SETTINGS[key])
 
     def petsc_options(self) -> dict[str, PresetValue]:
-        """Every option under its PETSc name. An outer preset's options override those of its blocks."""
+        """Return all the PETSc options, with those of the blocks under their fieldsplit prefixes.
+
+        An outer preset's options override those of its blocks.
+        """
         of_blocks: dict[str, PresetValue] = {"pc_type": "fieldsplit"} if self.blocks else {}
         for fields, block in self.blocks.items():
             prefix = f"fieldsplit_{'_'.join(fields)}_"
@@ -57,24 +66,27 @@ class Preset:
         return of_blocks | self.options
 
     def python_classes(self) -> list[str]:
-        """The Python preconditioners and solvers that it names, such as "firedrake.ASMStarPC"."""
+        """Return the Python preconditioners and solvers in the options, such as firedrake.ASMStarPC."""
         return [str(value) for key, value in self.petsc_options().items() if key.endswith("python_type")]
 
     def vertex_overlap(self) -> int:
-        """The layers of cells that a rank needs around its vertices: 2 for Vanka, 1 for stars, or 0."""
+        """Return the mesh overlap that the preset needs, in layers of cells around a rank's vertices.
+
+        It is 2 for Vanka patches, 1 for vertex stars or any other Python preconditioner, and otherwise 0.
+        """
         if not self.python_classes():
             return 0
         return 2 if "vanka" in str(self.petsc_options().values()).lower() else 1
 
     def with_options(self, options: Mapping[str, PresetValue]) -> "Preset":
-        """The preset with these PETSc options and settings on top."""
+        """Return the preset with some PETSc options and settings overridden, given as in a preset's file."""
         if not options:
             return self
         extended = _extend(self, options, Path.cwd(), ())
         return replace(extended, description=self.description)
 
     def check_blocks(self, fields: Sequence[str]) -> None:
-        """Raise InputError unless each split, at any depth, shares out exactly the fields given to it."""
+        """Raise InputError unless every nested fieldsplit has each of its fields in exactly one block."""
         named = [name for block in self.blocks for name in block]
         if self.blocks and sorted(named) != sorted(fields):
             raise InputError(
@@ -94,21 +106,27 @@ PresetLike = Preset | Mapping[str, PresetValue] | str | Path
 
 
 def preset_folder() -> Path:
-    """Where the shipped presets are: inside the package once installed, and beside it in a checkout."""
+    """Return the folder of the shipped presets: inside an installed package, or beside it in a checkout."""
     package = Path(__file__).resolve().parents[1]
     installed = package / "solver_options"
     return installed if installed.is_dir() else package.parent / "solver_options"
 
 
 def preset_names() -> list[str]:
-    """The shipped presets, sorted, with those that are only parts for blocks."""
+    """Return the sorted names of the shipped presets, including those that are only for blocks."""
     return sorted(path.stem for path in preset_folder().glob("*.json"))
 
 
 def load_preset(source: PresetLike, physics: str | None = None) -> Preset:
-    """A checked preset from its name, a JSON file or a dictionary.
+    """Load and check a solver preset.
 
-    With `physics`, a preset for any other is refused. A name may then leave out its ep_ or bidomain_.
+    Args:
+        source: The name of a preset, the path of a JSON file, a dictionary with the same keys, or a Preset.
+        physics: "mechanics", "electrophysiology" or "bidomain". If it is given, a preset for another physics
+            is refused, and a name may omit its prefix ep_ or bidomain_.
+
+    Raises:
+        InputError: The preset cannot be found, is invalid, or is for another physics.
     """
     if physics in _PREFIXES and f"{_PREFIXES[physics]}{source}" in preset_names():
         source = f"{_PREFIXES[physics]}{source}"
@@ -134,7 +152,7 @@ def _fields_of(preset: Preset, physics: str) -> Sequence[str]:
 
 
 def _find(name: str | Path, folder: Path) -> Path:
-    """The file that a path or a name stands for. A shipped preset comes before one in the folder."""
+    """Return the file for a path or a name. A shipped preset takes precedence over one in `folder`."""
     if isinstance(name, Path) or name.lower().endswith(".json") or "/" in name:
         return folder / name
     if name in preset_names():
@@ -145,9 +163,10 @@ def _find(name: str | Path, folder: Path) -> Path:
 
 
 def _resolve(source: object, folder: Path, chain: tuple[Path, ...], base: Preset | None = None) -> Preset:
-    """The preset that a name, a path from `folder` or an object stands for.
+    """Return the preset for a name, a path relative to `folder`, or a JSON object.
 
-    `chain` holds the files that led here. An object changes `base`, unless it says what it extends.
+    `chain` holds the files being loaded, to detect cycles. An object extends `base`, unless it has its own
+    "extends".
     """
     if isinstance(source, Mapping):
         if "extends" in source:
@@ -169,7 +188,7 @@ def _resolve(source: object, folder: Path, chain: tuple[Path, ...], base: Preset
 
 
 def _extend(base: Preset, values: Mapping[str, PresetValue], folder: Path, chain: tuple[Path, ...]) -> Preset:
-    """`base`, less what an object removes, with that object's settings, options and blocks on top."""
+    """Return `base` without the keys that `values` removes, and with its settings, options and blocks."""
     if values.get("format", 1) != 1:
         raise InputError(f"format: this release reads format 1, not {values['format']}. Upgrade firecardiac.")
     removed = values.get("remove", [])
@@ -191,7 +210,8 @@ def _extend(base: Preset, values: Mapping[str, PresetValue], folder: Path, chain
     blocks = dict(base.blocks) if still_splits else {}
     if base.blocks and not still_splits:
         inherited = {key: value for key, value in inherited.items() if "fieldsplit" not in key}
-        # That form is there for a Schur split. Any other preconditioner is better off with the Jacobian.
+        # The preconditioning form is designed for a Schur split. Other preconditioners do better with the
+        # Jacobian.
         if base.setting("preconditioning_form"):
             own_settings.setdefault("preconditioning_form", False)
     for name, solver in own_blocks.items():
@@ -204,5 +224,5 @@ def _extend(base: Preset, values: Mapping[str, PresetValue], folder: Path, chain
 
 
 def _displaces(fields: tuple[str, ...], other: tuple[str, ...]) -> bool:
-    """Whether a new block groups any of another's fields differently. The same block keeps its place."""
+    """Return whether a new block regroups any fields of another. An identical block keeps its position."""
     return fields != other and not set(fields).isdisjoint(other)

@@ -1,4 +1,8 @@
-"""Newton steps for a system with a border, whose unknowns are eliminated from each step."""
+"""Newton's method for a bordered system, by block elimination.
+
+The border is a few extra unknowns, such as cavity pressures. A response is the solution of one linear system
+that gives the change in the state for a unit change in one of them.
+"""
 
 from collections.abc import Callable
 
@@ -10,55 +14,62 @@ from firecardiac.solvers.costs import Costs
 from firecardiac.solvers.newton.protocols import Border
 from firecardiac.solvers.petsc_log import event
 
-# The relative residual of the solves that give the state's response to the border. An error in a response
-# only slows Newton's method, by the same factor as an inexact step does.
+# The relative tolerance of the linear solves for the responses. An error in a response only slows Newton's
+# method, by the same factor as an inexact step does.
 RESPONSE_TOLERANCE = 0.1
-# While the border is out of balance, its responses are found again once in this many solves.
+# While the border's equations are not satisfied, the responses are recomputed once in this many solves.
 ROUNDS_PER_LINEARISATION = 3
 
 
 class Bordering:
-    """Makes a SNES move the `border` with each of its steps. `work` is a vector that it may overwrite."""
+    """The extension of a SNES that updates the `border` unknowns with each Newton step.
+
+    `work` is a vector that may be overwritten.
+    """
 
     def __init__(self, border: Border, snes: PETSc.SNES, work: PETSc.Vec, costs: Costs) -> None:
         self.border = border
-        # The iterations of the latest Newton step. The KSP's own count may be that of a response.
+        # The Krylov iterations of the latest Newton step. The KSP's own count may be for a response.
         self.last_krylov = 0
         self._snes = snes
         self._work = work
         self._costs = costs
         self._responses_are_stale = True
-        # Those last found, each of which is the first guess at its successor.
+        # The previous responses, which are the initial guesses for the next.
         self._responses: list[np.ndarray] = []
 
         snes.setLineSearchPreCheck(self._correct_step)
-        # A step may begin in balance and still have to move, so its first residual is no yardstick.
+        # The border may have to move even if the initial residual is zero, so that residual cannot be used to
+        # judge convergence or divergence.
         snes.setForceIteration(True)
         snes.setDivergenceTolerance(PETSc.UNLIMITED)
 
     def expire(self) -> None:
-        """Have the border linearised again before the next step, as a new Jacobian calls for."""
+        """Mark the responses for recomputation before the next Newton step, as after a new Jacobian."""
         self._responses_are_stale = True
 
     def forget(self) -> None:
-        """Drop the responses, which are no guide after a failure."""
+        """Discard the responses, which are poor initial guesses after a failed solve."""
         self._responses = []
         self.expire()
 
     def balance(self, state: PETSc.Vec, solve_again: Callable[[], None]) -> None:
-        """Repeat a solve, which moves `state`, until the border's equations hold. The SNES ignores them."""
+        """Call `solve_again`, which updates `state`, until the border's equations are satisfied.
+
+        This is needed because the convergence test of the SNES does not include those equations.
+        """
         rounds = 0
         while not self.border.is_balanced(state.array_r):
             rounds += 1
-            *_, most_rounds = self._snes.getTolerances()
-            if rounds > most_rounds:
+            *_, max_rounds = self._snes.getTolerances()
+            if rounds > max_rounds:
                 raise SolverError("the cavity volumes did not converge")
             if rounds % ROUNDS_PER_LINEARISATION == 0:
                 self.expire()
             solve_again()
 
     def correction(self, state: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """Move the border for a step that has just been solved for, and return what that adds to the step."""
+        """Update the border unknowns for a new Newton step, and return the correction to add to the step."""
         self.last_krylov = self._snes.getKSP().getIterationNumber()
         if self._responses_are_stale:
             self._linearise(state)
@@ -77,12 +88,12 @@ class Bordering:
         self._responses_are_stale = False
 
     def _correct_step(self, state: PETSc.Vec, step: PETSc.Vec) -> bool:
-        """Called between the linear solve and the update. True tells PETSc that the step has changed."""
+        """Correct the step between the linear solve and the update. True tells PETSc that it has changed."""
         step.array += self.correction(state.array_r, step.array_r)
         return True
 
     def _apply_inverse(self, load: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
-        """Solve with the Jacobian and the preconditioner that the SNES has now."""
+        """Solve a linear system with the current Jacobian and preconditioner of the SNES."""
         ksp = self._snes.getKSP()
         residual = self._work
         solution = residual.duplicate()

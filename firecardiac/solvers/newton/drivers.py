@@ -1,4 +1,4 @@
-"""What owns the SNES of Newton's method, and runs it."""
+"""The drivers that create and run the SNES, either through Firedrake or directly through PETSc."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -16,7 +16,7 @@ Jacobian = Callable[[PETSc.SNES, PETSc.Vec, PETSc.Mat, PETSc.Mat], None]
 
 
 class FiredrakeDriver:
-    """Firedrake's `solver` for a system's `problem`."""
+    """A driver that solves a system's variational `problem` with Firedrake's nonlinear solver."""
 
     def __init__(
         self,
@@ -38,11 +38,11 @@ class FiredrakeDriver:
         self.snes = self.solver.snes
 
     def context(self) -> AbstractContextManager[None]:
-        """Enter it to set up or use the linear solver outside `solve`."""
+        """Return the context needed to set up or use the linear solver outside `solve`."""
         return self.solver.context()
 
     def solve(self, state: PETSc.Vec) -> None:
-        """Iterate from a state, in place. The SNES says whether it converged."""
+        """Run the SNES from `state`, in place. Check the SNES's converged reason afterwards."""
         self._system.write(state.array_r)
         with suppress(fd.ConvergenceError):
             self.solver.solve()
@@ -50,7 +50,7 @@ class FiredrakeDriver:
 
 
 class PetscDriver:
-    """A bare SNES, for a system that is not a Firedrake problem."""
+    """A driver with a plain SNES, for a system that is not a Firedrake problem."""
 
     solver = None
 
@@ -68,9 +68,9 @@ class PetscDriver:
         self.snes.setJacobian(jacobian, operators.jacobian, operators.preconditioning)
 
     def context(self) -> AbstractContextManager[None]:
-        """It needs none."""
+        """Return an empty context, since a plain SNES needs none."""
         return nullcontext()
 
     def solve(self, state: PETSc.Vec) -> None:
-        """Iterate from a state, in place. The SNES says whether it converged."""
+        """Run the SNES from `state`, in place. Check the SNES's converged reason afterwards."""
         self.snes.solve(None, state)

@@ -1,11 +1,11 @@
-"""What keeps Newton's method from diverging, and stops it at once when it does all the same.
+"""Globalisation of Newton's method: a non-monotone backtracking line search, and early divergence tests.
 
-In incompressible tissue a good step often raises the residual, so a line search that wants it to fall stalls.
-But the stress grows exponentially with strain, and Newton's method comes down from an overshoot by only a
-factor of e an iteration. So a step may raise the residual by a bounded factor, and is shortened if it does
-more.
+In incompressible tissue a good Newton step often raises the residual, so a monotone line search stalls. But
+the stress grows exponentially with strain, and after an overshoot Newton's method reduces the residual by
+only a factor of e per iteration. So a step may raise the residual by a bounded factor, and is shortened if it
+exceeds the bound.
 
-The residual of a system with its border, for the SNES and for the states that are tried around it.
+`Residuals` evaluates the residual of a bordered system, for both the SNES and the line search.
 """
 
 from collections.abc import Callable
@@ -18,11 +18,11 @@ from firecardiac.solvers.costs import Costs, timed
 from firecardiac.solvers.newton.bordering import Bordering
 from firecardiac.solvers.newton.protocols import Border, NonlinearSystem, VariationalSystem
 
-# The factor by which one iteration may raise the residual.
+# The maximum factor by which one iteration may raise the residual.
 GROWTH = 10.0
-# A step is halved at most this often.
+# The maximum number of times that a Newton step is halved.
 MOST_BACKTRACKS = 3
-# A solve has diverged once this many iterations in a row have not lowered its least residual.
+# A solve has diverged once this many consecutive iterations have not improved on its smallest residual.
 PATIENCE = 5
 
 _Reason = PETSc.SNES.ConvergedReason
@@ -38,9 +38,12 @@ class Trial:
 
 
 class Residuals:
-    """A state here is this rank's `system.size` unknowns, followed by those of the border.
+    """The evaluator of a bordered system's residual, which caches the latest result.
 
-    The SNES usually asks next for the residual of the state that was `last` tried, and is then given that.
+    A state here is this rank's `system.size` unknowns, followed by those of the border.
+
+    Attributes:
+        last: The latest evaluation. The SNES usually asks next for the same state, and is given this result.
     """
 
     def __init__(self, system: NonlinearSystem, border: Border | None, costs: Costs) -> None:
@@ -50,16 +53,16 @@ class Residuals:
         self.last: Trial | None = None
 
     def with_border(self, unknowns: np.ndarray) -> np.ndarray:
-        """The state that has the border's present values."""
+        """Return the state formed by appending the border's current values to `unknowns`."""
         return np.append(unknowns, self._border.values if self._border else [])
 
     def set_border(self, state: np.ndarray) -> None:
-        """Give the border its values in a state."""
+        """Set the border unknowns to their values in `state`."""
         if self._border:
             self._border.values = state[self._system.size :]
 
     def tried(self, state: np.ndarray) -> Trial:
-        """Every rank must call it. The border is left at the state's values."""
+        """Evaluate the residual at a state, and leave the border at that state's values. Collective."""
         self.set_border(state)
         residual = np.empty(self._system.size)
         with timed(self._costs, "residual"):
@@ -70,23 +73,23 @@ class Residuals:
         return self.last
 
     def for_snes(self, snes: PETSc.SNES, unknowns: PETSc.Vec, result: PETSc.Vec) -> None:
-        """The SNES's callback."""
+        """Fill `result` with the residual. This is the function callback of the SNES."""
         trial = self.last
         state = self.with_border(unknowns.array_r)
         if trial is None or self._system.comm.allreduce(int(not np.array_equal(trial.state, state))):
             trial = self.tried(state)
         self.last = None
         result.array = trial.residual
-        # The array was written behind PETSc's back, so any norm that it has cached is out of date.
+        # The array was written directly, so any norm that PETSc has cached is out of date.
         result.stateIncrease()
 
 
 class StepControl:
-    """Stands between a SNES's linear solve and its update.
+    """The line search pre-check of a SNES, which adjusts each Newton step before it is applied.
 
-    It keeps a step within the Dirichlet conditions and moves the border with it. If the SNES takes full
-    steps, it also shortens one that overshoots. `on_load` is told the residual that a large move of the
-    border causes.
+    It projects the step onto the Dirichlet conditions, and updates the border unknowns. If the SNES takes
+    full steps, it also shortens a step that overshoots. `on_load` is called with the norm of the residual
+    that a large change in the border causes.
     """
 
     def __init__(
@@ -103,27 +106,27 @@ class StepControl:
         self._residuals = residuals
         self._bordering = bordering
         self._on_load = on_load
-        self._least = np.inf
-        self._iterations_since_least = 0
+        self._min_norm = np.inf
+        self._iterations_since_min = 0
         snes.setLineSearchPreCheck(self._adjust)
 
     def _adjust(self, unknowns: PETSc.Vec, step: PETSc.Vec) -> bool:
-        """True tells PETSc that the step has changed. The next iterate is `unknowns` − `step`."""
+        """Adjust `step`, which is subtracted from `unknowns`. True tells PETSc that it has changed."""
         start = self._residuals.with_border(unknowns.array_r)
         if self._bordering:
             step.array += self._bordering.correction(unknowns.array_r, step.array_r)
         self._project(step.array)
-        # Any other line search or method that a preset asks for is left to do its own work.
+        # If the preset chooses another line search or method, leave the step length to it.
         if self._snes.getType() == "newtonls" and self._snes.getLineSearch().getType() in ("basic", "none"):
             border_step = start[self._size :] - self._residuals.with_border(np.empty(0))
             step.scale(self._step_length(start, np.append(step.array_r, border_step)))
         return True
 
     def _step_length(self, start: np.ndarray, step: np.ndarray) -> float:
-        """The part of a step to take. The border is left at that part of its move."""
+        """Return the fraction of the step to take, and move the border by the same fraction."""
         present = self._snes.getFunctionNorm()
         if self._snes.getIterationNumber() == 0:
-            self._least = np.inf
+            self._min_norm = np.inf
         if self._has_stalled(present):
             return self._give_up(start, _Reason.DIVERGED_DTOL)
         _, tolerance, _, _ = self._snes.getTolerances()
@@ -142,17 +145,17 @@ class StepControl:
         return length
 
     def _border_load(self, start: np.ndarray, step: np.ndarray) -> float:
-        """The residual if the border alone were to move. The SNES's residual knows nothing of that load."""
+        """Return the residual norm if only the border moved, a load that the SNES's residual omits."""
         load = self._residuals.tried(np.append(start[: self._size], (start - step)[self._size :])).norm
         if self._snes.getIterationNumber() == 0:
-            self._least = np.inf
+            self._min_norm = np.inf
             self._on_load(load)
         return load
 
     def _has_stalled(self, norm: float) -> bool:
-        self._iterations_since_least = 0 if norm < self._least else self._iterations_since_least + 1
-        self._least = min(self._least, norm)
-        return self._iterations_since_least >= PATIENCE
+        self._iterations_since_min = 0 if norm < self._min_norm else self._iterations_since_min + 1
+        self._min_norm = min(self._min_norm, norm)
+        return self._iterations_since_min >= PATIENCE
 
     def _give_up(self, start: np.ndarray, reason: int) -> float:
         self._residuals.set_border(start)

@@ -1,8 +1,7 @@
-"""The Jacobian and the preconditioner of a SNES, which last for as long as `Reuse` finds that they work.
+"""Lagging of the Jacobian and the preconditioner, across Newton iterations and time steps.
 
-When to rebuild the Jacobian and the preconditioner.
-
-It goes by iteration counts, so runs repeat exactly.
+Both are reused for as long as convergence stays fast. The decisions depend on iteration counts and residuals,
+never on timings, so runs are exactly reproducible.
 """
 
 from enum import Enum
@@ -18,9 +17,9 @@ from firecardiac.solvers.options import InstalledOptions
 from firecardiac.solvers.preconditioners.fieldsplit import split_into_blocks
 from firecardiac.solvers.presets import Preset
 
-# A Newton iteration that leaves more than this part of the residual calls for a new Jacobian.
+# The Jacobian is rebuilt after a Newton iteration that leaves more than this fraction of the residual.
 SLOW_RATE = 0.3
-# What a new preconditioner costs, in Krylov iterations. It is built once an old one has wasted as many.
+# The cost of a new preconditioner in Krylov iterations. It is rebuilt after this many excess iterations.
 SETUP_COST = 20
 # After this many failures in a row, nothing is reused until a step succeeds.
 PATIENCE = 3
@@ -34,15 +33,15 @@ class Refresh(Enum):
     BOTH = 2
 
 
-class _Waste:
-    """The Krylov iterations that one preconditioner has taken beyond what it took when it was new."""
+class _ExcessIterations:
+    """The Krylov iterations that a preconditioner has taken in excess of its count when it was new."""
 
     def __init__(self) -> None:
         self.total = 0
         self._when_new: int | None = None
 
     def record(self, iterations: int) -> None:
-        """Count one linear solve. The first that took any iterations sets the standard."""
+        """Record one linear solve. The first with a non-zero count sets the baseline."""
         if self._when_new is not None:
             self.total += max(iterations - self._when_new, 0)
         elif iterations:
@@ -50,9 +49,11 @@ class _Waste:
 
 
 class Reuse:
-    """Call `begin` before a solve, `decide` before each of its iterations, and `end` after it.
+    """The policy that decides when to rebuild the Jacobian and the preconditioner.
 
-    It begins with the Jacobian of the unloaded body, for a step of 1 ms. Unless `enabled`, it reuses nothing.
+    Call `begin` before a solve, `decide` before each Newton iteration, and `end` after the solve. The initial
+    Jacobian is taken to be that of the unloaded body, for a time step of 1 ms. Unless `enabled`, both are
+    rebuilt at every iteration.
     """
 
     def __init__(self, enabled: bool) -> None:
@@ -60,15 +61,15 @@ class Reuse:
         self._dt = 1.0
         self._is_static = False
         self._last_norm = 0.0
-        self._waste = _Waste()
+        self._excess = _ExcessIterations()
         self._failures_in_a_row = 0
         self._expired = False
         self._rebuilt_in_this_solve = False
 
     def begin(self, dt: float | None) -> None:
-        """A step `dt`, in ms, that has changed by over 20% calls for a new Jacobian and preconditioner.
+        """Start a solve with the time step `dt` in ms, or None if the Jacobian does not depend on it.
 
-        It is None where the tangent does not depend on it.
+        If the time step has changed by more than 20%, the Jacobian and the preconditioner are rebuilt.
         """
         self._rebuilt_in_this_solve = False
         self._is_static = dt is None
@@ -77,25 +78,28 @@ class Reuse:
             self._expired = True
 
     def expire(self) -> None:
-        """The next iteration is to rebuild both."""
+        """Make the next iteration rebuild both the Jacobian and the preconditioner."""
         self._expired = True
 
     def decide(self, iteration: int, norm: float, last_krylov: int) -> Refresh:
-        """What to rebuild before an `iteration`, counted from 0, that starts at a residual of this `norm`.
+        """Return what to rebuild before a Newton iteration.
 
-        `last_krylov` is the number of Krylov iterations that the one before it took.
+        Args:
+            iteration: The number of the iteration, counted from 0.
+            norm: The residual norm at its start.
+            last_krylov: The number of Krylov iterations in the previous Newton iteration.
         """
         is_slow = iteration > 0 and norm > SLOW_RATE * self._last_norm
-        # Without inertia or viscosity, a step that raises the residual has left the old tangent far behind.
+        # In a static problem, a step that raises the residual shows that the old Jacobian is far off.
         has_overshot = self._is_static and iteration > 0 and norm > self._last_norm
         self._last_norm = norm
-        self._waste.record(last_krylov)
+        self._excess.record(last_krylov)
 
         keeps_failing = self._failures_in_a_row >= PATIENCE
-        is_wasteful = self._waste.total > SETUP_COST
+        is_wasteful = self._excess.total > SETUP_COST
         if not self._enabled or self._expired or keeps_failing or is_wasteful or has_overshot:
             self._expired = False
-            self._waste = _Waste()
+            self._excess = _ExcessIterations()
             self._rebuilt_in_this_solve = True
             return Refresh.BOTH
         if is_slow:
@@ -104,20 +108,25 @@ class Reuse:
         return Refresh.NOTHING
 
     def end(self, converged: bool) -> None:
-        """Note how the solve ended, which bears on what the next may reuse."""
+        """Record whether the solve converged, which affects what the next solve may reuse."""
         if converged:
             self._failures_in_a_row = 0
             return
         self._failures_in_a_row += 1
-        # What was built on the way to a failure is no use at the state that the retry starts from.
+        # Matrices built during a failed solve do not suit the state from which the retry starts.
         if self._rebuilt_in_this_solve:
             self._expired = True
 
 
 class LaggedJacobian:
-    """Holds `matrix`, the Jacobian, and `frozen`, from which the preconditioner is built.
+    """The Jacobian and the preconditioner of a SNES, rebuilt only when the `reuse` policy requires it.
 
-    Both begin at the system's present state. `problem` is the system as Firedrake sees it, if it has one.
+    Both matrices are first assembled at the system's current state.
+
+    Attributes:
+        matrix: The Jacobian.
+        frozen: The matrix from which the preconditioner is built.
+        problem: The system as a Firedrake problem, or None if it is not one.
     """
 
     def __init__(
@@ -143,7 +152,7 @@ class LaggedJacobian:
         self.frozen = self.operators.preconditioning
 
     def split(self, ksp: PETSc.KSP) -> None:
-        """Give the preset's blocks to a KSP that has its operators and has read its options."""
+        """Set up the preset's fieldsplit blocks, on a KSP that has its operators and has read its options."""
         # Splitting the forms takes a second or so, and only Firedrake's preconditioners look at them.
         dm = ksp.getDM() if self.problem and self._has_python_preconditioner else None
         self._uses_schur = split_into_blocks(ksp, self._system, self._preset, self._system.fields, dm)
@@ -151,10 +160,10 @@ class LaggedJacobian:
     def update(
         self, snes: PETSc.SNES, state: PETSc.Vec, jacobian: PETSc.Mat, frozen: PETSc.Mat, last_krylov: int
     ) -> Refresh:
-        """Rebuild what is due before a Newton iteration, and say what that was.
+        """Rebuild whatever is due before a Newton iteration, and return what was rebuilt.
 
         The matrices are those that the SNES passes: under snes_mf_operator, `jacobian` is PETSc's own.
-        `last_krylov` is the number of Krylov iterations that the latest Newton iteration took.
+        `last_krylov` is the number of Krylov iterations in the previous Newton iteration.
         """
         refresh = self.reuse.decide(snes.getIterationNumber(), snes.getFunctionNorm(), last_krylov)
         if refresh is not Refresh.NOTHING:
@@ -175,7 +184,7 @@ class LaggedJacobian:
         return refresh
 
     def build_at(self, ksp: PETSc.KSP, state: np.ndarray) -> None:
-        """Rebuild both at a state, outside Newton's iteration."""
+        """Rebuild the Jacobian and the preconditioner at a state, outside the Newton iteration."""
         with timed(self._costs, "jacobian"):
             self.operators.assemble_jacobian(state)
             self.operators.assemble_preconditioning(state)
@@ -184,7 +193,7 @@ class LaggedJacobian:
         self._set_up(ksp, self.matrix, self.frozen)
 
     def _set_up(self, ksp: PETSc.KSP, jacobian: PETSc.Mat, frozen: PETSc.Mat) -> None:
-        """Build the preconditioner. PETSc would do so by itself, but not where it can be timed."""
+        """Set up the preconditioner explicitly, so that the set-up can be timed."""
         with timed(self._costs, "setup"):
             if self._uses_schur:
                 self._system.pressure_schur()  # refills the matrix that the split holds

@@ -1,4 +1,4 @@
-"""The two matrices of a Newton step, in the formats that mat_type and pmat_type ask for."""
+"""The Jacobian and the preconditioning matrix, in the formats that mat_type and pmat_type select."""
 
 from typing import cast
 
@@ -12,19 +12,23 @@ from firecardiac.solvers.options import InstalledOptions
 
 
 def matrix_types(options: InstalledOptions) -> tuple[str, str]:
-    """Firedrake's mat_type and pmat_type: "aij", "nest" or "matfree"."""
+    """Return Firedrake's mat_type and pmat_type. Each is "aij", "nest" or "matfree"."""
     database = PETSc.Options(options.prefix)
     jacobian = database.getString("mat_type", "aij")
     return jacobian, database.getString("pmat_type", jacobian)
 
 
 class Operators:
-    """The `jacobian` J, and the matrix `preconditioning` from which the preconditioner is built.
+    """The two operators of the linear solver in a Newton step (PETSc's Amat and Pmat).
 
-    The second is the problem's preconditioning form if it has one, and otherwise J. PETSc rebuilds a
-    preconditioner whenever its matrix changes, so with `keeps_preconditioner` it is a matrix of its own even
-    then. The system assembles AIJ matrices term by term, so that a new boundary condition compiles only
-    itself. Firedrake assembles the other formats from the `problem`.
+    The system assembles AIJ matrices term by term, so that a new boundary condition compiles only its own
+    term. Firedrake assembles the other formats from the `problem`.
+
+    Attributes:
+        jacobian: The Jacobian J.
+        preconditioning: The matrix from which the preconditioner is built: the problem's preconditioning form
+            if it has one, and otherwise J. PETSc rebuilds a preconditioner whenever this matrix changes, so
+            with `keeps_preconditioner` it is always a separate matrix.
     """
 
     def __init__(

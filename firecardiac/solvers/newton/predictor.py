@@ -1,4 +1,4 @@
-"""A first guess for a step, extrapolated from the steps before it."""
+"""The initial guess for Newton's method, by polynomial extrapolation from earlier time steps."""
 
 from math import prod
 
@@ -13,7 +13,7 @@ Past = list[tuple[float, np.ndarray]]
 
 
 def _extrapolated(past: Past, time: float) -> np.ndarray:
-    """Lagrange's polynomial through the states: Σ_i x_i Π_{j≠i} (t − t_j) / (t_i − t_j)."""
+    """Evaluate the Lagrange polynomial through the states: Σ_i x_i Π_{j≠i} (t − t_j) / (t_i − t_j)."""
     times = [known for known, _ in past]
 
     def weight(own: float) -> float:
@@ -27,9 +27,9 @@ def _extrapolated(past: Past, time: float) -> np.ndarray:
 
 
 class Predictor:
-    """Extrapolates at the polynomial order that would best have predicted the latest step.
+    """A variable-order extrapolator, which uses the order that would best have predicted the latest step.
 
-    The orders are judged on a `part` of the state, over all the ranks of `comm`.
+    The prediction errors are measured on the slice `part` of the state, over all the ranks of `comm`.
     """
 
     def __init__(self, comm: Comm, part: slice) -> None:
@@ -38,14 +38,14 @@ class Predictor:
         self._past: Past = []
 
     def remember(self, time: float, state: np.ndarray) -> None:
-        """Keep the state at a time in ms. Any from then on are forgotten, since a step may be taken again."""
+        """Store the state at `time` in ms, and discard any from that time on, since steps may be repeated."""
         earlier = [(known, old_state) for known, old_state in self._past if known < time]
-        # Judging an order takes one state more than it, besides the latest.
+        # Testing order k needs k + 1 states besides the latest.
         self._past = earlier[-(HIGHEST_ORDER + 1) :]
         self._past.append((time, state))
 
     def guess(self, time: float) -> np.ndarray | None:
-        """The state expected at a time in ms, or None until two are known. Every rank must call it."""
+        """Return the predicted state at `time` in ms, or None until two states are stored. Collective."""
         if len(self._past) < 2:
             return None
         order = self._best_order()
@@ -55,10 +55,10 @@ class Predictor:
         judged = [(time, state[self._part]) for time, state in self._past]
         earlier = judged[:-1]
         latest_time, latest_state = judged[-1]
-        misses = []
+        errors = []
         for order in range(1, len(earlier)):
             predicted = _extrapolated(earlier[-(order + 1) :], latest_time)
-            misses.append(np.sum((predicted - latest_state) ** 2))
-        if not misses:
+            errors.append(np.sum((predicted - latest_state) ** 2))
+        if not errors:
             return 1
-        return 1 + int(self._comm.allreduce(np.array(misses)).argmin())
+        return 1 + int(self._comm.allreduce(np.array(errors)).argmin())

@@ -1,4 +1,4 @@
-"""What Newton's method asks of the equations that it solves.
+"""The interfaces that Newton's method requires of the equations that it solves.
 
 A state is this rank's part of the unknowns, as a flat array that holds one field after another.
 """
@@ -14,11 +14,11 @@ from firecardiac.core.parallel import Comm
 
 
 class NonlinearSystem(Protocol):
-    """Equations R(x) = 0 in named fields, with the parts that block preconditioners are built from."""
+    """A system of equations R(x) = 0 in named fields, with the data that block preconditioners need."""
 
     @property
     def comm(self) -> Comm:
-        """The ranks that share the unknowns."""
+        """The communicator over which the unknowns are distributed."""
 
     @property
     def fields(self) -> Sequence[str]:
@@ -26,40 +26,40 @@ class NonlinearSystem(Protocol):
 
     @property
     def size(self) -> int:
-        """How many unknowns this rank owns."""
+        """The number of unknowns that this rank owns."""
 
     def vector(self) -> PETSc.Vec:
-        """A new vector with the layout of a state."""
+        """Return a new vector with the layout of a state."""
 
     def read(self) -> np.ndarray:
-        """A copy of the present state, of shape (size,)."""
+        """Return a copy of the current state, of shape (size,)."""
 
     def residual(self, state: np.ndarray, result: np.ndarray) -> None:
         """Write R(state) into `result`."""
 
     def jacobian(self, state: np.ndarray) -> PETSc.Mat:
-        """∂R/∂x at a state. Every call must fill and return the same matrix."""
+        """Assemble ∂R/∂x at a state. Every call must fill and return the same matrix."""
 
     def index_set(self, fields: Sequence[str], within: Sequence[str]) -> PETSc.IS:
-        """Where some fields stand in a vector that holds those `within`."""
+        """Return the indices of `fields` in a vector that holds the fields `within`."""
 
     def block_size(self, field: str) -> int:
-        """The size of the dense blocks in a field's own matrix."""
+        """Return the size of the dense blocks in a field's matrix."""
 
     def linear_part(self, field: str) -> tuple[PETSc.Mat, PETSc.NullSpace | None] | None:
-        """The map from continuous linear functions into a field, and their near null space.
+        """Return the prolongation from the continuous P1 space into a field, and the P1 near null space.
 
-        None where multigrid is to work on the field itself.
+        The result is None if multigrid should work on the field directly.
         """
 
     def coarser_meshes(self, field: str) -> tuple[list[PETSc.Mat], PETSc.NullSpace | None]:
-        """From the finest down, the map into a field's linear functions on each mesh from those on the next.
+        """Return a field's P1 prolongations between mesh levels, and the near null space on the coarsest.
 
-        The near null space is that on the coarsest mesh.
+        The prolongations are ordered from the finest level down.
         """
 
     def pressure_schur(self) -> PETSc.Mat:
-        """A sparse stand-in for the pressure's Schur complement. Every call refills the same matrix."""
+        """Return a sparse approximation of the pressure Schur complement. Every call refills one matrix."""
 
 
 @runtime_checkable
@@ -71,25 +71,30 @@ class VariationalSystem(NonlinearSystem, Protocol):
     def variational_problem(
         self, preconditioning_form: bool = False, rediscretised: bool = False
     ) -> fd.NonlinearVariationalProblem:
-        """With a `preconditioning_form` if asked, and with forms that can be `rediscretised` if asked."""
+        """Return the system as a Firedrake problem.
+
+        Args:
+            preconditioning_form: Whether to include a separate form from which to build the preconditioner.
+            rediscretised: Whether the forms must allow assembly on patches or at a lower degree.
+        """
 
     def write(self, state: np.ndarray) -> None:
-        """Set the problem's unknown."""
+        """Set the problem's unknown Function from a state."""
 
     def project(self, values: np.ndarray) -> None:
-        """Remove, in place, the part of a state or a step that the Dirichlet conditions forbid."""
+        """Remove, in place, the components of a state or a step that the Dirichlet conditions constrain."""
 
     def update_preconditioning_form(self) -> None:
-        """Bring its coefficients up to date with the state last written."""
+        """Update the coefficients of the preconditioning form to the state last written."""
 
     def preconditioning_matrix(self) -> PETSc.Mat:
-        """That of the preconditioning form, straight after `jacobian`. Every call fills the same one."""
+        """Assemble the preconditioning form. Call it directly after `jacobian`; it refills one matrix."""
 
 
 class Border(Protocol):
-    """A few further unknowns, such as cavity pressures, with an equation for each.
+    """The border of a bordered system: a few extra unknowns, such as cavity pressures, and their equations.
 
-    The system's residual depends on them, but they are no part of its vectors or its Jacobian.
+    The system's residual depends on them, but they are not included in its vectors or its Jacobian.
     """
 
     @property
@@ -100,13 +105,13 @@ class Border(Protocol):
     def values(self, values: np.ndarray) -> None: ...
 
     def linearise(self, state: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> None:
-        """Find how the state responds to each unknown. `solve` applies the inverse of the Jacobian."""
+        """Compute the state's response to each unknown. `solve` applies the inverse of the Jacobian."""
 
     def correct(self, state: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """Move `values` so that their equations hold after a step, and return what that adds to the step.
+        """Update `values` so that their equations hold after a step, and return the correction to the step.
 
-        The sign is PETSc's: the next iterate is state − step.
+        The sign convention is PETSc's: the next iterate is state − step.
         """
 
     def is_balanced(self, state: np.ndarray) -> bool:
-        """Whether the border's own equations hold at a state, to its own tolerance."""
+        """Return whether the border's equations hold at a state, to the border's own tolerance."""

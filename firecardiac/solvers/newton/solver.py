@@ -1,8 +1,8 @@
-"""Newton's method as policies on a SNES: where a solve starts, and when it has converged.
+"""Newton's method on a PETSc SNES: the choice of initial guess, and the convergence test.
 
-`drivers` makes the SNES, which is that of Firedrake's solver. `tangent` keeps the Jacobian and the
-preconditioner, and `reuse` says when they are rebuilt. `bordering` adds a border's unknowns to each step, and
-`globalisation` shortens a step that overshoots. `protocols` lists what a system and a border must provide.
+`drivers` creates the SNES, through Firedrake's solver where possible. `jacobian` decides when the Jacobian
+and the preconditioner are rebuilt. `bordering` adds extra unknowns to each step, and `globalisation` shortens
+a step that overshoots. `protocols` defines what a system and a border must provide.
 """
 
 from collections import Counter
@@ -27,27 +27,37 @@ from firecardiac.solvers.options import (
 )
 from firecardiac.solvers.presets import Preset
 
-# The part of its starting residual that a rough solve may leave.
+# The relative tolerance of a rough solve, such as that of an intermediate load step.
 ROUGH_TOLERANCE = 0.05
-# Aim a little below the tolerance, so that a falling yardstick seldom calls for a second solve.
+# Solve to this fraction of the tolerance, so that a fall in the force scale seldom forces a second solve.
 MARGIN = 0.8
-# For one solve of the SNES, unless the preset sets snes_max_it.
+# The maximum number of iterations in one SNES solve, unless the preset sets snes_max_it.
 MAX_ITERATIONS = 25
 
 
 class Newton:
-    """Solves a `system` R(x) = 0, step after step, with the PETSc options of a `preset`.
+    """A Newton solver for a system R(x) = 0 at successive time steps, with the PETSc options of a preset.
 
-    A step has converged when ‖R(x)‖ ≤ max(tolerance × yardstick(x), floor): see `solve`. For mechanics the
-    residual, the `yardstick` and the `floor` are forces, in kPa mm². A `border` holds a few further unknowns,
-    whose values follow the system's own in every state.
+    A solve has converged when
+
+        ‖R(x)‖₂ ≤ max(tolerance × force scale(x), floor).
+
+    For the mechanics, the residual, the force scale and the floor are forces in kPa mm² (mN).
+
+    Args:
+        system: The equations to solve.
+        preset: The solver preset.
+        tolerance: The tolerance on the residual norm, relative to the force scale.
+        floor: The residual norm that is always small enough.
+        border: A few extra unknowns, whose values follow the system's own in every state, or None.
+        yardstick: A function that returns the force scale of a state, or None to use the initial residual.
 
     Attributes:
         problem, solver: Firedrake's, if the system is a VariationalSystem, and otherwise None.
-        force_scale: The yardstick of the latest solution, which is the first guess at that of the next.
+        force_scale: The force scale of the latest solution, which is the initial estimate for the next.
         counts: The newton_iterations, krylov_iterations, jacobians and preconditioners so far.
         seconds: The wall time so far in residual, jacobian and setup, and the total that includes them.
-        easy: A step that took no more iterations than this could have been longer.
+        easy: The iteration count up to which a solve counts as easy, so that the next substep may be longer.
     """
 
     def __init__(
@@ -62,7 +72,7 @@ class Newton:
         self.system = system
         self.tolerance = tolerance
         self._floor = floor
-        self._yardstick = yardstick
+        self._force_scale_at = yardstick
 
         self.force_scale = 0.0
         self.counts: Counter[str] = Counter()
@@ -72,17 +82,17 @@ class Newton:
         self._work = system.vector()
         self._border = border
         self._residuals = Residuals(system, border, self)
-        # The norm of the residual that the solve in hand is to reach.
-        self._aim = floor
+        # The residual norm that the current solve must reach.
+        self._target_norm = floor
         # Compile the residual now, so that `seconds` counts solving alone.
         system.residual(system.read(), self._work.array)
         self.use(preset)
 
     def use(self, preset: Preset) -> None:
-        """Solve with this preset from now on. It has to suit the system's fields."""
+        """Switch to another preset, which must suit the system's fields."""
         self.preset = preset
         self.easy = 10 if preset.setting("reuse") else 5
-        # In this process. The counts also hold those from before a resume.
+        # Tracked apart from `counts`, which also include the iterations from before a resume.
         self._has_iterated = False
         self.options = InstalledOptions("mechanics", preset)
         with options_of(preset):
@@ -109,31 +119,35 @@ class Newton:
         return PetscDriver(self.system, self.options, callbacks, tangent.operators)
 
     def rebuild(self) -> None:
-        """Have the next iteration build a new Jacobian and preconditioner."""
+        """Make the next iteration rebuild the Jacobian and the preconditioner."""
         self._tangent.reuse.expire()
 
     def unread_options(self) -> list[str]:
-        """The preset's options that PETSc never read. None is known until a linear system has been solved."""
+        """Return the preset's options that PETSc never read. The list is empty before the first iteration."""
         return self.options.unread() if self._has_iterated else []
 
     def solve(
         self, previous: np.ndarray, guess: np.ndarray | None, dt: float | None, rough: bool = False
     ) -> tuple[np.ndarray, int]:
-        """The solution and the iterations it took, from whichever given state has the smaller residual.
+        """Solve one step, starting from whichever of `previous` and `guess` has the smaller residual.
 
-        The solution x balances the border, if there is one, and has
+        The solution x satisfies the border's equations, if there are any, and
 
-            ‖R(x)‖₂ ≤ max(tolerance × yardstick(x), floor).
+            ‖R(x)‖₂ ≤ max(tolerance × force scale(x), floor).
 
-        That depends on neither the first guess nor earlier steps, so every preset and every loading history
-        ends at the same accuracy. Without a yardstick, ‖R(previous)‖ serves. A preset that sets snes_atol or
-        snes_rtol is taken at its word: what the SNES accepts is not checked against the yardstick.
+        This test depends on neither the initial guess nor earlier steps, so every preset and every loading
+        history gives the same accuracy. Without a force scale function, ‖R(previous)‖ is the scale. If the
+        preset sets snes_atol or snes_rtol, the convergence test of the SNES is used instead.
 
         Args:
             previous: The last step's solution: this rank's `system.size` unknowns, then the border's.
             guess: A prediction of the solution, of the same shape, or None.
-            dt: The step in ms, or None where the Jacobian does not depend on it.
-            rough: The solution is only a stepping stone, so ROUGH_TOLERANCE × ‖R(start)‖ is low enough.
+            dt: The time step in ms, or None if the Jacobian does not depend on it.
+            rough: Whether this is an intermediate load step, for which ROUGH_TOLERANCE × ‖R(start)‖ is small
+                enough.
+
+        Returns:
+            The solution, in the layout of `previous`, and the number of Newton iterations.
 
         Raises:
             SolverError: The residual of `previous` is not finite, or the iteration failed.
@@ -163,9 +177,9 @@ class Newton:
     def solve_linear(
         self, state: np.ndarray, load: np.ndarray, rtol: float, transposed: bool = False
     ) -> np.ndarray:
-        """J⁻¹ load, or J⁻ᵀ load, by the preset's linear solver, for the Jacobian J at a state of the system.
+        """Return J⁻¹ load, or J⁻ᵀ load if `transposed`, for the Jacobian J at `state`.
 
-        The border is held fixed.
+        The preset's linear solver is used, with the relative tolerance `rtol`. The border is held fixed.
 
         Raises:
             SolverError: The linear solver did not converge.
@@ -188,40 +202,42 @@ class Newton:
         return solution.array_r.copy()
 
     def _better_start(self, previous: np.ndarray, guess: np.ndarray | None) -> tuple[Trial, float]:
-        """Whichever has the smaller residual, and the norm of that of `previous`."""
+        """Return the candidate with the smaller residual, and the residual norm of `previous`."""
         unmoved = self._residuals.tried(previous)
         if not np.isfinite(unmoved.norm):
             raise SolverError("SNES DIVERGED_FUNCTION_NANORINF")
         predicted = unmoved if guess is None else self._residuals.tried(guess)
-        # A guess whose residual is NaN loses.
+        # A guess with a NaN residual fails this comparison, and is rejected.
         return predicted if predicted.norm < unmoved.norm else unmoved, unmoved.norm
 
     def _converge(self, first_residual: float, good_enough: float) -> None:
-        """Solve to the expected yardstick, and again for as long as the solution's own is stricter."""
+        """Solve with the estimated force scale, and repeat while the solution's own gives a stricter test."""
         least = max(self._floor, good_enough)
-        # After a rest the last yardstick is near zero, and says nothing of the next.
+        # After a period of rest the last force scale is near zero, and is a poor estimate of the next.
         expected = max(self.force_scale, ROUGH_TOLERANCE * first_residual)
         preset_decides = "snes_atol" in self.options or "snes_rtol" in self.options
         while True:
-            self._aim_for(max(MARGIN * self.tolerance * expected, least))
+            self._set_target_norm(max(MARGIN * self.tolerance * expected, least))
             self._run_snes()
             if self._bordering:
                 self._bordering.balance(self._state, self._run_snes)
-            expected = self._yardstick(self._state.array_r) if self._yardstick else first_residual
+            expected = self._force_scale_at(self._state.array_r) if self._force_scale_at else first_residual
             allowed = max(self.tolerance * expected, least)
-            falls_short = min(self._aim, self.snes.getFunctionNorm()) > allowed
+            falls_short = min(self._target_norm, self.snes.getFunctionNorm()) > allowed
             if preset_decides or not falls_short:
                 break
         self.force_scale = expected
 
     def _expect_load(self, residual: float) -> None:
-        """From rest, only the border's first move shows how large the forces will be."""
+        """Estimate the force scale from the border's first update, since at rest nothing else gives one."""
         if self.force_scale == 0:
-            self._aim_for(max(self._aim, MARGIN * self.tolerance * ROUGH_TOLERANCE * residual))
+            self._set_target_norm(
+                max(self._target_norm, MARGIN * self.tolerance * ROUGH_TOLERANCE * residual)
+            )
 
-    def _aim_for(self, residual: float) -> None:
-        """Set the absolute tolerances that the preset leaves open, so that no solve goes much below this."""
-        self._aim = residual
+    def _set_target_norm(self, residual: float) -> None:
+        """Set the absolute SNES and KSP tolerances for this norm, unless the preset sets them."""
+        self._target_norm = residual
         if "snes_atol" not in self.options:
             self.snes.setTolerances(atol=residual)
         if "ksp_atol" in self.options:
@@ -238,7 +254,7 @@ class Newton:
             try:
                 self._driver.solve(self._state)
             except PETSc.Error as error:
-                # Options that have served before are not at fault when PETSc breaks down.
+                # If the options have worked before, a PETSc error is a breakdown and not a mistake in them.
                 cause = root_cause(error)
                 if self._has_iterated and isinstance(cause, PETSc.Error):
                     raise SolverError("the preconditioner broke down") from None
@@ -250,7 +266,7 @@ class Newton:
             raise SolverError(failure_reason(self.snes))
 
     def _jacobian(self, snes: PETSc.SNES, state: PETSc.Vec, jacobian: PETSc.Mat, frozen: PETSc.Mat) -> None:
-        """The SNES's callback before each linear solve."""
+        """Update the operators before a linear solve. This is the Jacobian callback of the SNES."""
         bordering = self._bordering
         last_krylov = bordering.last_krylov if bordering else snes.getKSP().getIterationNumber()
         refresh = self._tangent.update(snes, state, jacobian, frozen, last_krylov)

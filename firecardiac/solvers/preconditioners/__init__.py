@@ -1,1 +1,1 @@
-"""The fieldsplit tree, and our multigrid cycles for its displacement block."""
+"""Nested fieldsplit preconditioners, and custom multigrid cycles for their blocks."""

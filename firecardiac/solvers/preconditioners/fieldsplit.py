@@ -1,6 +1,7 @@
-"""Give a tree of PETSc fieldsplits its named blocks, rigid-body modes and pressure Schur matrix.
+"""Set-up of nested PETSc fieldsplit preconditioners, and of the multigrid in their blocks.
 
-What `pc_type: gamg` becomes on one field: PETSc's own cycles, or faster ones on the same levels.
+Each split is given its named blocks, the rigid-body modes and the pressure Schur approximation. On a single
+field, `pc_type: gamg` becomes either PETSc's own cycle or a faster custom cycle on the same levels.
 """
 
 from collections.abc import Sequence
@@ -15,9 +16,10 @@ from firecardiac.solvers.preconditioners.schwarz_multigrid import SchwarzMultigr
 from firecardiac.solvers.preconditioners.two_level import TwoLevel
 from firecardiac.solvers.presets import Preset
 
-# The options that shape a cycle or its smoothers, and those of them that our cycles obey.
-_OF_THE_CYCLE = ("mg_levels_", "mg_fine_", "pc_mg_", "pc_gamg_asm", "pc_gamg_eigenvalues")
-_OBEYED = {"mg_levels_ksp_max_it", "pc_mg_cycle_type", "pc_mg_multiplicative_cycles"}
+# The prefixes of the options that configure a multigrid cycle or its smoothers.
+_CYCLE_OPTIONS = ("mg_levels_", "mg_fine_", "pc_mg_", "pc_gamg_asm", "pc_gamg_eigenvalues")
+# The options among those that the custom cycles support.
+_SUPPORTED_CYCLE_OPTIONS = {"mg_levels_ksp_max_it", "pc_mg_cycle_type", "pc_mg_multiplicative_cycles"}
 
 # The Krylov methods that stay accurate with a preconditioner that differs from one iteration to the next.
 _FLEXIBLE = (
@@ -33,21 +35,24 @@ _FLEXIBLE = (
     "fbcgs",
 )
 
-# From each block's name in PETSc's options to its fields, in the order of the split.
+# The fields of each block, keyed by its name in PETSc's options, in the order of the split.
 Groups = dict[str, tuple[str, ...]]
 
 
 def _needs_petscs_cycle(options: PETSc.Options) -> bool:
-    given = {key for key in options.getAll() if key.startswith(_OF_THE_CYCLE) or key.endswith("_esteig")}
-    return bool(given - _OBEYED)
+    given = {key for key in options.getAll() if key.startswith(_CYCLE_OPTIONS) or key.endswith("_esteig")}
+    return bool(given - _SUPPORTED_CYCLE_OPTIONS)
 
 
 def adapt_multigrid(pc: PETSc.PC, system: NonlinearSystem, field: str, may_vary: bool) -> None:
-    """Put levels in front of GAMG's own: linear functions for l = 1, and coarser meshes if it asks for them.
+    """Add finer levels above those of GAMG on one field, and select a custom cycle if the options ask.
 
-    pc_gamg_schwarz gives an l = 1 field Schwarz smoothing. pc_gamg_packed gives single precision, which is
-    not quite a linear operator, so it is used only if the Krylov methods around it allow a preconditioner
-    that `may_vary`. Both yield to PETSc's cycles when an option asks for something that only those have.
+    The added levels are the continuous P1 space if the displacement is P2 (l = 1), and the coarser meshes if
+    pc_gamg_geometric is set.
+
+    pc_gamg_schwarz selects Schwarz smoothing for l = 1. pc_gamg_packed selects a single-precision cycle. That
+    is not exactly a linear operator, so it is used only if `may_vary` says that the enclosing Krylov methods
+    are flexible. PETSc's cycle is used instead of either if an option asks for a feature that only it has.
     """
     options = PETSc.Options(pc.getOptionsPrefix())
     maps = []
@@ -59,9 +64,9 @@ def adapt_multigrid(pc: PETSc.PC, system: NonlinearSystem, field: str, may_vary:
         between_meshes, near_null_space = system.coarser_meshes(field)
         maps += between_meshes
 
-    can_be_ours = not _needs_petscs_cycle(options)
-    is_schwarz = options.getBool("pc_gamg_schwarz", False) and can_be_ours and bool(linear_part)
-    is_packed = options.getBool("pc_gamg_packed", False) and can_be_ours and may_vary
+    allows_custom = not _needs_petscs_cycle(options)
+    is_schwarz = options.getBool("pc_gamg_schwarz", False) and allows_custom and bool(linear_part)
+    is_packed = options.getBool("pc_gamg_packed", False) and allows_custom and may_vary
     block = system.block_size(field)
     cycle: SchwarzMultigrid | PackedMultigrid | TwoLevel
     if is_schwarz:
@@ -79,7 +84,7 @@ def adapt_multigrid(pc: PETSc.PC, system: NonlinearSystem, field: str, may_vary:
 
 
 def field_groups(preset: Preset | None, fields: Sequence[str], options: PETSc.Options) -> Groups:
-    """A preset's blocks; failing that, PETSc's pc_fieldsplit_N_fields, or else one block for each field."""
+    """Return the blocks of a split: the preset's, or else pc_fieldsplit_N_fields, or else one per field."""
     if preset is not None and preset.blocks:
         return {"_".join(block): block for block in preset.blocks}
     listed = _listed_groups(fields, options)
@@ -92,7 +97,7 @@ def field_groups(preset: Preset | None, fields: Sequence[str], options: PETSc.Op
 
 
 def _listed_groups(fields: Sequence[str], options: PETSc.Options) -> Groups:
-    """The blocks that options such as pc_fieldsplit_0_fields = "1,2" ask for."""
+    """Return the blocks defined by options such as pc_fieldsplit_0_fields = "1,2"."""
     numbered = dict(enumerate(fields))
     groups = {}
     for block in range(len(fields)):
@@ -114,11 +119,20 @@ def split_into_blocks(
     dm: PETSc.DM | None = None,
     may_vary: bool = True,
 ) -> bool:
-    """Set up the splits of a KSP that solves for `fields` and has its operators, and those nested in them.
+    """Set up the fieldsplit of a KSP, and recursively those of its blocks.
 
-    With Firedrake's `dm` for those fields, each block gets its own, where a preconditioner finds its forms.
-    `may_vary` says that every Krylov method around this one is flexible.
-    Returns whether any split uses the system's Schur matrix, which must then be refilled before each set-up.
+    Args:
+        ksp: A linear solver that already has its operators.
+        system: The system that provides the index sets and the multigrid data.
+        preset: The preset that defines the blocks, or None to take them from PETSc's options.
+        fields: The fields that the KSP solves for.
+        dm: Firedrake's DM for those fields. If given, each block gets a sub-DM, on which a Python
+            preconditioner finds its forms.
+        may_vary: Whether every enclosing Krylov method is flexible.
+
+    Returns:
+        Whether any split uses the system's Schur approximation, which must then be reassembled before each
+        set-up.
     """
     pc = ksp.getPC()
     may_vary = may_vary and ksp.getType() in _FLEXIBLE
@@ -129,9 +143,9 @@ def split_into_blocks(
 
     options = PETSc.Options(ksp.getOptionsPrefix())
     groups = field_groups(preset, fields, options)
-    shared_out = [name for group in groups.values() for name in group]
-    if len(groups) < 2 or sorted(shared_out) != sorted(fields):
-        raise InputError(f"solver: a fieldsplit must share out {', '.join(fields)} among two or more blocks.")
+    assigned = [name for group in groups.values() for name in group]
+    if len(groups) < 2 or sorted(assigned) != sorted(fields):
+        raise InputError(f"solver: a fieldsplit must divide {', '.join(fields)} among two or more blocks.")
     index_sets = [(name, system.index_set(group, fields)) for name, group in groups.items()]
     pc.setFieldSplitIS(*index_sets)
 

@@ -1,4 +1,4 @@
-"""The levels on which our multigrid cycles run: some given ones, and then those of PETSc's GAMG."""
+"""The level hierarchy of the custom multigrid cycles: prescribed levels, followed by those of GAMG."""
 
 from collections.abc import Callable
 
@@ -6,17 +6,21 @@ from firedrake.petsc import PETSc
 
 
 def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
-    """A new matrix Aᵀ, with the near null space of A."""
+    """Return a new matrix Aᵀ, with the near null space of A."""
     result = matrix.transpose(PETSc.Mat())
     result.setNearNullSpace(matrix.getNearNullSpace())
     return result
 
 
 class Hierarchy:
-    """`maps` lead into the finest levels, from the finest down, and their coarse matrices are Pᵀ A P.
+    """A multigrid hierarchy whose finest levels have given prolongations, and whose others come from GAMG.
 
-    GAMG begins below them, with the `near_null_space` if there is one. `sizes` has the rows and the block
-    size of each level that was last built.
+    Attributes:
+        maps: The prolongations P into the finest levels, finest first. Each gives a Galerkin coarse matrix Pᵀ
+            A P, and GAMG begins with the last.
+        near_null_space: The near null space on GAMG's first level, or None.
+        sizes: The number of rows and the block size of each level that was last built.
+        coarse_solver: GAMG's solver on the coarsest level.
     """
 
     def __init__(self, maps: list[PETSc.Mat], near_null_space: PETSc.NullSpace | None) -> None:
@@ -28,7 +32,11 @@ class Hierarchy:
         self._gamg: PETSc.PC = None
 
     def built(self, matrix: PETSc.Mat, prefix: str) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
-        """The matrices from this one down, and the map into each from the next. GAMG reads the `prefix`."""
+        """Build the levels for `matrix`, with GAMG's options under `prefix`.
+
+        Returns:
+            The matrix of each level, finest first, and the prolongation into each level from the next.
+        """
         matrices = []
         for index, prolongation in enumerate(self.maps):
             matrices.append(matrix)

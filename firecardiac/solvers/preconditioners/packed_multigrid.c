@@ -1,8 +1,10 @@
-/* packed.py defines HEIGHT and WIDTH of a block, and LANES, the floats that one of its columns is padded to. */
+/* Single-precision kernels for multigrid cycles. packed_multigrid.py defines the HEIGHT and WIDTH of a block,
+   and LANES, the number of floats to which each column of a block is padded. */
 typedef float Column __attribute__((vector_size(4 * LANES), aligned(4)));
 
 #if HEIGHT > 1
-/* y = b + sign A x. A whole column is stored at once. Its padding adds nothing, and the next row redoes it. */
+/* y = b + sign A x, for a block CSR matrix. Each store writes a whole padded column: the padding adds zero,
+   and the next block row overwrites it. */
 void product(long rows, const long *restrict starts, const int *restrict columns, const Column *restrict blocks,
              const float *restrict x, const float *b, double sign, float *y)
 {
@@ -15,7 +17,7 @@ void product(long rows, const long *restrict starts, const int *restrict columns
     }
 }
 #else
-/* The same for single entries, in slices of LANES rows that are stored column by column. */
+/* y = b + sign A x, for a scalar SELL matrix: slices of LANES rows, each stored column by column. */
 void product(long slices, const long *restrict starts, const int *restrict columns, const float *restrict entries,
              const float *restrict x, const float *b, double sign, float *y)
 {

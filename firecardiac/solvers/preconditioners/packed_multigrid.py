@@ -1,11 +1,12 @@
-"""PETSc's smoothed aggregation, with its cycles run on packed matrices.
+"""Smoothed aggregation multigrid with its cycles run in single precision, on packed matrices.
 
-GAMG builds the levels and solves on the coarsest. The smoother is GAMG's default, Chebyshev's iteration on
-Jacobi's. Rounding to single precision changes a preconditioner, but not the solution that it leads to.
+PETSc's GAMG builds the levels and solves on the coarsest. The smoother is GAMG's default, Chebyshev iteration
+with Jacobi preconditioning. Rounding to single precision changes the preconditioner, but not the solution to
+which the Krylov method converges.
 
-A PETSc matrix copied into dense blocks of single precision, whose products are several times faster.
-
-Each rank packs the columns that it owns. The few that other ranks own stay in a PETSc matrix.
+A packed matrix is a copy of a PETSc matrix in dense single-precision blocks, whose products are several times
+faster. Each rank packs the columns that it owns. The few entries in other ranks' columns stay in a PETSc
+matrix.
 """
 
 import math
@@ -18,11 +19,11 @@ from scipy import sparse
 from firecardiac.core.compiler import bound_kernel, source_beside
 from firecardiac.solvers.preconditioners.hierarchy import Hierarchy, transposed
 
-# Vectors have this many spare values at their end, which the kernels may read and write back.
+# The padding at the end of each vector, which the kernels may read and write back.
 SPARE = 8
 _KERNELS = source_beside(__file__)
 
-# The smoother damps eigenvalues between these parts of the estimate of the largest.
+# The smoother damps the eigenvalues between these multiples of the estimated largest eigenvalue.
 _LOWEST = 0.1
 _HIGHEST = 1.15
 _LANCZOS_STEPS = 10
@@ -31,12 +32,12 @@ Calls = list[Callable[[], None]]
 
 
 def vector(size: int) -> np.ndarray:
-    """Zeros for a packed matrix to work on, with the spare ones."""
+    """Return a single-precision zero vector for a packed matrix, with SPARE entries of padding."""
     return np.zeros(size + SPARE, dtype=np.float32)
 
 
 def source_for(height: int, width: int) -> str:
-    """The kernels' C for blocks of this shape."""
+    """Return the C source of the kernels for blocks of this shape."""
     lanes = 4 if 1 < height <= 4 else 8
     return f"#define HEIGHT {height}\n#define WIDTH {width}\n#define LANES {lanes}\n{_KERNELS}"
 
@@ -62,22 +63,24 @@ def _in_slices(matrix: sparse.csr_array) -> tuple[np.ndarray, ...]:
 
 
 class Packed:
-    """A matrix, or its transpose, in blocks of the given `shape`. Every rank must take part in each call."""
+    """A single-precision copy of a matrix or its transpose, in blocks of `shape`. Calls are collective."""
 
     def __init__(self, matrix: PETSc.Mat, shape: tuple[int, int], transposed: bool = False) -> None:
         starts, columns, values = matrix.getValuesCSR()
         whole = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
-        self._foreign: PETSc.Mat | None = None
+        self._off_diagonal: PETSc.Mat | None = None
         own = whole
         if matrix.comm.size > 1:
             first, last = matrix.getOwnershipRangeColumn()
             own = whole[:, first:last]
-            is_foreign = (columns < first) | (columns >= last)
-            kept = np.append(0, np.cumsum(is_foreign))[starts].astype(PETSc.IntType)
-            csr = (kept, columns[is_foreign], values[is_foreign])
-            self._foreign = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
-            self._in, self._out = self._foreign.createVecs()[:: -1 if transposed else 1]
-            self._multiply_foreign = self._foreign.multTranspose if transposed else self._foreign.mult
+            is_off_diagonal = (columns < first) | (columns >= last)
+            kept = np.append(0, np.cumsum(is_off_diagonal))[starts].astype(PETSc.IntType)
+            csr = (kept, columns[is_off_diagonal], values[is_off_diagonal])
+            self._off_diagonal = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+            self._in, self._out = self._off_diagonal.createVecs()[:: -1 if transposed else 1]
+            self._multiply_off_diagonal = (
+                self._off_diagonal.multTranspose if transposed else self._off_diagonal.mult
+            )
         own = own.T.tocsr() if transposed else own
         self.rows, self.columns = own.shape
         height, width = shape if 1 < shape[0] <= 8 else (1, 1)
@@ -85,15 +88,18 @@ class Packed:
         self._arrays = _in_blocks(own, height, width) if height > 1 else _in_slices(own)
 
     def bound(self, x: np.ndarray, b: np.ndarray, sign: float, y: np.ndarray) -> Callable[[], None]:
-        """A call that sets y = b + sign A x, for these `vector`s. Keep them and the matrix alive."""
+        """Return a function that sets y = b + sign A x, for arrays made by `vector`.
+
+        The caller must keep the arrays and this matrix alive.
+        """
         count = len(self._arrays[0]) - 1
         product = bound_kernel(self._source, "product", count, *self._arrays, x, b, float(sign), y)
-        if self._foreign is None:
+        if self._off_diagonal is None:
             return product
 
         def with_other_ranks() -> None:
             self._in.array = x[: self.columns]
-            self._multiply_foreign(self._in, self._out)
+            self._multiply_off_diagonal(self._in, self._out)
             product()
             own = y[: self.rows]
             (np.add if sign > 0 else np.subtract)(own, self._out.array_r, out=own, casting="same_kind")
@@ -102,7 +108,7 @@ class Packed:
 
 
 class _Level:
-    """One matrix with its smoother. A cycle improves `x` towards the solution for `b`."""
+    """One multigrid level: a matrix and its smoother. A cycle improves `x` as a solution of A x = `b`."""
 
     def __init__(self, matrix: PETSc.Mat, block: int, degree: int) -> None:
         self.block = block
@@ -117,7 +123,7 @@ class _Level:
         self._largest = self._largest_eigenvalue()
 
     def _largest_eigenvalue(self) -> float:
-        """Of the matrix over its diagonal, by Arnoldi's method."""
+        """Estimate the largest eigenvalue of the Jacobi-preconditioned matrix, by Arnoldi's method."""
         multiply = self._matrix.bound(self.x, self.zeros, 1, self.residual)
         scales = np.sqrt(np.abs(self._inverse_diagonal))
         basis = np.zeros((_LANCZOS_STEPS, self.size), dtype=np.float32)
@@ -138,7 +144,7 @@ class _Level:
         return float(np.abs(np.linalg.eigvalsh(np.nan_to_num(projected))).max()) or 1.0
 
     def smoothing(self, from_zero: bool) -> Calls:
-        """The calls that smooth `x`, or that find it with no regard for what it holds."""
+        """Return the kernel calls of Chebyshev smoothing, starting from `x` or from a zero guess."""
         centre = (_HIGHEST + _LOWEST) / 2 * self._largest
         radius = (_HIGHEST - _LOWEST) / 2 * self._largest
 
@@ -163,7 +169,7 @@ class _Level:
 
 
 class _Coarsest:
-    """GAMG's own solver of its last level."""
+    """The coarsest level, which is solved by GAMG's own coarse solver."""
 
     def __init__(self, solver: PETSc.KSP, block: int) -> None:
         self.block = block
@@ -178,15 +184,17 @@ class _Coarsest:
         self.x[: self.size] = self._solution.array_r
 
     def forget(self) -> None:
-        """It keeps nothing."""
+        """Do nothing, since this level keeps no data between cycles."""
 
 
 class PackedMultigrid:
-    """A Python preconditioner that reads the options of the GAMG which it stands in for. PETSc calls it.
+    """A PETSc Python preconditioner that replaces GAMG with single-precision cycles, and reads its options.
 
-    `maps` lead into the finest levels, from the finest down, and GAMG begins below them with the
-    `near_null_space`. For l = 1 the first `is_embedding` of the continuous linear functions. `block` is the
-    size of the finest matrix's dense blocks.
+    Args:
+        maps: The prolongations into the finest levels, finest first. GAMG builds the levels below them.
+        near_null_space: The near null space on GAMG's first level, or None.
+        block: The size of the dense blocks in the finest matrix.
+        is_embedding: Whether the first prolongation embeds the continuous P1 space, as it does for l = 1.
     """
 
     def __init__(
@@ -198,7 +206,7 @@ class PackedMultigrid:
         self._transposed: PackedMultigrid | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """Build the levels from the present matrix, and the list of calls that a cycle is."""
+        """Build the levels from the current matrix, and the list of kernel calls that make up a cycle."""
         self._build(pc, pc.getOperators()[1])
 
     def _build(self, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
@@ -230,13 +238,13 @@ class PackedMultigrid:
             level.find_residual,
             down.bound(level.residual, below.zeros, 1, below.b),
         ]
-        # As in TwoLevel, the linear functions get one cycle.
+        # As in TwoLevel, the P1 level is visited once, even in a W-cycle.
         for visit in range(1 if self._is_embedding and index == 0 else self._visits):
             calls += self._cycle(index + 1, from_zero=visit == 0)
         return [*calls, up.bound(below.x, level.x, 1, level.x), *level.smoothing(from_zero=False)]
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        """Write the cycles' estimate of A⁻¹ residual into `correction`."""
+        """Apply the multigrid cycles: write an approximation of A⁻¹ residual into `correction`."""
         finest = self._levels[0]
         for level in self._levels:
             level.forget()
@@ -246,7 +254,7 @@ class PackedMultigrid:
         correction.array = finest.x[: finest.size]
 
     def applyTranspose(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        """The same for Aᵀ, whose levels are built when they are first needed."""
+        """Apply the preconditioner for Aᵀ, whose levels are built on first use."""
         if self._transposed is None:
             levels = self._hierarchy
             self._transposed = PackedMultigrid(

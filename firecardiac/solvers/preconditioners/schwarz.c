@@ -12,7 +12,7 @@ typedef double Lanes __attribute__((vector_size(32), aligned(8)));
 
 #if defined(__AVX__)
 #include <immintrin.h>
-/* GCC 12 would convert the two halves apart. */
+/* GCC 12 would otherwise convert the two halves separately. */
 #define WIDEN(address) ((Lanes)_mm256_cvtps_pd(_mm_loadu_ps(address)))
 #else
 #define WIDEN(address) __builtin_convertvector(*(const Stored *)(address), Lanes)
@@ -33,7 +33,7 @@ void pack(long nodes, const int *row_starts, const int *row_columns, const doubl
     }
 }
 
-/* One node's rows of A x. */
+/* Return the rows of A x that belong to one node. */
 static inline Lanes product(long node, const int *restrict starts, const int *restrict columns,
                             const float *restrict blocks, const double *restrict x)
 {
@@ -90,7 +90,8 @@ static void invert_dense(int size, int stride, double *restrict matrix, int *res
         }
 }
 
-/* Store each patch's inverse from its offset on, as strips of four rows. `places` is -1 for every node. */
+/* Invert each patch's submatrix, and store the inverse at the patch's offset in strips of four rows.
+   `places` is workspace, which must be -1 for every node on entry. */
 void invert(long patches, const int *patch_starts, const int *patch_nodes, const long *offsets, long largest,
             const int *starts, const int *columns, const float *blocks, int *places, float *inverses)
 {
@@ -120,7 +121,7 @@ void invert(long patches, const int *patch_starts, const int *patch_nodes, const
     free(swaps);
 }
 
-/* Solve on each patch in turn, forwards or backwards, for the residual that those before it have left. */
+/* One Schwarz sweep, forwards or backwards: solve on each patch in turn with the updated residual. */
 void sweep(long backwards, long patches, const int *patch_starts, const int *patch_nodes, const long *offsets,
            long largest, const int *starts, const int *columns, const float *blocks, const float *inverses,
            const double *b, double *x)

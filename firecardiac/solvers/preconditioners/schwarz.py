@@ -1,9 +1,7 @@
-"""Multiplicative Schwarz smoothing of a distributed matrix.
+"""Multiplicative Schwarz smoothing on overlapping patches of a distributed PETSc matrix.
 
-Each rank sweeps over every patch that holds one of its nodes, with the latest values of its neighbours, and
-keeps the result at its own nodes. That is restricted additive Schwarz between the ranks.
-
-Multiplicative Schwarz relaxation on overlapping patches of a PETSc matrix.
+Each rank sweeps over every patch that contains one of its nodes, using the latest values from its neighbours,
+and keeps the result at its own nodes. Between ranks the method is therefore restricted additive Schwarz.
 """
 
 import numpy as np
@@ -18,7 +16,7 @@ _PADDING = 4
 
 
 def local_rows(matrix: PETSc.Mat) -> sparse.csr_array:
-    """This rank's rows of a matrix, with their global column numbers."""
+    """Return this rank's rows of a matrix, with their global column numbers."""
     starts, columns, values = matrix.getValuesCSR()
     return sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
 
@@ -28,10 +26,12 @@ def _int32(values: np.ndarray) -> np.ndarray:
 
 
 class Schwarz:
-    """Relaxes A x = b on one rank, patch after patch: x ← x + Rᵢᵀ Aᵢ⁻¹ Rᵢ (b − A x).
+    """Multiplicative Schwarz relaxation of A x = b on one rank. For each patch i in turn,
 
-    A node is `block` unknowns in a row, with a block of at most 4. Row i of `patches` marks the nodes of
-    patch i. `b`, `x` and `r` are the arrays that the kernels work on, so change them in place.
+        x ← x + Rᵢᵀ Aᵢ⁻¹ Rᵢ (b − A x).
+
+    A node is `block` consecutive unknowns, with `block` at most 4. Row i of `patches` marks the nodes of
+    patch i. The kernels hold the addresses of the arrays `b`, `x` and `r`, so change them only in place.
     """
 
     def __init__(self, patches: sparse.csr_array, block: int) -> None:
@@ -47,7 +47,7 @@ class Schwarz:
         self.b, self.x, self.r = (np.zeros(block * self._nodes) for _ in range(3))
 
     def update(self, matrix: PETSc.Mat) -> None:
-        """Take the values of a sequential AIJ matrix, and invert its patches."""
+        """Copy the values of a sequential AIJ matrix, and invert the submatrix of each patch."""
         starts, columns, values = matrix.getValuesCSR()
         rows = (_int32(starts), _int32(columns), values)
         if len(values) != self._entries:
@@ -81,10 +81,10 @@ def _unknowns_of(nodes: np.ndarray, block: int) -> np.ndarray:
 
 
 def vertex_stars(embedding: PETSc.Mat, block: int) -> sparse.csr_array:
-    """A row for each vertex whose star has a node of this rank, which marks the star's nodes.
+    """Return the vertex-star patches that contain a node of this rank, as rows that mark global nodes.
 
-    `embedding` maps the continuous linear functions into the field. A star is the support of one of them: for
-    quadratic elements, a vertex and the midpoints of its edges. Nodes have their global numbers.
+    `embedding` is the prolongation from the continuous P1 space into the field. A star is the support of one
+    P1 basis function: for P2 elements, a vertex and the midpoints of its edges.
     """
     vertices = np.unique(local_rows(embedding).indices // block)
     transposed = embedding.transpose(PETSc.Mat())
@@ -98,15 +98,20 @@ def vertex_stars(embedding: PETSc.Mat, block: int) -> sparse.csr_array:
 
 
 def single_nodes(matrix: PETSc.Mat, block: int) -> sparse.csr_array:
-    """Patches of one node each, which give the block Gauss-Seidel method."""
+    """Return patches of one node each, which give the block Gauss-Seidel method."""
     first, last = (row // block for row in matrix.getOwnershipRange())
     return sparse.eye_array(last - first, matrix.getSize()[1] // block, k=first, format="csr")
 
 
 class Smoother:
-    """Improves `x` as a solution of A x = `b`. Those and the residual `r` are PETSc vectors that it owns.
+    """The parallel Schwarz smoother of A x = b on one multigrid level. Every call is collective.
 
-    Each row of `patches` marks a patch's nodes, of `block` unknowns each. Every rank must make every call.
+    Each row of `patches` marks the nodes of a patch, and a node has `block` unknowns.
+
+    Attributes:
+        b: The right-hand side, as a PETSc vector that the smoother owns.
+        x: The approximate solution, likewise.
+        r: The residual, likewise.
     """
 
     def __init__(self, matrix: PETSc.Mat, patches: sparse.csr_array, block: int) -> None:
@@ -143,13 +148,13 @@ class Smoother:
             )
 
     def _nodes_read(self, matrix: PETSc.Mat, patches: sparse.csr_array) -> np.ndarray:
-        """The nodes of the patches and their neighbours, in rising order."""
+        """Return the nodes of the patches and their neighbours, in ascending order."""
         reached = _index_set(_unknowns_of(np.unique(patches.indices), self.block))
         matrix.increaseOverlap(reached, 1)
         return np.unique(reached.indices // self.block)
 
     def update(self, matrix: PETSc.Mat) -> None:
-        """Take new values of the matrix, whose pattern has not changed."""
+        """Update the smoother with new values of the matrix, whose sparsity pattern must be unchanged."""
         if self._is_distributed:
             self._submatrix = matrix.createSubMatrices([self._unknowns], submats=self._submatrix)
             (matrix,) = self._submatrix
@@ -162,18 +167,18 @@ class Smoother:
             self._to_ghosts.scatter(self.b, self._local_b)
 
     def share(self) -> None:
-        """Bring the copies of other ranks' `x` up to date. Call it after any change to `x`."""
+        """Update the ghost values of `x`. Call it after any change to `x`."""
         if self._is_distributed:
             self._to_ghosts.scatter(self.x, self._local_x)
 
     def forwards(self) -> None:
-        """One sweep over the patches."""
+        """Sweep once over the patches."""
         self._schwarz.forwards()
 
     def backwards(self) -> None:
-        """One sweep in the opposite order."""
+        """Sweep once over the patches in reverse order."""
         self._schwarz.backwards()
 
     def find_residual(self) -> None:
-        """r = b − A x"""
+        """Compute the residual r = b − A x."""
         self._schwarz.find_residual()

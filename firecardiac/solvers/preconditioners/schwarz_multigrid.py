@@ -1,9 +1,9 @@
 """Multigrid with multiplicative Schwarz smoothing, on the levels of PETSc's smoothed aggregation.
 
-Attached crossbridges make the fibres about a hundred times stiffer than the tissue between them. The motions
-that do not stretch a fibre are then soft at every wavelength, and no point smoother damps them. Quadratic
-elements hold such motions within the star of one vertex, so a smoother that solves on each star does. The
-levels below have block Gauss-Seidel.
+Attached crossbridges make the fibres about a hundred times stiffer than the tissue between them. Deformations
+that do not stretch a fibre then have low energy at every wavelength, and no pointwise smoother damps them. P2
+elements can represent such deformations within the star of one vertex, so a smoother that solves on each
+vertex star does damp them. The coarser levels use block Gauss-Seidel.
 """
 
 from firedrake.petsc import PETSc
@@ -14,19 +14,19 @@ from firecardiac.solvers.preconditioners.schwarz import Smoother, single_nodes, 
 
 
 def _node_size(matrix: PETSc.Mat) -> int:
-    """The smoother's kernels take at most four unknowns as a node, and an aggregate may have six."""
+    """Return a node size of at most 4, the kernels' limit, that divides the block size, which may be 6."""
     return next(size for size in (4, 3, 2, 1) if matrix.getBlockSize() % size == 0)
 
 
 class SchwarzMultigrid:
-    """A Python preconditioner that reads the options of the GAMG which it stands in for. PETSc calls it.
+    """A PETSc Python preconditioner that replaces GAMG with Schwarz-smoothed cycles, and reads its options.
 
     Args:
-        maps: The prolongations into the finest levels, from the finest down. GAMG begins below them.
-        near_null_space: That of GAMG's first level, if there are any maps.
-        block: The unknowns in a node of the finest level.
-        has_stars: The first map is from the linear functions on the same mesh, whose supports are to be the
-            finest level's patches. Otherwise a patch is one node.
+        maps: The prolongations into the finest levels, finest first. GAMG builds the levels below them.
+        near_null_space: The near null space on GAMG's first level, if there are any maps.
+        block: The number of unknowns in a node of the finest level.
+        has_stars: Whether the finest level's patches are vertex stars, in which case the first map must come
+            from the P1 space on the same mesh. Otherwise a patch is one node.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class SchwarzMultigrid:
         self._transposed: SchwarzMultigrid | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """Build the levels from the present matrix."""
+        """Build the levels from the current matrix."""
         self._build(pc.getOperators()[1], pc.getOptionsPrefix())
 
     def _build(self, matrix: PETSc.Mat, prefix: str) -> None:
@@ -57,7 +57,8 @@ class SchwarzMultigrid:
         with event("MGCoarsen"):
             self._matrices, self._maps = self._hierarchy.built(matrix, prefix)
         with event("MGSmootherSetUp"):
-            # The patterns of the given levels and GAMG's first never change. Its aggregates may.
+            # The sparsity is fixed on the given levels and on GAMG's first. Below that, the aggregates may
+            # change.
             del self._levels[len(self._hierarchy.maps) + 1 :]
             for index in range(len(self._levels), len(self._maps)):
                 self._levels.append(self._new_smoother(index))
@@ -73,7 +74,7 @@ class SchwarzMultigrid:
         return Smoother(matrix, single_nodes(matrix, block), block)
 
     def _solve(self, index: int, cycles: int) -> PETSc.Vec:
-        """Estimate the solution for the right-hand side that a level holds."""
+        """Return an approximate solution on one level, for the right-hand side stored there."""
         if index == len(self._levels):
             self._hierarchy.coarse_solver.solve(self._coarse_b, self._coarse_x)
             return self._coarse_x
@@ -102,7 +103,7 @@ class SchwarzMultigrid:
             level.backwards()
 
     def _sweeps_on(self, index: int) -> tuple[int, int]:
-        """How many there are before the coarse correction, and after it."""
+        """Return the numbers of pre-smoothing and post-smoothing sweeps on a level."""
         if index:
             return self._coarse_sweeps, self._coarse_sweeps
         return self._sweeps if self._presmooths or not self._has_stars else 0, self._sweeps
@@ -111,14 +112,14 @@ class SchwarzMultigrid:
         return self._levels[index].b if index < len(self._levels) else self._coarse_b
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        """Write the cycles' estimate of A⁻¹ residual into `correction`."""
+        """Apply the multigrid cycles: write an approximation of A⁻¹ residual into `correction`."""
         with event("MGCycle"):
             residual.copy(self._right_side(0))
-            # The kernels write behind PETSc's back, so a plain copy could carry a stale norm with it.
+            # The kernels write to the array directly, so Vec.copy could carry over a stale cached norm.
             correction.array = self._solve(0, self._cycles).array_r
 
     def applyTranspose(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        """The same for Aᵀ, whose levels are built when they are first needed."""
+        """Apply the preconditioner for Aᵀ, whose levels are built on first use."""
         if self._transposed is None:
             levels = self._hierarchy
             self._transposed = SchwarzMultigrid(

@@ -1,7 +1,7 @@
-"""Multigrid for l = 1: smooth, then hand the continuous linear part to algebraic multigrid.
+"""Two-level p-multigrid for P2 displacement (l = 1), with algebraic multigrid on the continuous P1 space.
 
-Aggregation alone does poorly on quadratic displacements, and cannot see that the jump term ignores every
-continuous pressure.
+Aggregation alone performs poorly on P2 displacement. For the pressure, it cannot detect that the continuous
+functions are the kernel of the jump term.
 """
 
 from firedrake.petsc import PETSc
@@ -10,11 +10,12 @@ from firecardiac.solvers.preconditioners.hierarchy import transposed
 
 
 class TwoLevel:
-    """A Python preconditioner that reads the options of the multigrid which it stands in for.
+    """A PETSc Python preconditioner that adds one level above a multigrid method, and reads its options.
 
-    `prolongation` is the map P from continuous linear functions into the field, and `near_null_space` is
-    that of the coarse matrix, if it has one. That matrix goes to the cycle `below`, if there is one, which
-    is how geometric levels are chained. PETSc calls the methods.
+    Args:
+        prolongation: The prolongation P from the continuous P1 space into the field.
+        near_null_space: The near null space of the coarse matrix Pᵀ A P, or None.
+        below: The cycle for the coarse matrix, or None for GAMG. Geometric levels are chained in this way.
     """
 
     def __init__(
@@ -31,7 +32,7 @@ class TwoLevel:
         self._transposed: PETSc.PC = None
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """Form the coarse matrix Pᵀ A P from the present A, and set up both levels."""
+        """Form the Galerkin coarse matrix Pᵀ A P from the current A, and set up both levels."""
         _, matrix = pc.getOperators()
         self._transposed = None
         is_new = self._cycle is None
@@ -64,11 +65,14 @@ class TwoLevel:
         return cycle
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        """Write one cycle's estimate of A⁻¹ residual into `correction`."""
+        """Apply one cycle: write an approximation of A⁻¹ residual into `correction`."""
         self._cycle.apply(residual, correction)
 
     def applyTranspose(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        """The same for Aᵀ. It gets its own levels, since PETSc transposes SOR only for symmetric matrices."""
+        """Apply the preconditioner for Aᵀ.
+
+        It has its own levels, since PETSc can transpose SOR only for symmetric matrices.
+        """
         if self._transposed is None:
             self._transposed = PETSc.PC().createPython(self._twin(), pc.comm)
             self._transposed.setOptionsPrefix(pc.getOptionsPrefix())
