@@ -1,8 +1,8 @@
-"""A checksum of a whole file, kept at its end, where HDF5 ignores it.
+"""Whole-file checksums, appended to the end of an HDF5 file, where HDF5 ignores them.
 
 HDF5's own checksums cover only the arrays, and its parser can loop for ever in damaged metadata. So a file is
-checked before HDF5 sees it. The checksum is the SHA-256 of the SHA-256s of its blocks, which ranks can share
-out.
+verified before HDF5 opens it. The checksum is the SHA-256 of the SHA-256 digests of the file's blocks, so the
+ranks can hash the blocks in parallel.
 """
 
 import hashlib
@@ -19,18 +19,18 @@ _LENGTH = len(_MARK) + 64
 _BLOCK = 2**22
 
 
-def _seal(digests: Iterable[bytes]) -> bytes:
+def _checksum(digests: Iterable[bytes]) -> bytes:
     return _MARK + hashlib.sha256(b"".join(digests)).hexdigest().encode()
 
 
 def file_checksum(content: memoryview) -> bytes:
-    """What to append to these bytes."""
+    """Return the checksum record to append to a file with this content."""
     starts = range(0, len(content), _BLOCK)
-    return _seal(hashlib.sha256(content[start : start + _BLOCK]).digest() for start in starts)
+    return _checksum(hashlib.sha256(content[start : start + _BLOCK]).digest() for start in starts)
 
 
-def _seal_of_file(path: Path, size: int, comm: Comm | None) -> bytes:
-    """That of its first `size` bytes. With `comm`, each rank reads a share of them."""
+def _checksum_of_file(path: Path, size: int, comm: Comm | None) -> bytes:
+    """Return the checksum record of a file's first `size` bytes. With `comm`, each rank reads a part."""
     count = math.ceil(size / _BLOCK)
     rank, ranks = (comm.rank, comm.size) if comm else (0, 1)
 
@@ -43,17 +43,17 @@ def _seal_of_file(path: Path, size: int, comm: Comm | None) -> bytes:
         return digests
 
     if not comm:
-        return _seal(own_digests())
-    return _seal(digest for own in comm.allgather(together(comm, own_digests)) for digest in own)
+        return _checksum(own_digests())
+    return _checksum(digest for own in comm.allgather(together(comm, own_digests)) for digest in own)
 
 
 def append_checksum(comm: Comm, path: Path) -> None:
-    """Seal a file that all ranks have written and closed. Collective."""
-    seal = _seal_of_file(path, on_root(comm, lambda: path.stat().st_size), comm)
+    """Append a checksum to a file that all ranks have written and closed. Collective."""
+    checksum = _checksum_of_file(path, on_root(comm, lambda: path.stat().st_size), comm)
 
     def append() -> None:
         with path.open("ab") as file:
-            file.write(seal)
+            file.write(checksum)
             file.flush()
             os.fsync(file.fileno())
 
@@ -61,7 +61,7 @@ def append_checksum(comm: Comm, path: Path) -> None:
 
 
 def _ending(path: Path) -> tuple[int, bytes]:
-    """The number of bytes that a seal would cover, and those that follow them."""
+    """Return the number of bytes that a checksum would cover, and the bytes that follow them."""
     try:
         with path.open("rb") as file:
             size = max(file.seek(0, os.SEEK_END) - _LENGTH, 0)
@@ -72,10 +72,10 @@ def _ending(path: Path) -> tuple[int, bytes]:
 
 
 def check_file_checksum(path: Path, comm: Comm | None = None) -> bool:
-    """Whether the file has a seal. Raises InputError if it has one, and any byte has changed since."""
+    """Return whether a file has a checksum. Raise InputError if it has one that does not match."""
     size, ending = on_root(comm, lambda: _ending(path)) if comm else _ending(path)
     if not ending.startswith(_MARK):
         return False
-    if _seal_of_file(path, size, comm) != ending:
+    if _checksum_of_file(path, size, comm) != ending:
         raise InputError(f"{path}: cannot be read: it is damaged, since it does not match its checksum.")
     return True

@@ -1,6 +1,6 @@
-"""Compile C for this processor, once, and load it.
+"""Just-in-time compilation of C kernels for the current processor, with a cache on disk.
 
-PyOP2 runs its kernels one node at a time. These loops are vectorised across nodes instead.
+PyOP2 runs its kernels one node at a time. The kernels compiled here are vectorised across nodes instead.
 """
 
 import ctypes
@@ -27,14 +27,14 @@ _NATIVE = {"x86_64": ["-march=native", "-mprefer-vector-width=512"], "aarch64": 
 
 
 def cache_folder() -> Path:
-    """Where compiled kernels are kept: FIRECARDIAC_CACHE_DIR, or else under the user's cache folder."""
+    """Return the folder of compiled kernels: FIRECARDIAC_CACHE_DIR, or else one in the user's cache."""
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "firecardiac" / "kernels"
     return Path(os.environ.get("FIRECARDIAC_CACHE_DIR") or default)
 
 
 @cache
 def _processor() -> str:
-    """Part of the cache key, since a cluster's nodes may share a home folder but not an instruction set."""
+    """Return the CPU's features, since a cluster's nodes may share a cache but not an instruction set."""
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     return next((line for line in lines if line.startswith(("flags", "Features"))), platform.processor())
@@ -42,7 +42,7 @@ def _processor() -> str:
 
 @cache
 def _version(compiler: tuple[str, ...]) -> str:
-    """`cc` may be gcc today and clang tomorrow, after a `module load`."""
+    """Return the compiler's version, since a `module load` can change which compiler `cc` is."""
     try:
         return subprocess.run([*compiler, "--version"], capture_output=True, text=True).stdout
     except OSError:
@@ -54,7 +54,7 @@ def _compiler() -> list[str]:
 
 
 def toolchain() -> tuple[str, ...]:
-    """All that decides a kernel's machine code, apart from its source. It is part of every cache's key."""
+    """Return the compiler, its version and flags, and the CPU's features, for use in every cache key."""
     compiler = tuple(_compiler())
     return (*compiler, _version(compiler), *_fast_flags(), _processor())
 
@@ -64,7 +64,7 @@ def _fast_flags() -> list[str]:
 
 
 def _compile(source: str, compiler: list[str], flags: list[str], target: Path) -> None:
-    """Build beside the target and then link it, so that no other process loads half a library."""
+    """Build in a temporary folder and hard-link the result, so that no process loads a partial library."""
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         Path(folder, "k.c").write_text(source)
@@ -72,7 +72,7 @@ def _compile(source: str, compiler: list[str], flags: list[str], target: Path) -
         for arguments in ([*flags, "-c", "k.c"], ["-shared", "k.o", "-o", "k.so", "-lm"]):
             subprocess.run(compiler + arguments, cwd=folder, check=True, capture_output=True, text=True)
         try:
-            # On NFS, replacing a library that another rank has loaded would pull it from under that rank.
+            # On NFS, replacing a library would invalidate it for any rank that has already loaded it.
             os.link(Path(folder, "k.so"), target)
         except FileExistsError:
             pass
@@ -104,21 +104,25 @@ def _argument(value: Argument) -> ctypes.c_void_p | ctypes.c_double | ctypes.c_l
 
 
 def kernel(source: str, name: str) -> Callable[..., None]:
-    """A C function that takes arrays as pointers, floats as double and integers as long."""
+    """Compile the C function `name` in `source`, and return it as a Python callable.
+
+    Arrays are passed as pointers, floats as double and integers as long.
+    """
     _library(source)  # so that a failure to compile shows now, and not at the first call
     return lambda *values: bound_kernel(source, name, *values)()
 
 
 def bound_kernel(source: str, name: str, *values: Argument) -> Callable[[], None]:
-    """A kernel with its arguments converted once.
+    """Return a C function with its arguments converted and bound once, for repeated calls.
 
-    It holds only the addresses of the arrays, so the caller must keep them alive and change them in place.
+    The result holds only the addresses of the arrays, so the caller must keep them alive and change them in
+    place.
     """
     return _bound(_library(source), name, values)
 
 
 def exact_kernel(source: str, name: str, *values: Argument) -> Callable[[], None]:
-    """A `bound_kernel` that is not optimised. It compiles at once, and keeps to IEEE arithmetic."""
+    """Return a `bound_kernel` without optimisation, which compiles quickly and keeps to IEEE arithmetic."""
     return _bound(_library(source, exact=True), name, values)
 
 
@@ -129,5 +133,5 @@ def _bound(library: ctypes.CDLL, name: str, values: tuple[Argument, ...]) -> Cal
 
 
 def source_beside(module_file: str) -> str:
-    """The text of the .c file that has the same name as a module. Pass the module's `__file__`."""
+    """Return the text of the .c file that has the same name as a module. Pass the module's `__file__`."""
     return Path(module_file).with_suffix(".c").read_text()

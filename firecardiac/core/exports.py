@@ -9,7 +9,7 @@ from typing import Any
 def lazy_exports(
     package: str, names_by_module: Mapping[str, str]
 ) -> tuple[Callable[[str], Any], Callable[[], list[str]], list[str]]:
-    """A package's `__getattr__`, `__dir__` and `__all__`.
+    """Return the `__getattr__`, `__dir__` and `__all__` of a package whose names are imported on first use.
 
     Args:
         package: The package's `__name__`.

@@ -1,4 +1,7 @@
-"""Write files so that a kill at any moment leaves the old one or the new one, whole."""
+"""Atomic file writes, and the reading and writing of arrays in HDF5 files.
+
+If the process is killed during a write, either the old file or the new file remains, complete.
+"""
 
 import io
 import json
@@ -22,17 +25,17 @@ FORMAT = 1
 # Every reader of HDF5 has these filters. A higher level gains little on floating-point numbers.
 GZIP = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
 
-# Whatever JSON can hold, or `plain` can turn into that.
+# Any JSON value, or any value that `plain` can convert to one.
 Json: TypeAlias = Any
 
 
 def hidden_beside(path: Path) -> Path:
-    """Where a file is written until it is whole."""
+    """Return the hidden temporary path to which a file is written until it is complete."""
     return path.with_name(f".{path.name}.partial")
 
 
 def write_atomically(path: Path, content: str | bytes | memoryview, durable: bool = False) -> None:
-    """Write a hidden file beside `path`, then rename it. A `durable` one has reached the disk by then."""
+    """Write to a temporary file and rename it to `path`. If `durable`, sync it to the disk first."""
     partial = hidden_beside(path)
     try:
         with partial.open("wb") as file:
@@ -47,7 +50,7 @@ def write_atomically(path: Path, content: str | bytes | memoryview, durable: boo
 
 
 def plain(value: object) -> Json:
-    """The value in JSON's types, with null for NaN."""
+    """Convert a value to JSON's types: arrays become lists, and NaN and infinities become None."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -60,7 +63,7 @@ def plain(value: object) -> Json:
 
 
 def write_json(path: Path, value: Json) -> None:
-    """Write atomically, indented, with arrays as lists and null for NaN."""
+    """Write indented JSON atomically, with arrays as lists and null for NaN."""
     write_atomically(path, json.dumps(plain(value), indent=2) + "\n")
 
 
@@ -70,7 +73,14 @@ def image(
     checksums: bool = False,
     compressed: bool = False,
 ) -> memoryview:
-    """The bytes of an HDF5 file. `about` is kept as JSON in an attribute. With `checksums`, it is sealed."""
+    """Return the bytes of an HDF5 file that is built in memory.
+
+    Args:
+        arrays: The datasets, by name.
+        about: Metadata, which is stored as JSON in an attribute.
+        checksums: Whether to add a checksum to each dataset, and one for the whole file.
+        compressed: Whether to compress the datasets with gzip.
+    """
     import h5py  # here, since importing a parallel h5py starts MPI
 
     buffer = io.BytesIO()
@@ -83,9 +93,9 @@ def image(
             filters = {"fletcher32": checksums, **(GZIP if compressed else {})}
             file.create_dataset(name, data=values, **(filters if np.ndim(values) else {}))
     if checksums:
-        seal = file_checksum(buffer.getbuffer())
+        checksum = file_checksum(buffer.getbuffer())
         buffer.seek(0, io.SEEK_END)
-        buffer.write(seal)
+        buffer.write(checksum)
     return buffer.getbuffer()
 
 
@@ -96,9 +106,10 @@ def write_arrays(
     durable: bool = False,
     compressed: bool = False,
 ) -> None:
-    """An HDF5 file, built in memory so that a full disk is an ordinary OSError.
+    """Write arrays atomically to an HDF5 file, built in memory so that a full disk is an ordinary OSError.
 
-    `about` is kept as JSON in an attribute. A `durable` file has checksums, and has reached the disk.
+    The metadata `about` is stored as JSON in an attribute. A `durable` file has checksums, and is synced to
+    the disk.
     """
     write_atomically(path, image(arrays, about, durable, compressed), durable)
 
@@ -113,7 +124,7 @@ def check_format(path: Path, found: object) -> None:
 
 @contextmanager
 def opened(path: Path) -> Iterator["h5py.File"]:
-    """An HDF5 file, for this process to read by itself. Any damage is an InputError."""
+    """Open an HDF5 file for serial reading. A damaged or unreadable file raises InputError."""
     import h5py
 
     try:
@@ -125,7 +136,7 @@ def opened(path: Path) -> Iterator["h5py.File"]:
 
 @dataclass(frozen=True)
 class StoredArray:
-    """An array in a file, which is read only as far as it is sliced."""
+    """An array in an HDF5 file, of which only the requested slices are read."""
 
     path: Path
     name: str
@@ -147,14 +158,14 @@ def _contents(path: Path, file: "h5py.File") -> tuple[dict[str, "h5py.Dataset"],
 
 
 def read_arrays(path: Path, only: str | None = None) -> tuple[dict[str, np.ndarray], dict[str, Json]]:
-    """The arrays whose names begin with `only`, or all of them, and what was written about them."""
+    """Return an HDF5 file's arrays and its metadata. With `only`, read just the names with that prefix."""
     with opened(path) as file:
         datasets, about = _contents(path, file)
         return {name: item[()] for name, item in datasets.items() if name.startswith(only or "")}, about
 
 
 def list_arrays(path: Path) -> tuple[dict[str, StoredArray], dict[str, Json]]:
-    """As `read_arrays`, but with no values read yet."""
+    """Return an HDF5 file's arrays as StoredArrays, without reading their values, and its metadata."""
     with opened(path) as file:
         datasets, about = _contents(path, file)
         return {name: StoredArray(path, name, item.shape) for name, item in datasets.items()}, about

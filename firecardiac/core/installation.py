@@ -1,4 +1,4 @@
-"""Whether the libraries that are installed are ones that this release can use."""
+"""Checks that the installed Firedrake, PETSc, h5py and Gmsh are usable by this release."""
 
 import os
 from functools import cache
@@ -42,7 +42,7 @@ def check_firedrake() -> None:
 
 
 def check_parallel_h5py(ranks: int) -> None:
-    """Raise InputError if several ranks could not write one file."""
+    """Raise InputError if there are several ranks and h5py was built without MPI support."""
     import h5py
 
     if ranks > 1 and not h5py.get_config().mpi:
@@ -54,7 +54,7 @@ def check_parallel_h5py(ranks: int) -> None:
 
 
 def import_gmsh() -> ModuleType:
-    """Gmsh, or an InputError that says what is missing."""
+    """Import and return the gmsh module, or raise an InputError that says what is missing."""
     try:
         import gmsh
     except ImportError:

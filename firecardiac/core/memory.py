@@ -1,4 +1,4 @@
-"""Refuse at once what cannot fit in memory."""
+"""Checks that refuse a problem early if it cannot fit in memory."""
 
 import os
 from pathlib import Path
@@ -7,7 +7,7 @@ from firecardiac.errors import InputError
 
 
 def memory_bytes() -> float:
-    """This machine's memory, or its container's share. FIRECARDIAC_MEMORY_GIB overrides it."""
+    """Return the memory of this machine or its container, in bytes. FIRECARDIAC_MEMORY_GIB overrides it."""
     if override := os.environ.get("FIRECARDIAC_MEMORY_GIB"):
         try:
             return float(override) * 2**30
@@ -20,7 +20,14 @@ def memory_bytes() -> float:
 
 
 def check_memory(needed: float, what: str, advice: str = "", machines: int = 1) -> None:
-    """Raise an InputError if `what` needs more bytes than there are on so many machines like this one."""
+    """Raise InputError if a task needs more memory than is available.
+
+    Args:
+        needed: The estimated memory, in bytes.
+        what: The task, as the subject of the message.
+        advice: A sentence to append to the message.
+        machines: The number of machines like this one that share the task.
+    """
     available = machines * memory_bytes()
     if needed > available:
         message = (

@@ -24,19 +24,19 @@ else:
 
 T = TypeVar("T")
 
-# The seconds that a rank which has failed waits to hear that the others have too.
+# How long a failed rank waits to hear whether the others have failed too, in seconds.
 PATIENCE = 8.0
 _FAILURE_TAG = 31_001
-_VERDICT_TAG = 31_002
-# How the names begin of the variables that tie a process to one start of MPI. A user's settings have others.
-_OF_ONE_LAUNCH = re.compile(
+_ACKNOWLEDGEMENT_TAG = 31_002
+# Matches the environment variables that tie a process to one MPI launch, but not the user's own settings.
+_LAUNCH_VARIABLES = re.compile(
     r"PMI_|PMIX_(?!MCA_)|PMIX_MCA_(gds|ptl)$|PRTE_LAUNCHED|ORTE_|HYDI_|OMPI_(?!MCA_|ALLOW_|CC|CXX|FC|\w*FLAGS)"
     r"|OMPI_MCA_(ess|pmix|initial_wdir|num_procs|shmem_RUNTIME|orte_(?!base_help|tmpdir_base|abort|keep))"
 )
 
 
 def launcher_rank() -> int:
-    """This process's rank according to its launcher, for use before MPI starts."""
+    """Return this process's rank from the launcher's environment variables, for use before MPI starts."""
     for name in ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK"):
         if name in os.environ:
             return int(os.environ[name])
@@ -44,15 +44,15 @@ def launcher_rank() -> int:
 
 
 def launch_environment() -> dict[str, str]:
-    """The environment for a process that will start MPI afresh.
+    """Return the environment for a child process that will start its own MPI.
 
-    Open MPI's launcher exits without a word if it inherits the variables of an MPI that has started already.
+    Open MPI's launcher exits silently if it inherits the variables of an MPI job that is already running.
     """
-    return {name: value for name, value in os.environ.items() if not _OF_ONE_LAUNCH.match(name)}
+    return {name: value for name, value in os.environ.items() if not _LAUNCH_VARIABLES.match(name)}
 
 
 def world() -> Comm:
-    """The communicator of all ranks. The first call imports Firedrake, and so starts MPI."""
+    """Return COMM_WORLD. The first call imports Firedrake, and so starts MPI."""
     check_firedrake()
     from firedrake import COMM_WORLD
 
@@ -60,23 +60,26 @@ def world() -> Comm:
 
 
 def started_world() -> Comm | None:
-    """The communicator of all ranks if MPI is running. It never starts it."""
+    """Return COMM_WORLD if MPI is running, or else None. This never starts MPI."""
     mpi = sys.modules.get("mpi4py.MPI")
     return mpi.COMM_WORLD if mpi and mpi.Is_initialized() and not mpi.Is_finalized() else None
 
 
 def for_large_messages(comm: Comm) -> Comm:
-    """The same ranks, for gathers and broadcasts of objects that may pass MPI's limit of 2 GiB."""
+    """Wrap a communicator so that it can gather and broadcast objects beyond MPI's limit of 2 GiB."""
     from mpi4py.util import pkl5
 
     return pkl5.Intracomm(comm) if comm.size > 1 else comm
 
 
 def failures_of_all(comm: Comm, message: str) -> list[str] | None:
-    """Called by each rank that has failed. None if some rank has not called it within PATIENCE.
+    """Find out whether every rank has failed, and collect their messages. Each failed rank calls this.
 
-    Otherwise every rank's message on rank 0, and the caller's own elsewhere. It uses no collective, since the
-    ranks that have not failed may be inside one.
+    It uses no collective operation, since the ranks that have not failed may be inside one.
+
+    Returns:
+        None if some rank does not call it within PATIENCE seconds. Otherwise all the messages on rank 0, and
+        the caller's own message on the other ranks.
     """
     deadline = time.monotonic() + PATIENCE
 
@@ -88,12 +91,12 @@ def failures_of_all(comm: Comm, message: str) -> list[str] | None:
         return True
 
     if comm.rank > 0:
-        # Short, so that it is sent whether or not rank 0 listens.
+        # Keep the message short, so that MPI sends it eagerly even if rank 0 is not receiving.
         request = comm.isend(message[:800], 0, _FAILURE_TAG)
-        # Rank 0 gives up first, so that it speaks for all who have told it.
-        if not arrives(0, _VERDICT_TAG, grace=2.0):
+        # Wait longer than rank 0, so that it reports for all the ranks that it has heard from.
+        if not arrives(0, _ACKNOWLEDGEMENT_TAG, grace=2.0):
             return None
-        comm.recv(source=0, tag=_VERDICT_TAG)
+        comm.recv(source=0, tag=_ACKNOWLEDGEMENT_TAG)
         request.wait()
         return [message]
     messages = [message]
@@ -103,7 +106,7 @@ def failures_of_all(comm: Comm, message: str) -> list[str] | None:
         theirs = comm.recv(source=rank, tag=_FAILURE_TAG)
         messages.append(message if message.startswith(theirs) else theirs)
     for rank in range(1, comm.size):
-        comm.send(None, rank, _VERDICT_TAG)
+        comm.send(None, rank, _ACKNOWLEDGEMENT_TAG)
     return messages
 
 
@@ -118,7 +121,7 @@ def _attempt(work: Callable[[], T]) -> tuple[T | None, FirecardiacError | None]:
 
 
 def on_root(comm: Comm, work: Callable[[], T]) -> T:
-    """Do the work on rank 0, and give every rank its result or its failure."""
+    """Call `work` on rank 0, and return its result or raise its error on every rank."""
     result, failure = _attempt(work) if comm.rank == 0 else (None, None)
     if comm.size > 1:
         result, failure = for_large_messages(comm).bcast((result, failure))
@@ -128,7 +131,7 @@ def on_root(comm: Comm, work: Callable[[], T]) -> T:
 
 
 def together(comm: Comm, work: Callable[[], T]) -> T:
-    """Do the work on every rank, each for its own result. If any fails, all raise the first failure."""
+    """Call `work` on every rank and return the local result. If any rank fails, all raise the first error."""
     result, own_failure = _attempt(work)
     for failure in comm.allgather(own_failure):
         if failure is not None:
@@ -137,17 +140,17 @@ def together(comm: Comm, work: Callable[[], T]) -> T:
 
 
 def largest(comm: Comm, value: float) -> float:
-    """The maximum of each rank's value, on every rank."""
+    """Return the maximum of `value` over all ranks, on every rank."""
     return max(comm.allgather(value)) if comm.size > 1 else value
 
 
 def peak_memory_mib(comm: Comm) -> float:
-    """Peak resident memory, summed over ranks."""
+    """Return the sum over all ranks of the peak resident memory, in MiB."""
     return comm.allreduce(_peak_mib())
 
 
 def largest_peak_mib(comm: Comm) -> float:
-    """The peak resident memory of the rank that has needed most."""
+    """Return the maximum over all ranks of the peak resident memory, in MiB."""
     return largest(comm, _peak_mib())
 
 
@@ -157,7 +160,7 @@ def _peak_mib() -> float:
 
 
 def _memory_mib(field: str) -> float:
-    """A field of /proc/self/status, which is in KiB. Without /proc, the peak so far has to do."""
+    """Return a field of /proc/self/status in MiB. Without /proc, return the peak memory so far."""
     try:
         lines = Path("/proc/self/status").read_text().splitlines()
     except OSError:
@@ -166,16 +169,19 @@ def _memory_mib(field: str) -> float:
 
 
 def resident_mib() -> float:
-    """This process's memory now."""
+    """Return the current resident memory of this process, in MiB."""
     return _memory_mib("VmRSS")
 
 
 class MemoryWatch:
-    """The most memory that was added since it was made, summed over ranks. Only Linux can reset the peak."""
+    """A measurement of the peak growth in resident memory since this object was created.
+
+    The peak can be reset only on Linux. Elsewhere an earlier, higher peak hides the growth.
+    """
 
     def __init__(self, comm: Comm) -> None:
         self._comm = comm
-        # Freed memory is handed back first, or its reuse would not show as growth.
+        # Return freed memory to the system first, or its reuse would not show as growth.
         gc.collect()
         with suppress(OSError, AttributeError):
             ctypes.CDLL(None).malloc_trim(0)
@@ -183,5 +189,5 @@ class MemoryWatch:
         self._start = resident_mib()
 
     def added_mib(self) -> float:
-        """Each rank's peak resident memory less what it began with, summed. Every rank must call it."""
+        """Return the peak resident memory minus the initial memory, summed over ranks, in MiB. Collective."""
         return self._comm.allreduce(_memory_mib("VmHWM") - self._start)

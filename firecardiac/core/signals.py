@@ -1,4 +1,4 @@
-"""Requests to stop a run early: by a signal, or by the wall clock."""
+"""Graceful early termination of a run, on a signal or at a wall-time limit."""
 
 import os
 import re
@@ -12,15 +12,20 @@ from firecardiac.core.parallel import Comm, launcher_rank
 from firecardiac.errors import InputError, Stopped
 
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
-# The seconds that SIGTERM waits. Once there are steps, it also allows for three of the longest so far.
+# The grace period after SIGTERM during set-up, in seconds.
 _GRACE_IN_SET_UP = 1.0
+# The grace period during time stepping, in seconds. Three times the longest step so far is added to it.
 _GRACE_IN_A_STEP = 20.0
 # What signal.getsignal returns. None stands for a handler that was not set from Python.
 _Handler = Callable[[int, FrameType | None], object] | int | None
 
 
 def seconds_in(duration: str | float) -> float:
-    """From seconds, a number with s, m, h or d, or Slurm's MM:SS, HH:MM:SS, D-HH, D-HH:MM and D-HH:MM:SS."""
+    """Convert a duration to seconds.
+
+    The duration is a number of seconds, a number followed by s, m, h or d, or one of Slurm's formats: MM:SS,
+    HH:MM:SS, D-HH, D-HH:MM and D-HH:MM:SS.
+    """
     text = str(duration).strip()
     if found := re.fullmatch(r"(\d+\.?\d*)\s*([smhd]?)", text):
         return float(found[1]) * {"m": 60, "h": 3600, "d": 86400}.get(found[2], 1)
@@ -31,11 +36,14 @@ def seconds_in(duration: str | float) -> float:
 
 
 class StopRequests:
-    """While in use, a signal only leaves a note, which the time loop reads between steps.
+    """A context manager that records termination signals, for the time loop to act on between steps.
 
-    `wall_time` is in seconds from when this is made. Ctrl-C interrupts a set-up at once, as does a second one
-    later. If no loop has read SIGTERM within `grace` seconds, the process exits with status 75. That is safe,
-    as is any kill.
+    Ctrl-C interrupts immediately during set-up, and a second Ctrl-C does so during time stepping.
+
+    Args:
+        wall_time: The wall-time limit in seconds from the creation of this object, or None.
+        grace: If the time loop has not acted on SIGTERM within this many seconds, the process exits with
+            status 75. That is safe for the output files, as any kill is.
     """
 
     def __init__(self, wall_time: float | None = None, grace: float = _GRACE_IN_SET_UP) -> None:
@@ -45,14 +53,14 @@ class StopRequests:
         self._signal = ""
         self._previous: dict[signal.Signals, _Handler] = {}
         self._grace = grace
-        self._is_obeyed = threading.Event()
+        self._is_handled = threading.Event()
         self._watchdog: threading.Thread | None = None
 
     def __enter__(self) -> "StopRequests":
         self._previous = {number: signal.getsignal(number) for number in _SIGNALS}
         self.listen()
         if threading.current_thread() is threading.main_thread():
-            # A handler has to wait for compiled code to return. This pipe is told at once.
+            # A Python handler runs only after compiled code returns, but this pipe is written at once.
             self._reading, self._writing = os.pipe()
             os.set_blocking(self._writing, False)
             self._previous_pipe = signal.set_wakeup_fd(self._writing, warn_on_full_buffer=False)
@@ -63,7 +71,7 @@ class StopRequests:
     def __exit__(self, *failure: object) -> None:
         if self._watchdog:
             signal.set_wakeup_fd(self._previous_pipe)
-            self._is_obeyed.set()
+            self._is_handled.set()
             os.write(self._writing, bytes([signal.SIGTERM]))
             self._watchdog.join()
             os.close(self._reading)
@@ -75,23 +83,23 @@ class StopRequests:
         while os.read(self._reading, 1)[0] != signal.SIGTERM:
             pass
         received = monotonic()
-        while not self._is_obeyed.wait(0.05):
+        while not self._is_handled.wait(0.05):
             if monotonic() - received > self._grace:
                 if launcher_rank() == 0:
-                    os.write(2, b"stopped by SIGTERM. All up to the last checkpoint, if any, is kept.\n")
+                    os.write(2, b"stopped by SIGTERM. Results up to the last checkpoint, if any, are kept.\n")
                 os._exit(Stopped.exit_status)
 
     @property
     def signal_name(self) -> str:
-        """That of the latest signal to reach this process, if any."""
+        """The name of the latest signal that this process received, or "" if there was none."""
         return self._signal
 
     def begin_stepping(self) -> None:
-        """From now on there is work worth saving, so SIGTERM waits for the end of a step."""
+        """Lengthen the grace period, so that SIGTERM waits for the end of a step and a checkpoint."""
         self._grace = max(self._grace, _GRACE_IN_A_STEP)
 
     def listen(self) -> None:
-        """Take over SIGTERM, SIGUSR1 and SIGINT, which only the main thread can do.
+        """Install the handlers of SIGTERM, SIGUSR1 and SIGINT. This has no effect outside the main thread.
 
         Call it again after MPI and PETSc have started, since they may set handlers of their own.
         """
@@ -105,7 +113,10 @@ class StopRequests:
         self._signal = signal.Signals(number).name
 
     def reason(self, comm: Comm) -> str:
-        """Why to stop now, or "". The ranks agree. The wall clock allows for a step as long as the last."""
+        """Return the reason to stop now, or "" to continue. Collective, with the same result on every rank.
+
+        The wall-time limit counts as reached if another step as long as the last would reach it.
+        """
         now = monotonic()
         step = now - (self._asked or now)
         self._asked = now
@@ -117,5 +128,5 @@ class StopRequests:
         # Any reason sorts after "", so one rank's is enough.
         reason = max(comm.allgather(mine))
         if reason:
-            self._is_obeyed.set()
+            self._is_handled.set()
         return reason

@@ -1,4 +1,4 @@
-"""The one declaration of what a simulation holds. Rollback, checkpoints, probes and fields all walk it."""
+"""The declaration of a simulation's variables, for rollback, checkpoints, probes and field output."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -12,7 +12,7 @@ import numpy as np
 from firecardiac.core.distributed_arrays import DistributedArray
 from firecardiac.errors import InputError
 
-# What results hold besides the variables.
+# The names that the results use for quantities other than variables.
 _RESERVED = "time fibre sheet helix_angle activation_time last_activation_time apd90 activations"
 # Quantities with a column for each cavity or electrode, named QUANTITY:NAME.
 _RESERVED_FOR_EACH = ("volume", "ecg")
@@ -20,44 +20,44 @@ _RESERVED_FOR_EACH = ("volume", "ecg")
 # An array over this rank's part of a mesh, or plain data of the kinds that JSON holds.
 Value: TypeAlias = Any
 Snapshot: TypeAlias = dict[str, Value]
-# Points, each as a cell of the MeshData, or -1 if this rank has not got it, and weights on its vertices.
+# Located points. Each is a cell of the MeshData, or -1 if it is not on this rank, and barycentric weights.
 Located: TypeAlias = Sequence[tuple[int, np.ndarray]]
 
 
 class Place(Protocol):
-    """Where a variable lives, and so how its values are spread over the ranks. Its methods are collective."""
+    """The location of a variable's values, and so their distribution over ranks. Methods are collective."""
 
     def stored(self, values: Value) -> Value:
-        """The values in a form that does not depend on the ranks: a Slab, if they lie on a mesh."""
+        """Convert local values to a partition-independent form: a DistributedArray if they are on a mesh."""
 
     def local(self, stored: Value) -> Value:
-        """This rank's values, out of the whole of what `stored` gave on any number of ranks."""
+        """Return this rank's values from a whole stored value, which any number of ranks may have written."""
 
 
 @runtime_checkable
 class MeshPlace(Place, Protocol):
-    """A place on a mesh, whose variables can be probed and drawn."""
+    """A location on a mesh, such as its nodes or cells, whose variables can be probed and output."""
 
     @property
     def group(self) -> str:
-        """The HDF5 group of its fields in a frame, which tells their mesh and whether they are in cells."""
+        """The HDF5 group of the fields in an output frame, which identifies their mesh and nodes or cells."""
 
     def field(self, values: np.ndarray) -> DistributedArray:
-        """A value for each node or cell of that mesh."""
+        """Convert local values to an output field, with a value for each node or cell of the mesh."""
 
     def probe(self, points: Located) -> Callable[[np.ndarray], np.ndarray]:
-        """A collective function from this rank's values to those at the points."""
+        """Return a collective function that evaluates a variable at `points`, given this rank's values."""
 
 
 class Shared:
-    """The place of a value that is the same on every rank."""
+    """The location of a value that is replicated on every rank."""
 
     def stored(self, values: Value) -> Value:
-        """The value itself."""
+        """Return the value unchanged."""
         return values
 
     def local(self, stored: Value) -> Value:
-        """The value itself, read if it is an array in a file."""
+        """Return the stored value, reading it first if it is an array in a file."""
         return stored[...] if hasattr(stored, "shape") else stored
 
 
@@ -66,13 +66,20 @@ SHARED = Shared()
 
 @dataclass(frozen=True)
 class Variable:
-    """Something that a `part` of the simulation holds.
+    """A state variable or an output quantity of one component of the simulation.
 
-    With a `write` it is state: checkpoints keep it, and a repeated step rolls it back. Without one it is
-    derived from the state. `read` gives values that later steps do not change.
-
-    One that is `shown` on a mesh goes into frames and probes, a vector under the names of its `components`.
-    One that is shown and shared is a column of the history, or a column for each key if it is a mapping.
+    Attributes:
+        part: The name of the component, such as "mechanics".
+        name: The name of the variable.
+        unit: The unit of its values.
+        place: The location of its values: on a mesh, or SHARED by all ranks.
+        read: Returns this rank's values, which later steps must not modify.
+        write: Sets the values. A variable with `write` is state: it is saved in checkpoints, and rolled back
+            when a step is repeated. One without is derived from the state.
+        shown: Whether it is output. A variable on a mesh goes into frames and probes. A shared variable is a
+            column of the history, or a column for each key if it is a mapping.
+        tally: Whether it is a counter of work or events, which is saved in checkpoints but not rolled back.
+        components: The output names of a vector's components.
     """
 
     part: str
@@ -82,18 +89,17 @@ class Variable:
     read: Callable[[], Value]
     write: Callable[[Value], None] | None = None
     shown: bool = False
-    # A tally of work or of events is kept in checkpoints, but is not rolled back: the work was done.
     tally: bool = False
     components: Sequence[str] = ()
 
     @property
     def key(self) -> str:
-        """PART/NAME, under which it is stored."""
+        """The key under which the variable is stored, as PART/NAME."""
         return f"{self.part}/{self.name}"
 
     @property
     def is_a_field(self) -> bool:
-        """Whether it is shown on a mesh."""
+        """Whether the variable is output as a field on a mesh."""
         return self.shown and isinstance(self.place, MeshPlace)
 
 
@@ -107,7 +113,11 @@ def attribute(
     shown: bool = False,
     tally: bool = False,
 ) -> Variable:
-    """The state that an object holds in its attribute of that name. A property has to copy for itself."""
+    """Return a state variable that reads and writes the attribute `name` of `owner`.
+
+    A plain attribute is copied when it is read or written. A property must make its own copies. The other
+    arguments are as for `Variable`.
+    """
     is_property = isinstance(getattr(type(owner), name, None), property)
 
     def read() -> Value:
@@ -132,7 +142,7 @@ def attribute(
 
 
 def check_distinct(variables: Sequence[Variable]) -> None:
-    """Raise InputError if two variables would have one name in the results."""
+    """Raise InputError if two quantities would have the same name in the results."""
     names = _RESERVED.split()
     for variable in variables:
         if variable.shown:
@@ -144,7 +154,10 @@ def check_distinct(variables: Sequence[Variable]) -> None:
 
 
 class BuiltFrom:
-    """An object that is compiled from some of its attributes. So it raises if one is replaced."""
+    """A base class that raises InputError if an attribute listed in `_built_from` is replaced.
+
+    Forms and kernels are compiled from those attributes, so a new value would be silently ignored.
+    """
 
     _built_from: tuple[str, ...] = ()
 
@@ -159,30 +172,30 @@ class BuiltFrom:
 
 
 class Stateful(BuiltFrom, ABC):
-    """A part of a simulation. It declares its `variables`, and gets the rest."""
+    """A component of a simulation that declares its `variables`, and inherits snapshots and rollback."""
 
     part: str
 
     @abstractmethod
     def variables(self) -> list[Variable]:
-        """All that it holds from one step to the next, and all that it shows."""
+        """Return the component's state variables and output variables."""
 
     def restored(self) -> None:
-        """Called once its variables have been written from outside, to bring up to date what follows them."""
+        """Update derived data after the variables were set from a snapshot or a checkpoint."""
 
     def snapshot(self) -> Snapshot:
-        """A copy of this rank's state between steps, for `roll_back`."""
+        """Return a copy of this rank's state between steps, for `roll_back`."""
         return {name: variable.read() for name, variable in self._rolled_back()}
 
     def roll_back(self, state: Mapping[str, Value]) -> None:
-        """Return to a `snapshot`."""
+        """Restore the state from a `snapshot`."""
         for name, variable in self._rolled_back():
             assert variable.write
             variable.write(state[name])
         self.restored()
 
     def _rolled_back(self) -> list[tuple[str, Variable]]:
-        """Each with its name in a snapshot. Variables that have one key always have one value."""
+        """Return the variables to roll back, by snapshot name. Variables that share a key share a value."""
         return [
             (variable.key.removeprefix(f"{self.part}/"), variable)
             for variable in self.variables()

@@ -1,4 +1,4 @@
-"""Run a function in a copy of this process, so that a crash in compiled code loses nothing else."""
+"""Isolation of a function in a forked process, so that a crash in compiled code does not end the program."""
 
 import os
 import pickle
@@ -14,13 +14,17 @@ _FATAL_SIGNALS = (signal.SIGSEGV, signal.SIGBUS, signal.SIGFPE, signal.SIGILL, s
 
 
 class Crash(Exception):
-    """The copy ended without a result. The message says how."""
+    """The failure of a forked process to return a result. The message says how it ended."""
 
 
 def isolated(function: Callable[[], T]) -> T:
-    """The function's result, which must be picklable. Nothing else that it does reaches this process.
+    """Call a function in a forked process, and return its result, which must be picklable.
 
-    The copy cannot talk to other MPI ranks, so use it on one rank only.
+    Changes that the function makes in memory do not reach this process. The child cannot communicate with
+    other MPI ranks, so call this on one rank only.
+
+    Raises:
+        Crash: The function raised an exception, or the child process died.
     """
     sys.stdout.flush()
     sys.stderr.flush()

@@ -1,4 +1,4 @@
-"""The one place where typed text files are decoded."""
+"""Decoding of the text files that users write, and small text utilities."""
 
 import codecs
 from pathlib import Path
@@ -18,7 +18,7 @@ _MARKS = (
 
 
 def encoding_of(raw: bytes) -> str:
-    """The codec of a text: by its byte-order mark, or else UTF-16 if it looks so, or else UTF-8."""
+    """Detect a text's encoding from its byte-order mark. Without one, choose between UTF-16 and UTF-8."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
@@ -30,7 +30,7 @@ def encoding_of(raw: bytes) -> str:
 
 
 def read_text(path: Path, fallback: str | None = None) -> str:
-    """The file's text with Unix line ends, in whatever Unicode encoding it has, or else in the `fallback`."""
+    """Return a file's text with Unix line endings, decoded as Unicode or else in the `fallback` encoding."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -51,7 +51,7 @@ def read_text(path: Path, fallback: str | None = None) -> str:
 
 
 def check_nesting(value: object, depth: int = 0) -> None:
-    """Refuse lists and tables nested beyond MAX_NESTING, before they exhaust the stack of what reads them."""
+    """Raise InputError for lists and tables nested beyond MAX_NESTING, which could overflow the stack."""
     if depth > MAX_NESTING:
         raise InputError(f"nested more than {MAX_NESTING} levels deep.")
     if isinstance(value, dict | list):
@@ -61,6 +61,6 @@ def check_nesting(value: object, depth: int = 0) -> None:
 
 
 def aligned(rows: list[list[str]]) -> list[str]:
-    """A table's lines, with its columns padded to one width."""
+    """Return the lines of a table, with the entries of each column padded to the same width."""
     widths = [max(map(len, column)) for column in zip(*rows)]
     return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]

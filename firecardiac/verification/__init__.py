@@ -1,1 +1,1 @@
-"""Problems with known answers."""
+"""Verification problems: analytic solutions, manufactured solutions and published benchmarks."""

@@ -1,4 +1,4 @@
-"""Benchmark 1 of Aróstica et al. (2025): the viscoelastic dynamics of one ventricle, in mm, ms and kPa."""
+"""Benchmark 1 of Aróstica et al. (2025): the viscoelastic dynamics of a left ventricle, in mm, ms and kPa."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -25,13 +25,13 @@ from firecardiac.output.recording.progress import Reporter
 from firecardiac.verification.checks import Check
 from firecardiac.verification.land import spheroid_coordinates
 
-# This gives about the 17,625 cells of the benchmark's own mesh. The answer depends on it, since springs along
-# the normals of flat facets resist sliding.
+# The mesh spacing in mm, which gives about the 17,625 cells of the benchmark's own mesh. The solution depends
+# on it, since springs along the normals of flat facets resist sliding.
 SPACING = 4.0
-# The short and long radii of the wall's two spheroids.
+# The short and long semi-axes of the endocardial and epicardial spheroids, in mm.
 ENDO = np.array([25.0, 90.0])
 EPI = np.array([35.0, 97.0])
-# The benchmark's p0 and p1, along our axes.
+# The benchmark's points p0 and p1, in our axes, in mm.
 POINTS = ([30.0, 0.0, 25.0], [30.0, 0.0, 0.0])
 # Our long axis is z and the benchmark's is x, so its (x, y, z) are our (z, x, y).
 THEIR_AXES = [2, 0, 1]
@@ -42,7 +42,7 @@ def _rising(t: float, since: float) -> float:
 
 
 def _switch(t: float, start: float, end: float) -> float:
-    """5 between two times and −30 outside them, in 1/s."""
+    """Return the benchmark's activation function a(t) in 1/s: 5 between two times, and −30 outside them."""
     return 35 * _rising(t, start) * (1 - _rising(t, end)) - 30
 
 
@@ -52,7 +52,12 @@ def _from_rest(rate: Callable[[float, float], float]) -> Table:
 
 
 def tension_curve(start: float, end: float) -> Table:
-    """τ in kPa at each ms to 1000, where τ' = −|a| τ + 150 a₊. The rate a switches at these times, in s."""
+    """Return the benchmark's active tension τ in kPa, tabulated at each ms up to 1000 ms.
+
+        τ' = −|a| τ + 150 a₊
+
+    The activation function a is positive between the times `start` and `end`, which are in s.
+    """
 
     def rate(t: float, tension: float) -> float:
         a = _switch(t, start, end)
@@ -62,9 +67,11 @@ def tension_curve(start: float, end: float) -> Table:
 
 
 def pressure_curve(alpha_pre: float, alpha_mid: float, sigma_pre: float, sigma_mid: float) -> Table:
-    """p in kPa at each ms to 1000, where p' = −|b| p + σ_mid b₊ + σ_pre g, with t in s.
+    """Return the benchmark's cavity pressure p in kPa, tabulated at each ms up to 1000 ms.
 
-    g falls from 1 to 0 at the start of diastole, and b = a + α_pre g + α_mid.
+        p' = −|b| p + σ_mid b₊ + σ_pre g,     b = a + α_pre g + α_mid
+
+    Time is in s. a is the activation function, and g falls from 1 to 0 at the start of diastole.
     """
 
     def rate(t: float, pressure: float) -> float:
@@ -76,19 +83,19 @@ def pressure_curve(alpha_pre: float, alpha_mid: float, sigma_pre: float, sigma_m
 
 
 def drivers() -> tuple[Table, Table]:
-    """Benchmark 1's active tension and cavity pressure."""
+    """Return the active tension and the cavity pressure of benchmark 1, in kPa."""
     return tension_curve(0.16, 0.484), pressure_curve(5, 1, 7, 16)
 
 
 class _Fibres:
-    """A helix from −60° on the endocardium to 60° on the epicardium."""
+    """Fibres whose helix angle goes from −60° on the endocardium to 60° on the epicardium."""
 
     def __init__(self, domain: Domain) -> None:
         self._mesh = domain.data
         self._depth = wall_depth(domain)
 
     def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
-        """The fibre and the sheet at points in these cells, each of shape (points, 3)."""
+        """Return the fibre and sheet directions at points in these cells, each of shape (points, 3)."""
         _, around, along = spheroid_coordinates(points, ENDO, EPI)
         along = -along  # the benchmark's code takes μ in [0, π], so its e_μ points to the apex
         depth = at_points(self._mesh, self._depth, cells, points)
@@ -98,7 +105,7 @@ class _Fibres:
 
 
 def benchmark_model(pressures: Sequence[Pressure], base_stiffness: float) -> MechanicsModel:
-    """The tissue and supports of both benchmarks. The base's stiffness is in kPa/mm."""
+    """Return the material and boundary conditions of both benchmarks. `base_stiffness` is in kPa/mm."""
     material = HolzapfelOgden(
         a=0.059,
         b=8.023,
@@ -131,7 +138,10 @@ def benchmark_model(pressures: Sequence[Pressure], base_stiffness: float) -> Mec
 
 
 def displacements(spacing: float = SPACING, end: int = 1000) -> np.ndarray:
-    """Shape (end + 1, 6). At each ms from 0: the two points' displacements in mm, on the benchmark's axes."""
+    """Run benchmark 1 to `end` ms, and return the displacements of its two points in mm.
+
+    The shape is (end + 1, 6), with a row for each ms from 0. The components are in the benchmark's axes.
+    """
     mesh = revolved_wall(spacing, [*ENDO], [*EPI], endo_top=90 * 5 / 17, epi_top=97 * 5 / 20)
     domain = Domain(mesh)
     tension, pressure = drivers()
@@ -143,7 +153,10 @@ def displacements(spacing: float = SPACING, end: int = 1000) -> np.ndarray:
 def traced(
     mechanics: Mechanics, tension: Table, points: Sequence[Sequence[float]], times: range
 ) -> np.ndarray:
-    """Shape (times + 1, points, 3): the points' displacements in mm, at rest and after each step."""
+    """Advance the mechanics through `times` in ms, and return the displacements of `points` in mm.
+
+    The shape is (times + 1, points, 3). The first row is the state at rest.
+    """
     domain = mechanics.domain
     probes = PointValues(domain, [locate(domain.data, point) for point in points])
     reporter = Reporter(silent=domain.comm.rank > 0, to_stderr=True)
@@ -158,7 +171,10 @@ def traced(
 
 
 def read_reference(path: Path, points: int = 2) -> np.ndarray:
-    """The groups' results, from s and m to ms and mm. Each row has t, the means and the deviations."""
+    """Read the participating groups' results from a CSV file, and convert them from s and m to ms and mm.
+
+    Each row has the time, the mean displacements and their standard deviations.
+    """
     try:
         table = np.loadtxt(read_text(path).splitlines(), delimiter=",", ndmin=2)
     except ValueError as error:
@@ -172,9 +188,14 @@ def read_reference(path: Path, points: int = 2) -> np.ndarray:
 
 
 def compared(computed: np.ndarray, reference: np.ndarray, dt: float = 1.0) -> list[Check]:
-    """Each component of `displacements` at its worst moment, against the table of `read_reference`.
+    """Compare each displacement component with the reference, at the time of its worst agreement.
 
-    The band is two deviations, or 2% of the point's peak displacement if that is wider. Rows are dt ms apart.
+    The tolerance is two standard deviations, or 2% of the point's peak displacement if that is larger.
+
+    Args:
+        computed: The displacements in mm, as `displacements` returns them.
+        reference: The table from `read_reference`.
+        dt: The time between the rows of `computed`, in ms.
     """
     times = reference[:, 0]
     means, deviations = np.split(reference[:, 1:], 2, axis=1)
@@ -191,6 +212,9 @@ def compared(computed: np.ndarray, reference: np.ndarray, dt: float = 1.0) -> li
 
 
 def arostica(reference: Path) -> list[Check]:
-    """Run the whole beat, and compare it with the groups' CSV file, which is read first in case it is bad."""
+    """Run benchmark 1 for a whole beat, and compare it with the participating groups' CSV file.
+
+    The file is read first, so that a mistake in it is reported before the long solve.
+    """
     table = read_reference(reference)
     return compared(displacements(), table)

@@ -1,4 +1,4 @@
-"""Benchmark 2 of Aróstica et al. (2025): the dynamics of two ventricles, on the benchmark's own mesh."""
+"""Benchmark 2 of Aróstica et al. (2025): biventricular dynamics, on the benchmark's own mesh."""
 
 from pathlib import Path
 
@@ -23,15 +23,15 @@ from firecardiac.verification.checks import Check
 
 POINTS = ([25.0, 30.0, 0.0], [0.0, 30.0, 0.0], [25.0, 0.0, 72.0])
 FIBRE_FILE = "fibers_biv.vtk"
-# In ms. The groups' results are 10 ms apart, and generalised-α is of second order.
+# The time step in ms. The reference results are 10 ms apart, and generalised-α is second-order accurate.
 STEP = 5
 _BOUNDARIES = {"base": 10, "rv": 20, "lv": 30, "epi": 40}
 
 
 def ventricles(mesh: Path, solver: str = "auto") -> Mechanics:
-    """The benchmark's problem, from its XDMF file in metres and the fibres beside that."""
+    """Build the benchmark's problem from its XDMF mesh in metres, and FIBRE_FILE in the same folder."""
     source = {"file": str(mesh), "unit": "m", "boundaries": _BOUNDARIES}
-    # They turn by 120° across walls that are one cell thick.
+    # Keep the file's signs, since the fibres rotate by 120° across walls that are one cell thick.
     fibres = {"file": str(mesh.with_name(FIBRE_FILE)), "field": "f0", "sheet_field": "s0", "keep_signs": True}
     case = load_case(
         {"mesh": source, "fibres": fibres, "time": {"end": 1000}, "mechanics": {"activation": "none"}}
@@ -43,11 +43,17 @@ def ventricles(mesh: Path, solver: str = "auto") -> Mechanics:
 
 
 def displacements(mechanics: Mechanics, end: int = 1000) -> np.ndarray:
-    """Shape (steps + 1, 9): the three points' displacements in mm, every STEP from 0."""
+    """Run the benchmark to `end` ms, and return the displacements of its three points in mm.
+
+    The shape is (steps + 1, 9), with a row for every STEP from 0.
+    """
     return traced(mechanics, tension_curve(0.163, 0.5), POINTS, range(STEP, end + 1, STEP)).reshape(-1, 9)
 
 
 def arostica2(mesh: Path, reference: Path) -> list[Check]:
-    """Run the whole beat, and compare it with the groups' CSV file, which is read first in case it is bad."""
+    """Run benchmark 2 for a whole beat, and compare it with the participating groups' CSV file.
+
+    The file is read first, so that a mistake in it is reported before the long solve.
+    """
     table = read_reference(reference, len(POINTS))
     return compared(displacements(ventricles(mesh)), table, STEP)

@@ -1,4 +1,4 @@
-"""The bidomain, where it reduces to the monodomain."""
+"""Verification of the bidomain model with equal anisotropy ratios, where it reduces to the monodomain."""
 
 from typing import Any
 
@@ -16,7 +16,10 @@ from firecardiac.verification.eikonal import AXES, perturbed_box
 
 
 def bidomain() -> list[Check]:
-    """With σ_e = λ σ_i, v is the monodomain's and φ = −V / (1 + λ), here in sheared and stressed tissue."""
+    """Compare the bidomain and monodomain models in sheared and stressed tissue, with σ_e = λ σ_i.
+
+    The transmembrane potentials should be equal, and the extracellular potential should be φ = −V / (1 + λ).
+    """
     ratio = 2.5
     mesh = perturbed_box([6, 4, 2], 0.25)
     common: dict[str, Any] = {
@@ -36,11 +39,11 @@ def bidomain() -> list[Check]:
     mass = one.grid.mass
     mean = one.grid.comm.allreduce(mass @ two.v) / one.grid.comm.allreduce(mass.sum())
     expected = -SPAN_MV * (two.v - mean) / (1 + ratio)
-    miss = greatest(two.extracellular() - expected) / greatest(expected)
+    error = greatest(two.extracellular() - expected) / greatest(expected)
     for tissue in (one, two):
         tissue.advance(20.0)
     lag = greatest(two.times.first - one.times.first) / greatest(one.times.first)
     return [
         Check("equal anisotropy: error of the activation times", lag, 0, 1e-3),
-        Check("equal anisotropy: error of φ", miss, 0, 1e-3),
+        Check("equal anisotropy: error of φ", error, 0, 1e-3),
     ]

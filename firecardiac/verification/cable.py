@@ -1,4 +1,7 @@
-"""One cell and a plane wave of the minimal model, against an independent finite-difference code."""
+"""Verification of the minimal ionic model, in a single myocyte and on a cable.
+
+The reference values come from an independent finite-difference code.
+"""
 
 from typing import Any
 
@@ -17,14 +20,14 @@ from firecardiac.verification.checks import Check
 
 
 def cell() -> list[Check]:
-    """One epicardial action potential: its peaks of v and r3, and its duration, each to 1%."""
+    """Check the peaks of v and r3 and the duration of one epicardial action potential, each to 1%."""
     trace = pace(MinimalModel("epi"), Stimulus(duration=1, amplitude=0.5), end=400, dt=0.005)
     peak = trace.v.max()
     duration = np.count_nonzero(trace.v > peak / 10) * trace.dt
     return [
         Check.relative("peak v", peak, 1.462),
         Check.relative("peak r3", trace.calcium.max(), 0.795),
-        Check.relative("ms above a tenth of the peak", duration, 272.9),
+        Check.relative("action potential duration above 10% of the peak (ms)", duration, 272.9),
     ]
 
 
@@ -38,10 +41,19 @@ def plane_wave_speed(
     length: float = 8.0,
     **settings: Any,
 ) -> float:
-    """In mm/ms, along x in a thin strip under a uniform deformation and stress. NaN if the wave blocks.
+    """Return the conduction velocity of a plane wave along a thin strip, in mm/ms, or NaN if it blocks.
 
-    The wave is timed between 50% and 80% of the undeformed `length`. Lengths are in mm and `dt` in ms.
-    `F` and the Kirchhoff `stress`, in kPa, have shape (2, 2). `settings` are further arguments of Monodomain.
+    The wavefront is timed between 50% and 80% of the undeformed length.
+
+    Args:
+        conductivity: The conductivity of the tissue.
+        along_fibre: Whether the fibres lie along the strip, or across it.
+        spacing: The mesh spacing, in mm.
+        dt: The time step, in ms.
+        F: A uniform deformation gradient of shape (2, 2). The default is the identity.
+        stress: A uniform Kirchhoff stress in kPa, of shape (2, 2). The default is zero.
+        length: The undeformed length of the strip along x, in mm.
+        **settings: Further arguments of Monodomain.
     """
     mesh = box([length, spacing], spacing)
     tissue = Monodomain(
@@ -58,16 +70,16 @@ def plane_wave_speed(
         stress = np.zeros((2, 2))
     tissue.deform(F, stress)
     probes = NodeProbes(tissue.grid, [locate(mesh, [x * length, spacing / 2]) for x in (0.5, 0.8)])
-    between_looks = dt * np.ceil(0.5 / dt)  # whole steps, for about 0.5 ms
+    check_interval = dt * np.ceil(0.5 / dt)  # whole steps, for about 0.5 ms
     times = probes.of(tissue.times.first)
     while np.isnan(times).any() and tissue.time < 250:
-        tissue.advance(tissue.time + between_looks)
+        tissue.advance(tissue.time + check_interval)
         times = probes.of(tissue.times.first)
     return float(0.3 * length / (times[1] - times[0]))
 
 
 def cable() -> list[Check]:
-    """The speeds along and across the fibres, with and without the conductivity's term in v, each to 1%."""
+    """Check the conduction velocities along and across the fibres to 1%, with and without the D1 v term."""
     cases = [
         ("across fibres, D1 = 0", 0.0, False, 0.797),
         ("along fibres, D1 = 0", 0.0, True, 0.976),
@@ -77,5 +89,5 @@ def cable() -> list[Check]:
     checks = []
     for name, D1, along_fibre, reference in cases:
         speed = plane_wave_speed(Conductivity(D1=D1), along_fibre)
-        checks.append(Check.relative(f"speed {name} (mm/ms)", speed, reference))
+        checks.append(Check.relative(f"conduction velocity {name} (mm/ms)", speed, reference))
     return checks

@@ -1,4 +1,4 @@
-"""One computed number beside its reference."""
+"""The comparison of a computed value with its reference value."""
 
 from dataclasses import asdict, dataclass
 
@@ -14,7 +14,7 @@ class Check:
 
     @classmethod
     def relative(cls, name: str, computed: float, reference: float, fraction: float = 0.01) -> "Check":
-        """A check whose tolerance is a `fraction` of the reference's size."""
+        """Return a check whose tolerance is a `fraction` of the reference's magnitude."""
         return cls(name, computed, reference, fraction * abs(reference))
 
     @property
@@ -23,12 +23,12 @@ class Check:
         return bool(abs(self.computed - self.reference) <= self.tolerance)
 
     def to_dict(self) -> dict[str, str | float | bool]:
-        """The fields and `passed`, as `verify --json` prints them."""
+        """Return the fields and `passed` as a dictionary, as `verify --json` prints them."""
         return asdict(self) | {"passed": self.passed}
 
 
 class AtLeast(Check):
-    """A check that a higher value also passes, as an order of convergence does."""
+    """A one-sided check that any higher value also passes, such as one for an order of convergence."""
 
     @property
     def passed(self) -> bool:

@@ -1,4 +1,4 @@
-"""The orders of the solver that runs every case, in space and in time, against a manufactured solution."""
+"""The production solver's orders of convergence in space and time, against a manufactured solution."""
 
 import numpy as np
 
@@ -38,16 +38,16 @@ __all__ += ["creep_error", "time_orders"]
 
 ORDER_TOLERANCE = 0.15
 ACTIVATIONS = ("strain", "stress")
-# From the dimension and l to the cells across the two meshes whose errors give the order.
+# The cells per side of the two meshes that give the order in space, for each dimension and degree l.
 MESHES = {(2, 0): (32, 64), (2, 1): (16, 32), (3, 0): (8, 16), (3, 1): (8, 16)}
-# From the dimension to the cells across the mesh on which the step is halved.
+# The cells per side of the mesh on which the time step is halved, for each dimension.
 MESH_IN_TIME = {2: 16, 3: 8}
 
 
 def _orders(
     label: str, coarse: dict[str, float], fine: dict[str, float], order: int, ratio: int = 2
 ) -> list[Check]:
-    """For each field, log(coarse error / fine error) / log(ratio), where the step shrank by `ratio`."""
+    """Check each field's observed order, log(coarse error / fine error) / log(ratio), against `order`."""
     checks: list[Check] = []
     for name in coarse:
         observed = float(np.log(coarse[name] / fine[name]) / np.log(ratio))
@@ -57,9 +57,15 @@ def _orders(
 
 
 def space_orders(dimension: int, degree: int, activation: str, meshes: tuple[int, int]) -> list[Check]:
-    """Each field's error should fall as h^(l + 1) between two `meshes`, given by their cells across.
+    """Check that each field's error falls as h^(l + 1) under mesh refinement.
 
-    The staggered loop runs from rest into a steady solution, where its steps make no error.
+    The staggered scheme runs from rest to a steady solution, which has no time discretisation error.
+
+    Args:
+        dimension: 2 or 3.
+        degree: The paper's l: 0 for P1 displacement, or 1 for P2 displacement.
+        activation: "strain" or "stress".
+        meshes: The cells per side of the coarse mesh, and of the fine mesh with half its spacing.
     """
     exact = ExactSolution(activation)
     found = []
@@ -73,10 +79,11 @@ def space_orders(dimension: int, degree: int, activation: str, meshes: tuple[int
 
 
 def coupled_time_orders(dimension: int, activation: str, cells_across: int) -> list[Check]:
-    """Both physics' steps are halved together while the solution grows, with viscosity and inertia.
+    """Check that the coupled scheme is first order in time, with viscosity and inertia.
 
-    Changes on one mesh give the order free of the error in space. That they lead to the exact solution is
-    shown with Δt ∝ h², which makes both errors fall alike.
+    The time steps of the mechanics and the electrophysiology are halved together, on a solution that grows
+    from rest. Differences on one mesh give the order free of spatial error. Refining with Δt ∝ h², so that
+    both errors fall at the same rate, then shows that the limit is the exact solution.
     """
     exact = ExactSolution(activation, rise=20.0)
 
@@ -85,7 +92,7 @@ def coupled_time_orders(dimension: int, activation: str, cells_across: int) -> l
         simulation.advance(12.0)
         return simulation
 
-    # One Domain for all three, since ranks may share the same mesh out differently each time.
+    # Use one Domain for all three, since the partition of a mesh may differ each time.
     shared = Domain(uneven_box(dimension, cells_across))
     long = solved(shared, 0.5)
     middle = solved(shared, 0.25)
@@ -100,7 +107,10 @@ def coupled_time_orders(dimension: int, activation: str, cells_across: int) -> l
 
 
 def convergence() -> list[Check]:
-    """Every order in space and time, in 2D and 3D, under both activations; then each physics' own in time."""
+    """Check all the orders in space and time, in 2D and 3D, with active strain and active stress.
+
+    The orders in time of the mechanics and the electrophysiology are also checked separately.
+    """
     checks = []
     for activation in ACTIVATIONS:
         for (dimension, degree), meshes in MESHES.items():

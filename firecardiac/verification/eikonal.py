@@ -1,4 +1,4 @@
-"""The eikonal model against four closed forms, on unstructured meshes."""
+"""Verification of the eikonal model against four analytic solutions, on unstructured meshes."""
 
 from collections.abc import Callable, Sequence
 
@@ -16,7 +16,7 @@ from firecardiac.verification.checks import AtLeast, Check
 
 Field = Callable[[np.ndarray], np.ndarray]
 
-# In mm/ms, along axes that are oblique to the mesh's.
+# The conduction velocities in mm/ms along AXES, which are oblique to the mesh.
 SPEEDS = np.array([0.65, 0.4, 0.25])
 AXES = np.array([[2, 1, 2], [1, 2, -2], [-2, 2, 1]]) / 3
 METRIC = AXES.T @ np.diag(SPEEDS**2) @ AXES
@@ -25,7 +25,7 @@ _SPACINGS = (0.8, 0.4)
 
 
 def perturbed_box(size: Sequence[float], spacing: float) -> MeshData:
-    """A box whose inner vertices are moved at random by up to a fifth of the spacing along each axis."""
+    """Return a box mesh whose interior vertices are moved randomly by up to spacing / 5 along each axis."""
     mesh = shapes.box(size, spacing)
     moves = np.random.default_rng(0).uniform(-spacing / 5, spacing / 5, mesh.points.shape)
     moves[mesh.facets] = 0
@@ -40,7 +40,16 @@ def map_error(
     layer: FastLayer | None = None,
     is_judged: Field | None = None,
 ) -> float:
-    """A map's largest error as a part of the latest time, when the `exact` times are given in a place."""
+    """Return the maximum error in the activation times, relative to the latest exact time.
+
+    Args:
+        mesh: The mesh, in mm.
+        speeds: The conduction velocities along AXES in mm/ms, of shape (3,) or (cells, 3).
+        exact: Returns the exact activation time in ms at an array of points.
+        is_given: Selects the points at which the exact time is prescribed.
+        layer: A fast conducting layer, or None.
+        is_judged: Selects the points at which the error is measured. By default it is measured at all.
+    """
     times = np.where(is_given(mesh.points), exact(mesh.points), np.nan)
     law = EikonalLaw(speeds, given=PrescribedTimes(times))
     tissue = Eikonal(mesh, law=law, fibres=UniformFibres(*AXES[:2].tolist()), fast_layer=layer, dt=0.1)
@@ -54,7 +63,7 @@ def map_error(
 
 
 def plane_wave(spacing: float) -> float:
-    """T = k · x / √(k · M k). It is given on the sides through which its rays enter."""
+    """Return the error for the plane wave T = k · x / √(k · M k), prescribed on its inflow boundaries."""
     normal = np.array([3, 2, 1.0])
     enters_at_zero = METRIC @ normal > 0
 
@@ -68,7 +77,7 @@ def plane_wave(spacing: float) -> float:
 
 
 def point_source(spacing: float) -> float:
-    """T = √(x · M⁻¹ x), from a corner."""
+    """Return the error for a point source at a corner, T = √(x · M⁻¹ x)."""
 
     def exact(points: np.ndarray) -> np.ndarray:
         return np.sqrt((points @ np.linalg.inv(METRIC) * points).sum(axis=1))
@@ -77,7 +86,10 @@ def point_source(spacing: float) -> float:
 
 
 def rising_speed(spacing: float) -> float:
-    """For the speed v = v0 + g z, T = arccosh(1 + g² |x|² / (2 v0 v)) / g."""
+    """Return the error for a point source where the conduction velocity rises linearly, v = v0 + g z.
+
+    T = arccosh(1 + g² |x|² / (2 v0 v)) / g
+    """
     slowest = 0.3
     gain = 0.02
 
@@ -91,7 +103,10 @@ def rising_speed(spacing: float) -> float:
 
 
 def head_wave(spacing: float) -> float:
-    """Under a surface of speed w, T = x / w + z √(1 / v² − 1 / w²), wherever x ≥ z v / √(w² − v²)."""
+    """Return the error for a head wave in tissue of conduction velocity v, under a surface of velocity w.
+
+    T = x / w + z √(1 / v² − 1 / w²),   wherever x ≥ z v / √(w² − v²)
+    """
     bulk = 0.4
     surface = 1.5
 
@@ -109,13 +124,16 @@ def head_wave(spacing: float) -> float:
 
 
 def eikonal() -> list[Check]:
-    """Each map's largest error. A plane wave is exact, and the others converge at first order."""
+    """Check the maximum error of each problem, and the first-order convergence of the two point sources.
+
+    The plane wave should be exact.
+    """
     checks = [Check("plane wave: error", plane_wave(_SPACINGS[0]), 0, 1e-4)]
-    problems = {"point source": point_source, "rising speed": rising_speed, "head wave": head_wave}
+    problems = {"point source": point_source, "velocity gradient": rising_speed, "head wave": head_wave}
     for name, problem in problems.items():
         coarse, fine = map(problem, _SPACINGS)
         checks.append(Check(f"{name}: error", fine, 0, 0.02))
-        # Where the head wave meets the direct one, the map has a kink and the order is a half.
+        # Where the head wave meets the direct wave, the activation time has a kink and the order is ½.
         if problem is not head_wave:
             checks.append(AtLeast(f"{name}: order", float(np.log2(coarse / fine)), 1, 0.2))
     return checks

@@ -1,8 +1,7 @@
-"""The three problems of Land et al. (2015), Proc. R. Soc. A 471: 20150641, in mm and kPa.
+"""The three mechanics benchmarks of Land et al. (2015), Proc. R. Soc. A 471: 20150641, in mm and kPa.
 
+The ventricle is meshed with Gmsh as a user would mesh it, without the symmetry of firecardiac's own mesher.
 Wherever a function takes `changes`, they are further arguments of MechanicsModel.
-
-The ventricle of Land et al. (2015) as a user would mesh it, with none of our own mesher's symmetry.
 """
 
 import tempfile
@@ -34,26 +33,26 @@ from firecardiac.verification.checks import Check
 
 gmsh = import_gmsh()
 
-# Three points through the wall of the undeformed ventricle.
+# Three points through the wall at the apex of the undeformed ventricle, in mm.
 APEX: dict[str, list[float]] = {"endo": [0, 0, -17], "mid-wall": [0, 0, -18.5], "epi": [0, 0, -20]}
-# The part of a displacement by which it may differ from an outside value.
+# The tolerance on a displacement, relative to another code's value.
 SHARE = 0.02
-# That of the mesh on which fenicsx-pulse's values were found.
+# The spacing in mm of the mesh on which fenicsx-pulse's values were computed.
 PULSE_SPACING = 2.0
 TEN_SPACINGS = tuple(np.linspace(1.5, 2.5, 10))
 
 
 def _spheroid(short: float, long: float) -> list[tuple[int, int]]:
-    """A solid about the z axis with these radii in mm, as Gmsh's list of (dimension, tag)."""
+    """Add a solid spheroid about z with these radii in mm, and return Gmsh's (dimension, tag) list."""
     solid = [(3, gmsh.model.occ.addSphere(0, 0, 0, 1))]
     gmsh.model.occ.dilate(solid, 0, 0, 0, short, short, long)
     return solid
 
 
 def write_unstructured_ventricle(spacing: float, path: Path) -> None:
-    """Cut one of Gmsh's own spheroids from another, and write it with edges of about `spacing` mm.
+    """Mesh the benchmark's truncated ellipsoid with edges of about `spacing` mm, and write it to `path`.
 
-    The boundaries are base 1, endo 2 and epi 3.
+    The boundary tags are base 1, endo 2 and epi 3.
     """
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
@@ -77,7 +76,7 @@ def write_unstructured_ventricle(spacing: float, path: Path) -> None:
 
 
 def unstructured_ventricle(spacing: float) -> MeshData:
-    """That ventricle with edges of about `spacing` mm, read back from a file as a user's would be."""
+    """Return the benchmark's ventricle with edges of about `spacing` mm, read from a file as a user's is."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "ventricle.msh")
         write_unstructured_ventricle(spacing, path)
@@ -90,7 +89,7 @@ def _static(material: Guccione, boundaries: list[Boundary], **changes: Any) -> M
 
 
 def final_z(mechanics: Mechanics, points: Sequence[Sequence[float]]) -> list[float]:
-    """The height z + u_z, in mm, to which each undeformed point has moved."""
+    """Return the deformed coordinate z + u_z of each reference point, in mm."""
     domain = mechanics.domain
     probes = PointValues(domain, [locate(domain.data, point) for point in points])
     moved = np.array(points) + probes.of(mechanics.displacement)
@@ -98,9 +97,10 @@ def final_z(mechanics: Mechanics, points: Sequence[Sequence[float]]) -> list[flo
 
 
 def beam_tip(across: int, solver: PresetLike = "auto", **changes: Any) -> float:
-    """Problem 1: the height in mm of the tip of a 10 × 1 × 1 beam, bent by 0.004 kPa from below.
+    """Solve problem 1, and return the z coordinate of the beam's tip in mm.
 
-    The mesh has `across` cells through the beam's thickness.
+    The beam is 10 × 1 × 1 mm, with `across` cells through its thickness, and is bent by a pressure of 0.004
+    kPa from below.
     """
     material = Guccione(C=2, bf=8, bt=2, bfs=4)
     model = _static(material, [Fixed("x0"), Pressure("z0", 0.004)], **changes)
@@ -112,16 +112,17 @@ def beam_tip(across: int, solver: PresetLike = "auto", **changes: Any) -> float:
 def inflation(
     mesh: MeshData | Domain, solver: PresetLike = "auto", isochoric: bool = False, **changes: Any
 ) -> Mechanics:
-    """Problem 2, not yet solved: an isotropic ventricle under a pressure that reaches 10 kPa at t = 1."""
+    """Set up problem 2, without solving it: an isotropic ventricle inflated to 10 kPa at t = 1."""
     material = Guccione(C=10, bf=1, bt=1, bfs=1, isochoric=isochoric)
     model = _static(material, [Fixed("base"), Pressure("endo", Formula("10 * t"))], **changes)
     return Mechanics(mesh, model, solver=solver)
 
 
 def spheroid_coordinates(points: np.ndarray, endo: np.ndarray, epi: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Depth in a wall of nested spheroids about z, and the unit vectors around it and up along it.
+    """Return the transmural depth and the circumferential and longitudinal unit vectors at `points`.
 
-    `endo` and `epi` are the (short, long) radii at depths 0 and 1. The shapes are (n,), (n, 3) and (n, 3).
+    The wall consists of nested spheroids about the z axis, and the longitudinal vector points up. `endo` and
+    `epi` are the (short, long) radii at depths 0 and 1. The shapes are (n,), (n, 3) and (n, 3).
     """
     radius = np.hypot(points[:, 0], points[:, 1])
     z = points[:, 2]
@@ -138,7 +139,7 @@ def spheroid_coordinates(points: np.ndarray, endo: np.ndarray, epi: np.ndarray) 
 
 
 def _land_fibres(points: np.ndarray) -> Directions:
-    """A helix from 90° on the endocardium to −90° on the epicardium, with sheets across the wall."""
+    """Return fibres at helix angles from 90° (endocardium) to −90° (epicardium), and transmural sheets."""
     depth, around, along = spheroid_coordinates(points, np.array([7.0, 17.0]), np.array([10.0, 20.0]))
     helix = np.radians(90 - 180 * depth)[:, None]
     fibre = np.cos(helix) * around + np.sin(helix) * along
@@ -148,7 +149,7 @@ def _land_fibres(points: np.ndarray) -> Directions:
 def contraction(
     mesh: MeshData, solver: PresetLike = "auto", isochoric: bool = False, **changes: Any
 ) -> Mechanics:
-    """Problem 3, solved: a ventricle with fibres, under 15 kPa of pressure and 60 kPa of active tension."""
+    """Solve problem 3: a ventricle with fibres, under 15 kPa of pressure and 60 kPa of active tension."""
     model = _static(
         Guccione(C=2, bf=8, bt=2, bfs=4, isochoric=isochoric),
         [Fixed("base"), Pressure("endo", 15.0)],
@@ -162,7 +163,7 @@ def contraction(
 
 
 def land1() -> list[Check]:
-    """The beam's tip, with four cells across it, against 4.17 mm."""
+    """Check the tip of the beam in problem 1 against z = 4.17 mm, with four cells across the beam."""
     return [Check("tip z (mm)", beam_tip(4), 4.17, 0.03)]
 
 
@@ -171,22 +172,22 @@ def _apex_height(mechanics: Mechanics, place: str) -> float:
 
 
 def _apex_check(mechanics: Mechanics, place: str, reference: float, source: str, share: float) -> Check:
-    """`share` is of the reference's displacement, not of its height, most of which is the mesh's own."""
+    """Check an apex position. `share` is relative to the reference displacement, and not to its z."""
     allowed = share * abs(reference - APEX[place][2])
     return Check(f"{place} apex z (mm), {source}", _apex_height(mechanics, place), reference, allowed)
 
 
 def inflated(mesh: MeshData, **changes: Any) -> Mechanics:
-    """Problem 2, solved."""
+    """Solve problem 2, and return the inflated ventricle."""
     mechanics = inflation(mesh, **changes)
     mechanics.advance(1.0)
     return mechanics
 
 
 def land2(spacing: float = 1.2) -> list[Check]:
-    """The inflated apex, against fenicsx-pulse and, on a mesh of this `spacing` in mm, solids4foam.
+    """Check the apex in problem 2 against fenicsx-pulse and, at this `spacing` in mm, against solids4foam.
 
-    fenicsx-pulse's values are not converged, so they are met on its own mesh.
+    fenicsx-pulse's values are not converged, so they are compared on the mesh that produced them.
     """
     same = inflated(unstructured_ventricle(PULSE_SPACING))
     fine = same if spacing == PULSE_SPACING else inflated(unstructured_ventricle(spacing))
@@ -198,9 +199,10 @@ def land2(spacing: float = 1.2) -> list[Check]:
 
 
 def land3(spacings: Sequence[float] = (1.2,)) -> list[Check]:
-    """The contracted apex, on a mesh of each spacing in mm.
+    """Check the apex in problem 3, on a mesh of each spacing in mm.
 
-    The two outside values of the endocardium are 13% of its displacement apart: we must lie between.
+    The two reference values for the endocardium differ by 13% of its displacement, so the result must lie
+    between them.
     """
     checks = []
     for spacing in spacings:
@@ -214,7 +216,7 @@ def land3(spacings: Sequence[float] = (1.2,)) -> list[Check]:
 
 
 def land_meshes(spacings: Sequence[float] = TEN_SPACINGS) -> list[Check]:
-    """Problems 2 and 3 at the default settings on meshes that nobody picked. Each has only to solve."""
+    """Check that problems 2 and 3 solve with the default settings on a range of arbitrary meshes."""
     meshes = [unstructured_ventricle(spacing) for spacing in spacings]
     checks = []
     for problem, solve in ((2, inflated), (3, contraction)):

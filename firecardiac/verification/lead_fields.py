@@ -1,4 +1,4 @@
-"""Lead fields, against a dipole in a sphere and against solving the torso for each instant."""
+"""Verification of the ECG lead fields, against a dipole in a sphere and against a direct torso solve."""
 
 import firedrake as fd
 import numpy as np
@@ -25,8 +25,9 @@ from firecardiac.verification.checks import Check
 
 gmsh = import_gmsh()
 
-# In mm and S/m.
+# The radius of the sphere, in mm.
 _RADIUS = 100.0
+# The conductivity of the torso, in S/m.
 _TORSO = 0.22
 _DIRECTIONS = unit(np.array(list(ELECTRODES.values()), dtype=float))
 
@@ -40,14 +41,17 @@ def _sphere(spacing: float) -> MeshData:
     return MeshData.untagged(points, cells)
 
 
-def _miss(leads: TwelveLeads, potentials: np.ndarray) -> float:
-    """The largest error of any lead, as a part of the largest lead."""
+def _relative_error(leads: TwelveLeads, potentials: np.ndarray) -> float:
+    """Return the maximum error over the leads, relative to the largest lead."""
     expected = lead_matrix(list(ELECTRODES)) @ potentials
     return float(np.abs(list(leads().values()) - expected).max() / np.abs(expected).max())
 
 
 def _in_a_sphere(moment: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """φ = p · [2 d / |d|³ + (r / R + d / |d|) / (R |d| + r · d)] / (4π σ) on the surface, with d = r − r0."""
+    """Return the potential at the electrodes on a conducting sphere, for a dipole p at r0.
+
+    φ = p · [2 d / |d|³ + (r / R + d / |d|) / (R |d| + r · d)] / (4π σ),   with d = r − r0
+    """
     r = _RADIUS * _DIRECTIONS
     d = r - centre
     length = np.linalg.norm(d, axis=1, keepdims=True)
@@ -56,26 +60,33 @@ def _in_a_sphere(moment: np.ndarray, centre: np.ndarray) -> np.ndarray:
 
 
 def dipole_misses(spacing: float = 6.0) -> dict[str, float]:
-    """A 10 mm cube with a uniform ∇V is the dipole p = −σ_i ∇V × volume. It conducts as the sphere does."""
+    """Return the relative errors of the leads for a central and an eccentric dipole in a sphere.
+
+    The source is a 10 mm cube with a uniform ∇V, which is the dipole p = −σ_i ∇V × volume. The cube has the
+    same bulk conductivity as the sphere.
+    """
     sphere = VolumeConductor(on_root(world(), lambda: _sphere(spacing)), _TORSO)
     electrodes = dict(zip(ELECTRODES, _RADIUS * _DIRECTIONS))
     cube = shapes.box([10] * 3, 2)
     gradient = np.array([0.05, -0.08, 0.03])
     moment = -_TORSO / 2 * SPAN_MV * gradient * cube.volume
-    misses = {}
+    errors = {}
     for name, centre in (("central", np.zeros(3)), ("40 mm off centre", np.array([24.0, -32.0, 0.0]))):
         mesh = cube.with_points(cube.points - 5 + centre)
         tissue = Monodomain(mesh, conductivity=Conductivity(_TORSO / 4, 0, 0, 0))
         tissue.v[:] = (tissue.grid.points - centre) @ gradient
         leads = TwelveLeads(tissue, electrodes, sphere, capacitance=1000)
-        misses[name] = _miss(leads, _in_a_sphere(moment, centre))
-    return misses
+        errors[name] = _relative_error(leads, _in_a_sphere(moment, centre))
+    return errors
 
 
 def direct_miss(spacing: float = 5.0) -> float:
-    """An anisotropic block with a curved front, in a torso with a lung.
+    """Return the relative error of the leads against a direct solve of the forward problem.
 
-    Firedrake solves −div((σ_i + σ_e) ∇φ) = div(σ_i ∇V) there, with quadratic elements.
+    The heart is an anisotropic block with a curved wavefront, in a torso with a lung. For the reference,
+    Firedrake solves this with P2 elements:
+
+        −div((σ_i + σ_e) ∇φ) = div(σ_i ∇V)
     """
     torso = shapes.box([160, 120, 160], spacing)
     is_heart = (np.abs(torso.centroids - [80, 60, 80]) < 20).all(axis=1)
@@ -113,12 +124,12 @@ def direct_miss(spacing: float = 5.0) -> float:
     options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "mg_coarse_pc_type": "svd"}
     constants = fd.VectorSpaceBasis(constant=True, comm=domain.comm)
     fd.solve(stiffness == source, phi, nullspace=constants, solver_parameters=options)
-    return _miss(leads, PointValues(domain, [locate(torso, place) for place in places]).of(phi))
+    return _relative_error(leads, PointValues(domain, [locate(torso, place) for place in places]).of(phi))
 
 
 def leads() -> list[Check]:
-    """The dipoles to 2%, and the direct solve to 1%."""
+    """Check the leads against the dipoles to 2%, and against the direct solve to 1%."""
     checks = [
-        Check(f"dipole in a sphere, {name}: error", miss, 0, 0.02) for name, miss in dipole_misses().items()
+        Check(f"dipole in a sphere, {name}: error", error, 0, 0.02) for name, error in dipole_misses().items()
     ]
     return [*checks, Check("against a direct torso solve: error", direct_miss(), 0, 0.01)]

@@ -1,4 +1,4 @@
-"""The solver that runs every case, set to follow the manufactured solution of `exact`."""
+"""The production solver, set up with the sources and boundary data of the manufactured solution."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -25,14 +25,14 @@ from firecardiac.verification.manufactured_solution import D2, SIDE, ExactSoluti
 SPRING = 20.0  # kPa/mm, on y0
 DAMPING = 30.0  # kPa ms/mm, on y1
 PRESSURE = 2.0  # kPa, on x1
-# Per ms. The cells draw v back to the exact potential at this rate, which gives it one steady state.
+# The rate per ms at which the ionic model relaxes v to the exact potential, so its steady state is unique.
 RELAXATION = 0.1
-# Of an error in v, the part that shows in calcium. It closes the loop through both physics.
+# The fraction of the error in v that is added to the calcium signal, which makes the coupling two-way.
 CALCIUM_PER_POTENTIAL = 0.2
 
 
-class _Remembered:
-    """A field that is always asked for at the same points, computed once for each time."""
+class _CachedField:
+    """A field that is always evaluated at the same points, and so is computed only once for each time."""
 
     def __init__(self, field: Field, steady: bool) -> None:
         self._field = field
@@ -48,7 +48,10 @@ class _Remembered:
 
 
 class ManufacturedCells:
-    """A cell model whose current and calcium are the exact solution's sources. It needs its `points` set."""
+    """An ionic model whose current and calcium signal are the sources of the manufactured solution.
+
+    Set `points` to the positions of the nodes before use.
+    """
 
     gate_names: Sequence[str] = ("time", "calcium")
     initial_potential = 0.0
@@ -57,11 +60,11 @@ class ManufacturedCells:
 
     def __init__(self, exact: ExactSolution) -> None:
         self._potential = exact.potential
-        self._current = _Remembered(exact.current, exact.rise is None)
-        self._calcium = _Remembered(exact.calcium, exact.rise is None)
+        self._current = _CachedField(exact.current, exact.rise is None)
+        self._calcium = _CachedField(exact.calcium, exact.rise is None)
 
     def react(self, v: np.ndarray, gates: np.ndarray, dt: float, current_scale: float = 1.0) -> None:
-        """A forward Euler step of `dt` ms, in place. `gates` has shape (2, nodes), and keeps the time."""
+        """Take a forward Euler step of `dt` ms, in place. `gates` holds the time and calcium, (2, nodes)."""
         t = gates[0].max(initial=0)
         excess = v - self._potential(t, self.points)
         v += dt * current_scale * (self._current(t, self.points) - RELAXATION * excess)
@@ -69,14 +72,14 @@ class ManufacturedCells:
         gates[1] = self._calcium(t + dt, self.points) + CALCIUM_PER_POTENTIAL * excess
 
     def calcium(self, gates: np.ndarray) -> np.ndarray:
-        """The r3 at each node that drives the exact activation, with a part of the error in v."""
+        """Return the calcium signal r3 that gives the exact activation, plus a fraction of the error in v."""
         return gates[1]
 
 
 def uneven_box(dimension: int, cells_across: int) -> MeshData:
-    """The square or cube of side SIDE, with its vertices moved within it.
+    """Return a smoothly distorted mesh of the square or cube of side SIDE.
 
-    No order can then come from a uniform mesh's symmetry.
+    The distortion rules out superconvergence from the symmetry of a uniform mesh.
     """
 
     def move(points: np.ndarray) -> np.ndarray:
@@ -87,7 +90,7 @@ def uneven_box(dimension: int, cells_across: int) -> MeshData:
 
 
 def _components(field: Field, dimension: int) -> list[Field]:
-    """A vector field as one scalar field for each axis, which is how loads are given."""
+    """Split a vector field into a scalar field for each axis, which is how loads are given."""
 
     def component(axis: int, t: float, points: np.ndarray) -> np.ndarray:
         return field(t, points)[:, axis]
@@ -96,8 +99,8 @@ def _components(field: Field, dimension: int) -> list[Field]:
 
 
 def _boundaries(exact: ExactSolution, dimension: int) -> list[Boundary]:
-    """A support or load of each kind, and on every face the traction that they leave to be supplied."""
-    piola = _Remembered(exact.piola, exact.rise is None)
+    """Return a condition of each kind, and on every face the rest of the exact solution's traction."""
+    piola = _CachedField(exact.piola, exact.rise is None)
 
     def remainder(face: str, t: float, X: np.ndarray) -> np.ndarray:
         axis = "xyz".index(face[0])
@@ -119,7 +122,7 @@ def _boundaries(exact: ExactSolution, dimension: int) -> list[Boundary]:
         Dashpot("y1", DAMPING),
     ]
     for face in ("x0", "x1", "y0", "y1", "z0", "z1")[: 2 * dimension]:
-        traction = _Remembered(partial(remainder, face), exact.rise is None)
+        traction = _CachedField(partial(remainder, face), exact.rise is None)
         boundaries.append(Traction(face, _components(traction, dimension)))
     return boundaries
 
@@ -132,15 +135,22 @@ def _directions(points: np.ndarray) -> Directions:
 def manufactured_simulation(
     exact: ExactSolution, mesh: MeshData | Domain, degree: int, dt: float, wave_dt: float, divisions: int = 2
 ) -> Simulation:
-    """The coupled simulation whose loads and cells make `exact` its solution, at rest at t = 0.
+    """Build the coupled simulation whose solution is `exact`, starting from rest at t = 0.
 
-    `dt` and `wave_dt` are the steps of the two physics in ms, and the wave cuts each edge into `divisions`.
-    Materials, laws, stabilisation, solvers and tolerances are all the defaults.
+    The materials, laws, stabilisation, solvers and tolerances are all the defaults.
+
+    Args:
+        exact: The manufactured solution.
+        mesh: A mesh of the square or cube of side SIDE.
+        degree: The paper's l: 0 for P1 displacement, or 1 for P2 displacement.
+        dt: The time step of the mechanics, in ms.
+        wave_dt: The time step of the electrophysiology, in ms.
+        divisions: The number of parts into which the electrophysiology mesh divides each edge.
     """
     domain = Domain.of(mesh)
     fibres = AnalyticFibres(_directions)
     by_stress = exact.activation == "stress"
-    body_force = _Remembered(exact.body_force, exact.rise is None)
+    body_force = _CachedField(exact.body_force, exact.rise is None)
     model = MechanicsModel(
         activation=ActiveStress() if by_stress else ActiveStrain(),
         viscosity=KelvinVoigt(),
@@ -179,7 +189,10 @@ def _relative_error(computed: fd.Function, exact: Callable[[np.ndarray], np.ndar
 
 
 def errors(simulation: Simulation, exact: ExactSolution, gradients: bool) -> dict[str, float]:
-    """Relative errors in L², or with `gradients` in H¹ for u and Ta. That of v is taken at its nodes."""
+    """Return each field's relative error in L², or in H¹ for u and Ta if `gradients` is set.
+
+    The error in v is computed from its nodal values.
+    """
     mechanics = simulation.mechanics
     tissue = simulation.electrophysiology
     assert mechanics and tissue
@@ -187,34 +200,36 @@ def errors(simulation: Simulation, exact: ExactSolution, gradients: bool) -> dic
     smooth = "H1" if gradients else "L2"
     potential = exact.potential(t, tissue.grid.points)
     squares = np.array([(tissue.v - potential) ** 2, potential**2]) @ tissue.grid.mass
-    missed, whole = simulation.domain.comm.allreduce(squares)
+    squared_error, whole = simulation.domain.comm.allreduce(squares)
     by_stress = exact.activation == "stress"
-    level_name = "Ta" if by_stress else "ξ"
-    level_norm = smooth if by_stress else "L2"
+    activation_name = "Ta" if by_stress else "ξ"
+    activation_norm = smooth if by_stress else "L2"
     return {
         "Π": _relative_error(mechanics.stress, partial(exact.stress, t), "L2"),
         "u": _relative_error(mechanics.displacement, partial(exact.displacement, t), smooth),
         "p": _relative_error(mechanics.pressure, partial(exact.pressure, t), "L2"),
-        "v": float(np.sqrt(missed / whole)),
-        level_name: _relative_error(mechanics.level.coefficient, partial(exact.level, t), level_norm),
+        "v": float(np.sqrt(squared_error / whole)),
+        activation_name: _relative_error(
+            mechanics.level.coefficient, partial(exact.level, t), activation_norm
+        ),
     }
 
 
 def _unknowns(simulation: Simulation) -> dict[str, np.ndarray]:
     mechanics = simulation.mechanics
     assert mechanics and simulation.electrophysiology
-    level_name = "Ta" if isinstance(simulation.law, TensionLaw) else "ξ"
+    activation_name = "Ta" if isinstance(simulation.law, TensionLaw) else "ξ"
     return {
         "Π": mechanics.stress.dat.data_ro,
         "u": mechanics.displacement.dat.data_ro,
         "p": mechanics.pressure.dat.data_ro,
         "v": simulation.electrophysiology.v,
-        level_name: mechanics.level.coefficient.dat.data_ro,
+        activation_name: mechanics.level.coefficient.dat.data_ro,
     }
 
 
 def differences(first: Simulation, second: Simulation) -> dict[str, float]:
-    """For each field, the relative distance between the unknowns of two simulations on one Domain."""
+    """Return each field's relative Euclidean difference between two simulations on one Domain."""
     found = {}
     for (name, one), other in zip(_unknowns(first).items(), _unknowns(second).values()):
         squares = np.array([np.sum((one - other) ** 2), np.sum(other**2)])

@@ -14,8 +14,8 @@ Field = Callable[[float, np.ndarray], np.ndarray]
 
 SIDE = 5.0  # of the square or cube, in mm
 
-# The solver's defaults, but for D2, which is raised until the stress matters to the wave.
-# The material: each stiffness in kPa, and its exponent.
+# These are the solver's defaults, except D2, which is raised so that the stress affects conduction.
+# The Holzapfel-Ogden material: each stiffness in kPa, followed by its exponent.
 A = 2.36
 B = 10.81
 AF = 11.6
@@ -44,7 +44,7 @@ D1 = 0.09  # mm²/ms
 D2 = 2e-3  # mm²/ms per kPa
 FIBRE_GAIN = 0.5
 
-# In mm or ms. Central differences over it are good to about 1e-7, nested or not.
+# The finite-difference step, in mm or ms. Central differences are accurate to about 1e-7, even when nested.
 _STEP = 1e-3
 
 
@@ -75,7 +75,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _energy(F: np.ndarray, f0: np.ndarray, s0: np.ndarray) -> np.ndarray:
-    """Holzapfel and Ogden's. F may be complex."""
+    """Return the Holzapfel-Ogden strain energy in kPa. F may be complex."""
     f = _times(F, f0)
     s = _times(F, s0)
     energy = A / (2 * B) * np.exp(B * (np.einsum("pij,pij->p", F, F) - F.shape[1]))
@@ -85,17 +85,17 @@ def _energy(F: np.ndarray, f0: np.ndarray, s0: np.ndarray) -> np.ndarray:
 
 
 def _elastic_stress(F: np.ndarray, f0: np.ndarray, s0: np.ndarray) -> np.ndarray:
-    """∂Ψ/∂F Fᵀ, by a complex step."""
+    """Return the elastic Kirchhoff stress ∂Ψ/∂F Fᵀ, by complex-step differentiation."""
     slopes = np.empty_like(F)
     for i, j in np.ndindex(F.shape[1:]):
-        nudged = F.astype(complex)
-        nudged[:, i, j] += 1e-30j
-        slopes[:, i, j] = _energy(nudged, f0, s0).imag / 1e-30
+        perturbed = F.astype(complex)
+        perturbed[:, i, j] += 1e-30j
+        slopes[:, i, j] = _energy(perturbed, f0, s0).imag / 1e-30
     return slopes @ F.swapaxes(1, 2)
 
 
 def frame(X: np.ndarray) -> list[np.ndarray]:
-    """f0, s0 and in 3D n0. They turn from place to place, but stay near the coordinate axes."""
+    """Return the directions f0, s0 and in 3D n0, which vary in space but stay near the coordinate axes."""
     helix = 0.25 * np.sin(X.sum(axis=1) / SIDE * 2)
     cos = np.cos(helix)
     sin = np.sin(helix)
@@ -109,20 +109,28 @@ def frame(X: np.ndarray) -> list[np.ndarray]:
 
 @dataclass(frozen=True)
 class ExactSolution:
-    """Smooth fields under active "stress" or "strain". They grow from rest over `rise` ms, or are steady.
+    """The smooth fields of the manufactured solution, and their source terms.
 
-    Each of I4f − 1 and I4s − 1 keeps one sign, so the kink in the material does not limit the order.
+    I4f − 1 and I4s − 1 each keep one sign, so the material's tension-compression switch does not limit the
+    order of convergence.
+
+    Attributes:
+        activation: "stress" for active stress, or "strain" for active strain.
+        rise: The time in ms over which the fields grow from rest, or None for a steady solution.
     """
 
     activation: str
     rise: float | None = None
 
     def amplitude(self, t: float) -> float:
-        """The factor on every field: sin²(π t / (2 rise)), or 1 if the solution is steady."""
+        """Return the time factor of every field: sin²(π t / (2 rise)), or 1 if the solution is steady."""
         return 1.0 if self.rise is None else np.sin(np.pi / 2 * t / self.rise) ** 2
 
     def displacement(self, t: float, X: np.ndarray) -> np.ndarray:
-        """u in mm: an uneven stretch along x, then shears. Each keeps volume, and the plane x = 0."""
+        """Return the displacement u in mm: a non-uniform stretch along x, followed by shears.
+
+        Each of these maps preserves volume, and maps the plane x = 0 to itself.
+        """
         size = self.amplitude(t)
         x, y, *depth = X.T / SIDE
         stretch = 1 + size * (0.09 + 0.02 * np.cos(3 * x))
@@ -136,31 +144,31 @@ class ExactSolution:
         return SIDE * np.stack([x, y, z], axis=1) - X
 
     def pressure(self, t: float, X: np.ndarray) -> np.ndarray:
-        """p in kPa: a wave about A, its value at rest."""
+        """Return the pressure p in kPa, which varies sinusoidally about its resting value A."""
         return A + 4 * self.amplitude(t) * np.sin(2 * X.sum(axis=1) / SIDE)
 
     def potential(self, t: float, X: np.ndarray) -> np.ndarray:
-        """v. Its whole gradient vanishes on the boundary, so no current crosses it, whatever D is."""
+        """Return the potential v. Its gradient vanishes on the boundary, so it has zero flux for any D."""
         return self.amplitude(t) * (0.3 + np.prod(np.sin(np.pi * X / SIDE) ** 2, axis=1))
 
     def level(self, t: float, X: np.ndarray) -> np.ndarray:
-        """Ta in kPa, or ξ, with no slope across the boundary."""
+        """Return the activation, Ta in kPa or ξ, which has a zero normal derivative on the boundary."""
         shape = self.amplitude(t) * (1 + 0.25 * np.prod(np.cos(np.pi * X / SIDE), axis=1))
         return shape * (4.0 if self.activation == "stress" else -0.025)
 
     def velocity(self, t: float, X: np.ndarray) -> np.ndarray:
-        """∂u/∂t in mm/ms."""
+        """Return the velocity ∂u/∂t, in mm/ms."""
         return _rate(self.displacement, t, X)
 
     def F(self, t: float, X: np.ndarray) -> np.ndarray:
-        """The deformation gradient I + ∇u, of shape (points, d, d)."""
-        # By a complex step, since it is differenced twice more.
+        """Return the deformation gradient I + ∇u, of shape (points, d, d)."""
+        # Use complex-step differentiation, since the result is differenced twice more.
         steps = 1e-30j * np.eye(X.shape[1])
         slopes = [self.displacement(t, X + step).imag / 1e-30 for step in steps]
         return np.eye(X.shape[1]) + np.stack(slopes, axis=-1)
 
     def stress(self, t: float, X: np.ndarray) -> np.ndarray:
-        """Kirchhoff's Π = G − p I in kPa, with J = 1. G is the passive, active and viscous stress."""
+        """Return the Kirchhoff stress Π = G − p I in kPa, with J = 1. G is passive, active and viscous."""
         F = self.F(t, X)
         axes = frame(X)
         level = self.level(t, X)[:, None, None]
@@ -174,7 +182,7 @@ class ExactSolution:
         return stress - self.pressure(t, X)[:, None, None] * np.eye(X.shape[1])
 
     def _viscous_stress(self, t: float, X: np.ndarray) -> np.ndarray:
-        """δ exp(β tr Ḃ) Ḃ"""
+        """Return the viscous stress δ exp(β tr Ḃ) Ḃ."""
 
         def left_cauchy_green(t: float, X: np.ndarray) -> np.ndarray:
             F = self.F(t, X)
@@ -184,23 +192,23 @@ class ExactSolution:
         return DELTA * np.exp(BETA * np.einsum("pii->p", rate))[:, None, None] * rate
 
     def cofactor(self, t: float, X: np.ndarray) -> np.ndarray:
-        """J F⁻ᵀ, with J = 1. It takes undeformed normals to deformed ones, weighted by area."""
+        """Return J F⁻ᵀ, with J = 1, which maps reference area vectors to deformed ones (Nanson's formula)."""
         return np.linalg.inv(self.F(t, X)).swapaxes(1, 2)
 
     def piola(self, t: float, X: np.ndarray) -> np.ndarray:
-        """The first Piola stress P = Π F⁻ᵀ, in kPa."""
+        """Return the first Piola-Kirchhoff stress P = Π F⁻ᵀ, in kPa."""
         return self.stress(t, X) @ self.cofactor(t, X)
 
     def body_force(self, t: float, X: np.ndarray) -> np.ndarray:
-        """The force that balances momentum: ρ ü − div P, in kPa/mm."""
+        """Return the body force that balances momentum, ρ ü − div P, in kPa/mm."""
         return DENSITY * _rate(self.velocity, t, X) - _divergence(self.piola, t, X)
 
     def current(self, t: float, X: np.ndarray) -> np.ndarray:
-        """The current that the cells must supply: ∂v/∂t − div(D ∇v), per ms."""
+        """Return the source that the ionic model must supply, ∂v/∂t − div(D ∇v), per ms."""
         return _rate(self.potential, t, X) - _divergence(self._flux, t, X)
 
     def _flux(self, t: float, X: np.ndarray) -> np.ndarray:
-        """D ∇v"""
+        """Return the flux D ∇v."""
         inverse = np.linalg.inv(self.F(t, X))
         fibre = frame(X)[0]
         isotropic = (D0 + D1 * self.potential(t, X))[:, None, None] * np.eye(X.shape[1])
@@ -208,7 +216,7 @@ class ExactSolution:
         return _times(D + FIBRE_GAIN * D0 * _outer(fibre, fibre), _gradient(self.potential, t, X))
 
     def calcium(self, t: float, X: np.ndarray) -> np.ndarray:
-        """The r3 for which the law of activation gives `level`."""
+        """Return the calcium signal r3 for which the contraction law gives the exact activation, `level`."""
         growth = _rate(self.level, t, X)
         if self.activation == "strain":
             saturation = (growth - K2 * self.level(t, X)) / K1
@@ -220,7 +228,10 @@ class ExactSolution:
 
 
 def _unit_active_stress(F: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
-    """f⊗f / λf + κ_sn sym(s⊗n) / (λs λn) + κ_nn n⊗n / λn. 2D has the first term only."""
+    """Return the active stress per unit tension. In 2D it has only the first term.
+
+    f⊗f / λf + κ_sn sym(s⊗n) / (λs λn) + κ_nn n⊗n / λn
+    """
     current = [_times(F, axis) for axis in axes]
     stretch = [np.sqrt(_dot(axis, axis))[:, None, None] for axis in current]
     stress = _outer(current[0], current[0]) / stretch[0]
@@ -232,7 +243,7 @@ def _unit_active_stress(F: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
 
 
 def _active_part(xi: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
-    """F_A, which stretches f0 by 1 + ξ, n0 by 1 + K0 ξ, and s0 so as to keep volume."""
+    """Return F_A, which stretches f0 by 1 + ξ, n0 by 1 + K0 ξ, and s0 so as to preserve volume."""
     along = 1 + xi
     normal = 1 + K0 * xi
     stretches = [along, 1 / along] if len(axes) == 2 else [along, 1 / (along * normal), normal]

@@ -1,4 +1,4 @@
-"""The slab of Niederer et al. (2011), Phil. Trans. R. Soc. A 369: 4331."""
+"""The monodomain slab benchmark of Niederer et al. (2011), Phil. Trans. R. Soc. A 369: 4331."""
 
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from firecardiac.verification.cable import plane_wave_speed
 from firecardiac.verification.checks import Check
 from firecardiac.workflows.api import build
 
-# Along and across the fibres, in S/m.
+# The conductivities along and across the fibres, in S/m.
 CONDUCTIVITY = [0.133418, 0.017606]
 CASE = {
     "mesh": {"shape": "box", "size": [20, 7, 3], "spacing": 1.0},
@@ -32,14 +32,23 @@ POINTS = [*CORNERS, [10.0, 3.5, 1.5]]
 # Their activation times in ms at h = 0.1 and dt = 0.005, from the table in demos/niederer_benchmark.py of
 # the GitHub repository finsberg/fenicsx-beat.
 FENICSX_BEAT = np.array([1.225, 25.5, 31.26, 37.81, 7.99, 26.09, 31.72, 37.93, 17.835])
-# The part of the latest of them by which a time may differ.
+# The tolerance on an activation time, as a fraction of the latest reference time.
 SHARE = 0.05
 
 
 def activation_times(
     cell_model: Path, spacing: float, dt: float = 0.01, correct_speed: bool = False
 ) -> np.ndarray:
-    """At the nine points, in ms, with the default solver. NaN where the wave has not arrived by the end."""
+    """Run the benchmark with the default solver, and return the activation times of P1 to P9 in ms.
+
+    A time is NaN if the wavefront has not arrived by the end.
+
+    Args:
+        cell_model: The CellML file of the ionic model.
+        spacing: The spacing of the electrophysiology mesh, in mm.
+        dt: The time step, in ms.
+        correct_speed: Whether to correct the conduction velocity for the mesh spacing.
+    """
     changes = {
         "cellml": cell_model,
         "divisions": round(1 / spacing),
@@ -57,14 +66,14 @@ def activation_times(
 
 
 def far_corner(cell_model: Path, spacing: float) -> float:
-    """The activation time of P8, in ms."""
+    """Return the activation time in ms of P8, the corner farthest from the stimulus."""
     return float(activation_times(cell_model, spacing)[7])
 
 
 def front_arrivals(cell_model: Path) -> np.ndarray:
-    """When a front from the stimulated cube reaches each point at the speeds of a resolved cable, in ms.
+    """Return the arrival times in ms at P1 to P9 of a wavefront with a resolved cable's velocities.
 
-    A real front is slowed by its curvature, so it can only come later.
+    The wavefront starts at the stimulated cube. Curvature slows a real wavefront, so these are lower bounds.
     """
     # In mm²/ms, for the benchmark's χ Cm of 1.4 µF/mm³.
     along, across = np.array(CONDUCTIVITY) / 1.4
@@ -76,14 +85,14 @@ def front_arrivals(cell_model: Path) -> np.ndarray:
 
 
 def niederer(cell_model: Path) -> list[Check]:
-    """The nine activation times against fenicsx-beat's, then their limit against `front_arrivals`.
+    """Check the nine activation times against fenicsx-beat, and their limit against `front_arrivals`.
 
-    Neither we nor fenicsx-beat have converged at h = 0.1, so our limit has a check of its own.
+    Neither code has converged at h = 0.1 mm, so the extrapolated limit is checked separately.
     """
     coarse = activation_times(cell_model, 0.5)
     middle = activation_times(cell_model, 0.2)
     fine = activation_times(cell_model, 0.1)
-    limit = fine - (middle - fine) / 3  # by Richardson, for second order
+    limit = fine - (middle - fine) / 3  # Richardson extrapolation, assuming second order
     front = front_arrivals(cell_model)
     allowed = SHARE * FENICSX_BEAT.max()
     against_peer = []
@@ -92,6 +101,6 @@ def niederer(cell_model: Path) -> list[Check]:
         before = f"{coarse[i]:.1f} at 0.5, {middle[i]:.1f} at 0.2"
         name = f"P{i + 1} (ms) at h = 0.1 ({before}), fenicsx-beat"
         against_peer.append(Check(name, fine[i], FENICSX_BEAT[i], allowed))
-        name = f"P{i + 1} (ms) extrapolated, a front at the cable's speeds"
+        name = f"P{i + 1} (ms) extrapolated, against a wavefront at the cable's velocities"
         against_front.append(Check(name, limit[i], front[i], allowed))
     return against_peer + against_front

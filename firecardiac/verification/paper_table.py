@@ -1,7 +1,8 @@
-"""The convergence table of Propp et al., by the paper's own method. demos/convergence.py draws it.
+"""The convergence table of Propp et al., by the paper's own method. demos/convergence.py plots it.
 
-That method is a steady, monolithic problem with a toy cell and, for l = 1, a quadratic potential. It shares
-some weak forms with the solver, and verifies nothing else of it: `convergence` does that.
+That method solves a steady, monolithic problem with a simplified ionic model and, for l = 1, a P2 potential.
+It shares some weak forms with the production solver, and verifies no other part of it. The module
+`convergence` verifies the production solver.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ from firecardiac.solvers.presets import load_preset
 
 FIELDS = ("stress", "u", "p", "v", "r", "Ta")
 PAPER_ZETA = 0.025
-# From l to the unknowns on each of the paper's meshes.
+# The number of unknowns on each of the paper's meshes, for each degree l.
 PAPER_UNKNOWNS = {0: (77, 253, 917, 3493, 13637, 53893), 1: (221, 789, 2981, 11589, 45701, 181509)}
 
 # The paper gives no constants for this test, and at its strains those of the main table give stresses near
@@ -34,9 +35,12 @@ MATERIAL = HolzapfelOgden(*map(fd.Constant, [0.1, 1.0] * 4))
 
 @dataclass(frozen=True)
 class Level:
-    """One row of the table: a mesh's unknowns, its longest edge, and the error in each of FIELDS.
+    """One row of the convergence table.
 
-    The errors are absolute: in L² for the stress and p, and in H¹ for the rest.
+    Attributes:
+        unknowns: The number of unknowns.
+        h: The longest edge of the mesh.
+        errors: The absolute error in each of FIELDS: in L² for the stress and p, and in H¹ for the rest.
     """
 
     unknowns: int
@@ -59,10 +63,10 @@ def _exact(mesh: fd.MeshGeometry, frame: Sequence[Expr]) -> dict[str, Expr]:
     return {"stress": stress, "u": u, "p": p, "v": v, "r": r, "Ta": tension}
 
 
-def _chemistry(values: dict[str, Expr], tests: dict[str, Expr], frame: Sequence[Expr]) -> Expr:
-    """The equations of v, r and Ta.
+def _reaction_diffusion(values: dict[str, Expr], tests: dict[str, Expr], frame: Sequence[Expr]) -> Expr:
+    """Return the integrand of the equations for v, r and Ta.
 
-    Each keeps the mass term of a unit time step, without which r is ill-posed.
+    Each keeps the mass term of a unit time step, without which the equation for r is ill-posed.
     """
     v = values["v"]
     r = values["r"]
@@ -108,8 +112,8 @@ def manufactured(degree: int, divisions: int) -> Level:
     exact_F = forms.deformation_gradient(exact["u"])
     dx = fd.dx(degree=degree + 1)
     fine = fd.dx(degree=2 * degree + 6)
-    # With u held all round, the total volume is already set and p is free by a constant. So the volume target
-    # is shifted to fit, and a vanishing term sets the mean of p.
+    # With Dirichlet conditions on all of u, the total volume is fixed and p is defined up to a constant. So
+    # the target volume is shifted to match, and a tiny penalty sets the mean of p.
     shift = fd.Constant(fd.assemble((ufl.det(F) - ufl.det(exact_F)) * dx))
     mean_pressure = fd.Constant(fd.assemble(exact["p"] * fine))
     extra = ActiveStress().stress(MATERIAL, F, frame, w["Ta"])
@@ -120,11 +124,11 @@ def manufactured(degree: int, divisions: int) -> Level:
         + 1e-7 * (w["p"] - mean_pressure) * tests["p"]
     )
     exact_piola = exact["stress"] * ufl.inv(exact_F).T
-    sources = ufl.inner(exact_piola, ufl.grad(tests["u"])) + _chemistry(exact, tests, frame)
+    sources = ufl.inner(exact_piola, ufl.grad(tests["u"])) + _reaction_diffusion(exact, tests, frame)
     residual = (
         mechanics * dx
         + forms.pressure_jump(mesh, PAPER_ZETA, w["p"], tests["p"], degree)
-        + _chemistry(w, tests, frame) * fd.dx(degree=2 * degree + 2)
+        + _reaction_diffusion(w, tests, frame) * fd.dx(degree=2 * degree + 2)
     )
     options = load_preset("lu").petsc_options() | {"snes_linesearch_type": "basic", "snes_rtol": 1e-10}
     fd.solve(
@@ -137,19 +141,19 @@ def manufactured(degree: int, divisions: int) -> Level:
 
     errors = {}
     for name in FIELDS:
-        gap = computed[name] - exact[name]
-        square = ufl.inner(gap, gap)
+        error = computed[name] - exact[name]
+        square = ufl.inner(error, error)
         if name not in ("stress", "p"):
-            square += ufl.inner(ufl.grad(gap), ufl.grad(gap))
+            square += ufl.inner(ufl.grad(error), ufl.grad(error))
         errors[name] = float(np.sqrt(fd.assemble(square * fine)))
     return Level(space.dim(), np.sqrt(2) / divisions, errors)
 
 
 def refinement_study(degree: int, meshes: int = 6) -> list[Level]:
-    """The table's rows for l = `degree`, on `meshes` squares of 2, 4, 8, ... cells a side."""
+    """Return the table's rows for l = `degree`, on `meshes` squares with 2, 4, 8, ... cells per side."""
     return [manufactured(degree, 2**level) for level in range(1, meshes + 1)]
 
 
 def last_orders(levels: list[Level]) -> dict[str, float]:
-    """Each field's order between the two finest meshes: log₂ of the ratio of their errors."""
+    """Return each field's observed order between the two finest meshes: log₂ of the ratio of their errors."""
     return {name: float(np.log2(levels[-2].errors[name] / levels[-1].errors[name])) for name in FIELDS}

@@ -55,7 +55,7 @@ class _Cell:
 
 
 def _tissue(problem: str, dimension: int, count: int, waves: np.ndarray) -> Monodomain:
-    """The conductivity is isotropic, in a stretch that turns J C⁻¹ into the problem's anisotropy."""
+    """Build a problem's tissue. An isotropic conductivity is stretched so that J C⁻¹ gives its anisotropy."""
     spacing = 1 / count
     sigma = _SIGMA_I[:dimension] * (1 if problem == "monodomain" else 1 - _K)
     stretches = np.sqrt(np.prod(sigma) ** (1 / dimension) / sigma)
@@ -83,7 +83,10 @@ def _sigma_e() -> float:
 
 
 def errors(problem: str, dimension: int, count: int) -> dict[str, float]:
-    """The largest L² errors of V, and of φ if there is one, up to t = 1. A side has `count` cells."""
+    """Return the maximum L² errors up to t = 1 of V and, for the bidomain problems, of φ.
+
+    `problem` is one of PROBLEMS, and the mesh has `count` cells per side.
+    """
     waves = np.array([1, 0, 0] if problem == "bath" else [1, 2, 3])[:dimension]
     tissue = _tissue(problem, dimension, count, waves)
     grid = tissue.grid
@@ -116,7 +119,10 @@ def errors(problem: str, dimension: int, count: int) -> dict[str, float]:
 
 
 def pathmanathan() -> list[Check]:
-    """The order in h of each error, with Δt = 10 h²: from 40 to 80 cells a side in 2D, and 20 to 40 in 3D."""
+    """Check that each error is second order in h, with Δt = 10 h².
+
+    The meshes have 40 and 80 cells per side in 2D, and 20 and 40 in 3D.
+    """
     checks: list[Check] = []
     for problem in PROBLEMS:
         for dimension, count in ((2, 40), (3, 20)):

@@ -1,4 +1,4 @@
-"""Each physics' own order in time."""
+"""Orders of convergence in time of the mechanics and of the electrophysiology, each on its own."""
 
 from typing import Any
 
@@ -20,10 +20,17 @@ _ISOTROPIC = HolzapfelOgden(a=10.0, b=1.0, af=0.0, bf=1.0, as_=0.0, bs=1.0, afs=
 
 
 def creep_error(dt: float, delta: float = 226.0, beta: float = 10.0, **changes: Any) -> float:
-    """The error at 20 ms in the stretch s of a viscous square under a growing pull, in steps of `dt` ms.
+    """Return the error at 20 ms in the stretch s of a viscoelastic square under a growing tensile load.
 
-    With F = diag(s, 1/s), the pull equals the elastic stress plus δ exp(2β ṡ (s − s⁻³)) 2ṡ (s + s⁻³), which
-    SciPy solves. δ is in kPa ms and β in ms, and `changes` are further arguments of MechanicsModel.
+    With F = diag(s, 1/s), the reference solution is found by SciPy from
+
+        load = elastic stress + δ exp(2β ṡ (s − s⁻³)) 2ṡ (s + s⁻³).
+
+    Args:
+        dt: The time step, in ms.
+        delta: The viscosity δ, in kPa ms.
+        beta: The viscous exponent β, in ms.
+        **changes: Further arguments of MechanicsModel.
     """
 
     def pull(t: float) -> float:
@@ -51,9 +58,9 @@ def creep_error(dt: float, delta: float = 226.0, beta: float = 10.0, **changes: 
 
 
 def cantilever_order(steps: tuple[float, ...] = (0.05, 0.025, 0.0125), **changes: Any) -> float:
-    """Generalised-α's order on a swinging 4 × 2 block, from the changes as the step is halved.
+    """Return the observed order of generalised-α on a vibrating 4 × 2 cantilever, by halving the time step.
 
-    Unlike uniform creep, its pressure jumps from cell to cell.
+    Unlike in uniform creep, the pressure here jumps between cells.
     """
     shake = Traction("x1", [0.0, lambda t, points: np.sin(t) ** 4])
     boundaries: list[Boundary] = [Fixed("x0"), shake]
@@ -70,12 +77,14 @@ def cantilever_order(steps: tuple[float, ...] = (0.05, 0.025, 0.0125), **changes
 
 
 def time_orders() -> list[Check]:
-    """Backward Euler mechanics and the wave's speed should be first order, and generalised-α second."""
-    speeds = [plane_wave_speed(Conductivity(), spacing=0.1, dt=dt, length=20.0) for dt in (0.02, 0.01, 0.005)]
+    """Check the orders in time: 1 for backward Euler and conduction velocity, and 2 for generalised-α."""
+    velocities = [
+        plane_wave_speed(Conductivity(), spacing=0.1, dt=dt, length=20.0) for dt in (0.02, 0.01, 0.005)
+    ]
     creep_order = np.log2(creep_error(0.5) / creep_error(0.25))
-    wave_order = np.log2((speeds[0] - speeds[1]) / (speeds[1] - speeds[2]))
+    velocity_order = np.log2((velocities[0] - velocities[1]) / (velocities[1] - velocities[2]))
     return [
         Check("order in time, mechanics", creep_order, 1, 0.15),
         Check("order in time, generalised-α", cantilever_order(), 2, 0.15),
-        Check("order in time, wave speed", wave_order, 1, 0.15),
+        Check("order in time, conduction velocity", velocity_order, 1, 0.15),
     ]

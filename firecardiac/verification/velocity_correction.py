@@ -1,4 +1,7 @@
-"""Plane waves with correct_speed on coarse, unstructured meshes, against their resolved speeds."""
+"""Verification of the conduction velocity correction (`correct_speed`) on coarse, unstructured meshes.
+
+The velocities of plane waves are compared with their values on a resolved mesh.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,11 +24,11 @@ from firecardiac.verification.cable import plane_wave_speed
 from firecardiac.verification.checks import Check
 
 SPACINGS = (0.5, 0.8, 1.2)
-# Between the fibres and the bar, in degrees.
+# The angles between the fibres and the bar's axis, in degrees.
 ANGLES = (0, 45, 90)
-# In cells of the spacing.
+# The dimensions of the bar, in multiples of the spacing.
 BAR = (26, 9, 9)
-# Niederer's, in mm²/ms.
+# The diffusivities of the Niederer benchmark, in mm²/ms.
 _ALONG, _ACROSS = np.array(niederer.CONDUCTIVITY) / 1.4
 CLERC = Conductivity(D0=_ACROSS, D1=0.0, fibre_gain=_ALONG / _ACROSS - 1)
 # Niederer's nine times in ms, which `verify niederer` extrapolates from h = 0.2 and 0.1 uncorrected.
@@ -33,7 +36,7 @@ NIEDERER_CONVERGED = np.array([1.2, 27.4, 32.3, 41.2, 8.2, 28.7, 33.5, 42.2, 19.
 
 
 def unstructured_box(size: Sequence[float], spacing: float) -> MeshData:
-    """A box from the origin in 3D, as Gmsh meshes it when it is given nothing but the spacing."""
+    """Return a 3D box with a corner at the origin, meshed by Gmsh with default settings at this spacing."""
     gmsh = import_gmsh()
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
@@ -56,7 +59,10 @@ def unstructured_box(size: Sequence[float], spacing: float) -> MeshData:
 
 
 def slowness(tissue: Monodomain) -> np.ndarray:
-    """In ms/mm: the gradient of the activation time, fitted between 35% and 85% of a bar along x."""
+    """Simulate a bar along x, and return the gradient of the activation time in ms/mm.
+
+    The gradient is fitted between 35% and 85% of the bar's length. It is infinite if conduction blocks.
+    """
     x = tissue.domain.data.points[:, 0]
     middle = (x > 0.35 * x.max()) & (x < 0.85 * x.max())
     times = np.full(len(x), np.nan)
@@ -72,7 +78,10 @@ def slowness(tissue: Monodomain) -> np.ndarray:
 def bar_tissue(
     mesh: MeshData, angle: float, conductivity: Conductivity, cells: IonicModel, **settings: Any
 ) -> Monodomain:
-    """Stimulated at its first end, with fibres at an angle to it in degrees."""
+    """Return a corrected monodomain bar, stimulated at x = 0, with fibres at `angle` degrees to its axis.
+
+    `cells` is the ionic model, and `settings` are further arguments of Monodomain.
+    """
     length = mesh.points[:, 0].max()
     return Monodomain(
         mesh,
@@ -86,7 +95,7 @@ def bar_tissue(
 
 
 def _resolved_speed(conductivity: Conductivity, cells: IonicModel, cosine: float) -> float:
-    """On a fine strip with the conductivity that a front has at this angle to the fibres."""
+    """Return the conduction velocity on a fine strip, for a wavefront normal at this cosine to the fibres."""
     D = float(conductivity.D0 * (1 + conductivity.fibre_gain * cosine**2))
     strip = replace(conductivity, D0=D, fibre_gain=0.0)
     return plane_wave_speed(strip, spacing=0.08 * D**0.5, dt=0.002, length=20 * D**0.5, cells=cells)
@@ -99,7 +108,10 @@ def plane_waves(
     spacings: Sequence[float],
     angles: Sequence[float],
 ) -> list[Check]:
-    """Each speed to 5%, at the default step. An oblique front tilts in a bar, so its normal is measured."""
+    """Check the conduction velocity to 5% for each spacing and fibre angle, at the default time step.
+
+    With oblique fibres the wavefront tilts in the bar, so the velocity is measured along its normal.
+    """
     checks = []
     for spacing in spacings:
         mesh = unstructured_box(spacing * np.array(BAR), spacing)
@@ -115,7 +127,7 @@ def plane_waves(
 
 
 def niederer_corrected(cell_model: Path) -> list[Check]:
-    """The nine times at h = 0.5, to 10% of the latest converged one."""
+    """Check the nine corrected Niederer times at h = 0.5 mm, to 10% of the latest converged time."""
     times = niederer.activation_times(cell_model, 0.5, correct_speed=True)
     allowed = 0.1 * NIEDERER_CONVERGED.max()
     return [
@@ -125,7 +137,11 @@ def niederer_corrected(cell_model: Path) -> list[Check]:
 
 
 def coarse(cell_model: Path) -> list[Check]:
-    """The minimal model and the file's with the default D; the latter with Niederer's D; and his slab."""
+    """Check the corrected conduction velocities of plane waves, and the corrected Niederer benchmark.
+
+    The plane waves use the minimal model and the CellML model with the default conductivity, and then the
+    CellML model with the Niederer benchmark's conductivity.
+    """
     return [
         *plane_waves("minimal", MinimalModel(), Conductivity(), SPACINGS, ANGLES),
         *plane_waves(cell_model.stem, CellMLModel(cell_model), Conductivity(), SPACINGS, ANGLES),
