@@ -1,6 +1,7 @@
 ENV := scripts/with-env
 
-.PHONY: demo heart test test-slow lint docs bench verify mutations check-slurm check-kills check-lowest
+.PHONY: demo heart test test-slow lint docs docs-serve bench verify mutations
+.PHONY: check-slurm check-kills check-lowest check-releases
 
 # A second demo gets a folder of its own.
 demo:
@@ -16,6 +17,10 @@ bench:
 
 docs:
 	$(ENV) python3 scripts/reference.py
+	NO_MKDOCS_2_WARNING=1 $(ENV) mkdocs build
+
+docs-serve:
+	NO_MKDOCS_2_WARNING=1 $(ENV) mkdocs serve
 
 mutations:
 	$(ENV) python3 scripts/mutate.py $(ONLY)
@@ -25,6 +30,9 @@ check-slurm:
 
 check-lowest:
 	$(ENV) scripts/check-lowest
+
+check-releases:
+	$(ENV) python3 scripts/check_releases.py $(ONLY)
 
 check-kills:
 	FIRECARDIAC_KILLS=100 $(ENV) python3 -m pytest -s tests/test_kills.py

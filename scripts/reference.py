@@ -1,11 +1,13 @@
-"""Write docs/laws.md from the laws' declarations, and docs/python.md from the docstrings."""
+"""Write the manual's reference pages on the built-in models and on the Python interface, from the source."""
 
 import ast
 import inspect
+import re
+import textwrap
 from collections.abc import Iterator, Sequence
+from importlib import import_module
 from pathlib import Path
 
-import firecardiac
 from firecardiac.models.contraction.activation import ACTIVATIONS
 from firecardiac.models.declaration import Key, Law
 from firecardiac.models.ionic.minimal import CELL_TYPES, minimal_parameters, parameter_unit
@@ -14,83 +16,32 @@ from firecardiac.models.registry import built_in_laws
 ROOT = Path(__file__).resolve().parents[1]
 NOTICE = "<!-- `make docs` writes this page from the source. -->"
 
-# For each kind of law: its heading, and the table of a case that holds it.
+# For each kind of model: its heading, and the table of a case that holds it.
 KINDS = {
     "material": ("Materials", "[mechanics.material]"),
     "viscous": ("Viscosity", "[mechanics.viscosity]"),
     "contraction": ("Contraction", "[mechanics.active]"),
     "circulation": ("Circulation", "[[circulation]]"),
-    "cell": ("Cells", "[electrophysiology]"),
+    "cell": ("Ionic models", "[electrophysiology]"),
 }
 
-# What a user's program is likely to need: whole modules, or MODULE:NAME,NAME.
-CHAPTERS = {
-    "Running a case": ["api:run,check,build", "case.loading:load_case", "case.schema:Case", "simulation"],
-    "Results": ["storage.results", "analysis", "figures.pictures:Scene"],
-    "Laws of your own": [
-        "laws.declaring:constant,option,State,Law",
-        "materials.passive:MaterialLaw",
-        "materials.viscous:ViscousLaw",
-        "contraction.law:ContractionLaw,Conditions",
-        "cells.law",
-        "circulation.law",
-        "laws.registry:register",
-        "laws.plugins:load_plugin",
-    ],
-    "Mechanics": [
-        "mechanics.problem",
-        "mechanics.linearisation:Tangent",
-        "mechanics.model:MechanicsModel",
-        "mechanics.boundaries:Fixed,Slip,Traction,Pressure,Cavity,Spring,Dashpot",
-        "mechanics.measures:CellState",
-        "mechanics.unloading:unload,passive_model",
-    ],
-    "A whole heart": [
-        "calibration.calibrating:calibrate",
-        "contraction.transient:GivenCalcium",
-        "circulation.lumped:beats_alone,steady_beat,Beat",
-        "geometry.biventricle:biventricle",
-        "geometry.ventricles:Ventricles,Coordinates",
-        "clinical.readings:heart_readings",
-    ],
-    "Electrophysiology": [
-        "electrophysiology.myocardium",
-        "electrophysiology.monodomain",
-        "electrophysiology.eikonal",
-        "electrophysiology.reaction_eikonal",
-        "electrophysiology.arrivals:FrontLaw",
-        "electrophysiology.given_times",
-        "electrophysiology.bidomain:Bidomain",
-        "electrophysiology.conductor:Conductor",
-        "electrophysiology.extracellular:ExtracellularStimulus",
-        "electrophysiology.conductivity:Conductivity",
-        "electrophysiology.stimulus",
-        "electrophysiology.ecg",
-        "cells.cellml.model",
-        "cells.single_cell:pace,pace_to_steady_state,restitution",
-    ],
-    "Conduction and the ECG": [
-        "conduction.network:Purkinje",
-        "conduction.tree",
-        "conduction.growth",
-        "conduction.tree_files",
-        "cells.pulses:Pulses",
-        "electrophysiology.twelve_leads",
-        "geometry.chest",
-        "clinical.ecg:ecg_readings",
-        "clinical.ecg_comparison",
-        "storage.ecg_reading",
-        "storage.ecg_files",
-    ],
-    "Meshes and presets": [
-        "geometry.readers:read_mesh",
-        "geometry.writers:write_mesh",
-        "geometry.meshdata:MeshData",
-        "geometry.shapes:box,ellipsoid",
-        "solvers.presets:load_preset",
-    ],
-    "State and errors": ["state:Variable,Stateful", "errors:InputError,SolverError,OutputError,Stopped"],
+# The packages that export supported names, in the order of the page.
+PACKAGES = {
+    "Running a case": "firecardiac",
+    "Results": "firecardiac.output",
+    "Mechanics": "firecardiac.mechanics",
+    "Electrophysiology": "firecardiac.electrophysiology",
+    "Models": "firecardiac.models",
+    "Meshes": "firecardiac.mesh",
+    "Mesh generation": "firecardiac.meshing",
+    "Anatomy": "firecardiac.anatomy",
+    "Solvers": "firecardiac.solvers",
 }
+# The names of the top package that get chapters of their own, by where they are defined.
+OWN_CHAPTERS = {"Your own models": "firecardiac.models.", "Errors": "firecardiac.errors"}
+
+_SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Yields):\n((?: +.*\n?)+)", re.MULTILINE)
+_ENTRY = re.compile(r"^([*\w]+(?:, \w+)*): ", re.MULTILINE)
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -98,10 +49,23 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
+def _section(match: re.Match[str]) -> str:
+    """Turn one Google-style section of a docstring into a list."""
+    title = "Arguments" if match[1] == "Args" else match[1]
+    before, *entries = (" ".join(part.split()) for part in _ENTRY.split(textwrap.dedent(match[2])))
+    items = [f"- `{name}`: {text}" for name, text in zip(entries[::2], entries[1::2])]
+    return f"__{title}:__ {before}".rstrip() + "\n\n" + "\n".join(items) + "\n"
+
+
 def _markdown(docstring: str | None) -> str:
-    """A docstring's indented lines are equations, and become code. Other lines lose nothing to Markdown."""
-    lines = (docstring or "").splitlines()
-    return "\n".join(line if line.startswith("    ") else line.replace("*", "\\*") for line in lines)
+    """Indented lines are equations, and become code. Other lines lose nothing to Markdown."""
+    lines = _SECTION.sub(_section, docstring or "").splitlines()
+    escaped = (line if line.startswith("    ") else _without_emphasis(line) for line in lines)
+    return re.sub(r"\n{3,}", "\n\n", "\n".join(escaped)).strip("\n")
+
+
+def _without_emphasis(line: str) -> str:
+    return re.sub(r"`[^`]*`|\*", lambda found: "\\*" if found[0] == "*" else found[0], line)
 
 
 def _allowed(key: Key) -> str:
@@ -119,7 +83,7 @@ def _key_row(key: Key, has_regions: bool) -> list[str]:
 
 def _law(heading: str, law: type[Law]) -> Iterator[str]:
     yield f"### {heading}"
-    yield f"`{law.__module__}.{law.__name__}`"
+    yield f"`firecardiac.models.{law.__name__}`"
     yield _markdown(inspect.getdoc(law))
     has_regions = getattr(law, "kind", None) != "circulation"
     header = ["Key", "Default", "Unit", "Allowed", "Meaning"]
@@ -133,8 +97,8 @@ def _law(heading: str, law: type[Law]) -> Iterator[str]:
 
 def _minimal_model() -> Iterator[str]:
     yield "### The minimal model"
-    yield "`firecardiac.models.ionic.minimal.MinimalModel`"
-    yield "`cell_type` picks a column, and `cell` changes any entry, by region too. Times must be positive."
+    yield "`firecardiac.models.MinimalModel`"
+    yield "`cell_type` picks a column, and `cell` changes any entry, also by region. Times must be positive."
     columns = [minimal_parameters(cell_type) for cell_type in CELL_TYPES]
     rows = [
         [f"`{name}`", parameter_unit(name), *(f"{column[name]:g}" for column in columns)]
@@ -143,17 +107,18 @@ def _minimal_model() -> Iterator[str]:
     yield _table(["Key", "Unit", *CELL_TYPES], rows)
 
 
-def laws_page() -> str:
-    """Every built-in law, with its equation and its keys."""
-    parts = [NOTICE, "# Built-in laws", "[extending.md](extending.md) shows how to add your own."]
+def models_page() -> str:
+    """Every built-in model, with its equation and its keys."""
+    introduction = "You can also [write your own models](../how-to/own-models.md)."
+    parts = [NOTICE, "# Built-in models", introduction]
     for kind, (heading, table) in KINDS.items():
-        parts += [f"## {heading}", f"In `{table}`."]
+        parts += [f"## {heading}", f"These keys go in `{table}`."]
         for (its_kind, name), law in built_in_laws().items():
             if its_kind == kind:
                 parts += _law(f'`{"cell_model" if kind == "cell" else "model"} = "{name}"`', law)
         if kind == "contraction":
             for name, activation in ACTIVATIONS.items():
-                parts += _law(f"With any law that gives a {name}", activation)
+                parts += _law(f"Active {name}", activation)
         if kind == "cell":
             parts += _minimal_model()
     return "\n\n".join(parts) + "\n"
@@ -187,41 +152,57 @@ def _members(node: ast.ClassDef) -> Iterator[str]:
     for item in node.body:
         if isinstance(item, ast.FunctionDef) and item.name[0] != "_" and ast.get_docstring(item):
             is_property = any("property" in ast.unparse(decorator) for decorator in item.decorator_list)
-            text = " ".join(_markdown(ast.get_docstring(item)).split())
-            yield f"- `{item.name}{'' if is_property else _call(item)}`: {text}"
+            yield f"#### `{node.name}.{item.name}{'' if is_property else _call(item)}`"
+            yield _markdown(ast.get_docstring(item))
 
 
-def _definitions(entry: str) -> Iterator[str]:
-    module, _, listed = entry.partition(":")
-    path = ROOT / "firecardiac" / module.replace(".", "/")
-    source = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_text(encoding="utf-8")
-    public = {
-        node.name: node
-        for node in ast.parse(source).body
-        if isinstance(node, ast.FunctionDef | ast.ClassDef) and not node.name.startswith("_")
-    }
-    for name in listed.split(",") if listed else public:
-        node = public[name]
-        home = "firecardiac" if name in firecardiac.__all__ else f"firecardiac.{module}"
-        arguments = _constructor(node) if isinstance(node, ast.ClassDef) else _call(node)
-        yield f"### {name}"
-        yield f"`{home}.{name}{arguments}`"
-        yield _markdown(ast.get_docstring(node))
-        if isinstance(node, ast.ClassDef) and (members := list(_members(node))):
-            yield "\n".join(members)
+def _definition(package: str, name: str) -> Iterator[str]:
+    defined = getattr(import_module(package), name)
+    tree = ast.parse(inspect.getsource(import_module(defined.__module__)))
+    (*_, node) = (n for n in tree.body if isinstance(n, ast.FunctionDef | ast.ClassDef) and n.name == name)
+    yield f"### {name}"
+    if defined in built_in_laws().values():
+        yield f"`{package}.{name}` takes the keys of its [built-in model](models.md) as arguments."
+        return
+    arguments = _constructor(node) if isinstance(node, ast.ClassDef) else _call(node)
+    yield f"`{package}.{name}{arguments}`"
+    yield _markdown(ast.get_docstring(node))
+    if isinstance(node, ast.ClassDef):
+        if bases := [base.__name__ for base in defined.__bases__ if _is_supported(base)]:
+            yield f"It also has the members of [{bases[0]}](#{bases[0].lower()})."
+        yield from _members(node)
+
+
+def _is_supported(defined: type) -> bool:
+    return any(defined.__name__ in import_module(package).__all__ for package in PACKAGES.values())
+
+
+def _chapters() -> dict[str, list[tuple[str, str]]]:
+    """The package and name of each definition, by heading."""
+    chapters: dict[str, list[tuple[str, str]]] = {heading: [] for heading in (*PACKAGES, *OWN_CHAPTERS)}
+    for heading, package in PACKAGES.items():
+        for name in import_module(package).__all__:
+            home = getattr(import_module(package), name).__module__
+            own = [title for title, prefix in OWN_CHAPTERS.items() if home.startswith(prefix)]
+            chapters[own[0] if own and package == "firecardiac" else heading].append((package, name))
+    return chapters
 
 
 def python_page() -> str:
-    """The functions and classes that programs use."""
-    parts = [NOTICE, "# Python reference", "Units are mm, ms and kPa. [results.md](results.md) has examples."]
-    for heading, entries in CHAPTERS.items():
+    """The supported functions and classes."""
+    introduction = (
+        "These are the supported names, with their [stable paths](compatibility.md#python-names). "
+        "Units are mm, ms and kPa. [Work from Python](../how-to/python.md) has examples."
+    )
+    parts = [NOTICE, "# Python interface", introduction]
+    for heading, definitions in _chapters().items():
         parts.append(f"## {heading}")
-        for entry in entries:
-            parts += _definitions(entry)
+        for package, name in definitions:
+            parts += _definition(package, name)
     return "\n\n".join(parts) + "\n"
 
 
-PAGES = {"laws.md": laws_page, "python.md": python_page}
+PAGES = {"reference/models.md": models_page, "reference/python.md": python_page}
 
 if __name__ == "__main__":
     for file, page in PAGES.items():

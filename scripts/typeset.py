@@ -1,0 +1,25 @@
+"""A MkDocs hook that turns the manual's LaTeX into MathML, so that equations need no script or network."""
+
+import html
+import logging
+import re
+
+from latex2mathml.converter import convert
+
+# What the arithmatex extension leaves for $...$ and $$...$$.
+_EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+_LOG = logging.getLogger("mkdocs.typeset")
+
+
+def _typeset(match: re.Match[str]) -> str:
+    element, latex = match.groups()
+    mathml = convert(html.unescape(latex), display="block" if element == "div" else "inline")
+    # The converter passes on a command that it does not know.
+    if "\\" in mathml:
+        _LOG.warning("cannot typeset %s", latex)
+    return f'<{element} class="equation">{mathml}</{element}>'
+
+
+def on_page_content(content: str, **_: object) -> str:
+    """Return a page's HTML with its equations typeset."""
+    return _EQUATION.sub(_typeset, content)
