@@ -1,19 +1,22 @@
-"""How a scanner's axes lie in the body, and how a usual heart lies among them.
+"""Anatomical coordinate systems of scanners, and the typical orientation of the heart in them.
 
-The body's own axes are LPS: x to the left, y to the back, and z to the head.
+The body's axes are LPS: x to the left, y to the back (posterior), and z to the head (superior).
 """
 
 import numpy as np
 
-# From base to apex, and from the long axis to the septum, as in the four-chamber mesh of KIT-IBT.
+# The typical direction from base to apex, as in the four-chamber mesh of KIT-IBT.
 TO_APEX = (0.57, -0.58, -0.58)
+# The typical direction from the long axis to the septum, from the same mesh.
 TO_SEPTUM = (-0.77, -0.62, -0.15)
 # Left and right, posterior and anterior, superior and inferior.
 _OPPOSITES = (("l", "r"), ("p", "a"), ("s", "i"))
 
 
 def into_body(code: str) -> np.ndarray:
-    """The matrix from a scanner's coordinates to LPS. The code's letters say where its x, y and z point."""
+    """Return the matrix from a scanner's coordinates to LPS. The code's letters say where x, y and
+    z point.
+    """
     matrix = np.array(
         [[(letter == one) - (letter == other) for letter in code.lower()] for one, other in _OPPOSITES]
     )
@@ -25,14 +28,16 @@ def into_body(code: str) -> np.ndarray:
 
 
 def departures(code: str, to_apex: np.ndarray, to_septum: np.ndarray | None) -> float:
-    """In degrees, the greater of the angles by which two directions of a mesh differ from a usual heart's."""
+    """Return the larger of the angles by which the apex and septum directions differ from typical, in
+    degrees.
+    """
     pairs = [(to_apex, TO_APEX), *([] if to_septum is None else [(to_septum, TO_SEPTUM)])]
     cosines = [into_body(code) @ own @ usual / np.linalg.norm(usual) for own, usual in pairs]
     return float(np.degrees(np.arccos(np.clip(min(cosines), -1, 1))))
 
 
 def in_words(code: str, direction: np.ndarray) -> str:
-    """Such as "left, forwards and down"."""
+    """Describe a direction in a scanner's coordinates in words, such as "left, forwards and down"."""
     words = (("left", "right"), ("backwards", "forwards"), ("up", "down"))
     *first, last = [
         pair[int(part < 0)] for pair, part in zip(words, into_body(code) @ direction) if abs(part) > 0.25

@@ -1,6 +1,7 @@
-"""Find the base, endocardium and epicardium of one or two ventricles that were cut off below the valves.
+"""Detection of the base, endocardium and epicardium of one or two ventricles truncated below the valves.
 
-Part the cavities of a ventricle from its outside, where its base is not a plane.
+A planar base is tried first. If the base is not planar, the cavities are separated from the epicardium along
+the crest of the rim.
 """
 
 from dataclasses import replace
@@ -17,24 +18,28 @@ from firecardiac.mesh.surfaces.intersections import crossings
 _RAYS = 120
 # A facet of the rim belongs to the base if the cosine between its normal and the long axis is above this.
 _UPWARD = 0.6
-# A piece with less of the whole surface than this is no wall's side.
-_LEAST_SHARE = 0.02
+# A component with less than this fraction of the total area is neither endocardium nor epicardium.
+_MIN_AREA_FRACTION = 0.02
 
-# A facet of the base is within this part of the heart's size from the cut.
-_LEVEL = 0.04
-# The least cosine between its normal and the cut's: for a true plane, and failing that for a rough one.
+# The maximum distance of a basal facet from the cutting plane, as a fraction of the heart's size.
+_BASE_TOLERANCE = 0.04
+# The minimum cosine between a basal facet's normal and the plane's normal, for an exactly planar base.
 _EXACT = 0.995
+# The same minimum for a roughly planar base, which is tried next.
 _FLAT = 0.85
 _DIRECTIONS_SAMPLED = 300
 _DIRECTIONS_TRIED = 6
-# The parts of the heart's size that are cut off in turn, to get below an uneven rim.
+# The fractions of the heart's size that are cut off in turn, to get below an uneven rim.
 _RIM_DEPTHS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4)
-# A surface holds a cavity if more than this part of it faces other tissue.
+# A surface contains a cavity if more than this fraction of its area faces other tissue.
 _HOLLOW = 0.12
 
 
 def enclosed_share(mesh: MeshData, places: np.ndarray) -> float:
-    """The part of some facets' area that faces more tissue: about 0 for an outside, and 1 for a cavity."""
+    """Return the fraction of some facets' area whose outward normal ray hits the mesh again.
+
+    It is about 0 for an epicardium and about 1 for a cavity. `places` holds indices into `mesh.facets`.
+    """
     corners = mesh.points[mesh.facets]
     centres = corners.mean(axis=1)
     squared_radii = ((corners - centres[:, None]) ** 2).sum(axis=2).max(axis=1)
@@ -50,7 +55,7 @@ def enclosed_share(mesh: MeshData, places: np.ndarray) -> float:
 
 
 class Rims:
-    """A mesh's boundary as a graph of facets, which can be cut at any height."""
+    """The adjacency graph of a mesh's boundary facets, which is cut at a height to find an uneven base."""
 
     def __init__(self, mesh: MeshData) -> None:
         self._mesh = mesh
@@ -66,18 +71,21 @@ class Rims:
         return sparse.csr_array((values, (self._first[kept], self._second[kept])), shape=(len(chosen),) * 2)
 
     def sides_below(self, axis: np.ndarray, depth: float) -> np.ndarray:
-        """For each facet, its large piece of surface once the top `depth` mm are cut off; or −1."""
+        """Return each facet's connected component once the top `depth` mm along `axis` are cut off.
+
+        Facets that are cut off, or that lie in a small component, get −1.
+        """
         heights = self._mesh.points @ axis
         is_below = heights[self._mesh.facets].max(axis=1) < heights[self._mesh.facets].max() - depth
         piece = connected_components(self._graph(is_below), directed=False)[1]
-        is_large = np.bincount(piece, self._areas * is_below) > _LEAST_SHARE * self._areas.sum()
+        is_large = np.bincount(piece, self._areas * is_below) > _MIN_AREA_FRACTION * self._areas.sum()
         return np.where(is_large[piece], piece, -1)
 
     def base(self, axis: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        """Which facets lie on the rim's crest. Each of the `sides_below` grows up its own wall to there."""
+        """Return a mask of the facets on the rim's crest, found by growing each of `sides_below` upwards."""
         upwardness = self._normals @ axis
         is_wall = (sides >= 0) | (upwardness < _UPWARD)
-        # Crossing a bend costs most, so two sides meet on a sharp crest.
+        # Crossing a bend is expensive, so two sides meet on a sharp crest.
         bends = 1.001 - (self._normals[self._first] * self._normals[self._second]).sum(axis=1)
         seeds = np.flatnonzero(sides >= 0)
         sources = dijkstra(
@@ -92,14 +100,14 @@ class Rims:
 
 
 def surface_pieces(facets: np.ndarray) -> np.ndarray:
-    """For each triangle, the number of its piece of surface. Triangles that share an edge are in one."""
+    """Return the connected component of each triangle. Triangles that share an edge are connected."""
     edges = simplices.number_rows(np.sort(simplices.facets_of(facets).reshape(-1, 2), axis=1))
     touching = sparse.csr_array((np.ones(len(edges)), (np.arange(len(edges)) // 3, edges)))
     return connected_components(touching @ touching.T)[1]
 
 
 def _sides(mesh: MeshData, base: np.ndarray, areas: np.ndarray) -> dict[str, np.ndarray] | None:
-    """Without its base, the boundary of a heart falls into one outside and one or two cavities."""
+    """Split the boundary without its base into an epicardium and one or two cavities, or return None."""
     rest = np.flatnonzero(~base)
     if not len(rest) or not base.any():
         return None
@@ -123,7 +131,10 @@ def _sides(mesh: MeshData, base: np.ndarray, areas: np.ndarray) -> dict[str, np.
 
 
 def find_anatomy(mesh: MeshData) -> dict[str, np.ndarray] | None:
-    """The places in `mesh.facets` of base, epi, and endo or lv and rv. None if it is no cut ventricle."""
+    """Return the indices in `mesh.facets` of base, epi, and either endo or lv and rv.
+
+    Return None if the mesh is not a truncated ventricle.
+    """
     if mesh.dimension != 3:
         return None
     level, directions, size = _cut_by_a_plane(mesh)
@@ -131,15 +142,15 @@ def find_anatomy(mesh: MeshData) -> dict[str, np.ndarray] | None:
         return level
     if not (level or hides_a_cavity(mesh, np.arange(len(mesh.facets)))):
         return None
-    return _under_an_uneven_rim(mesh, directions, size) or level
+    return _below_an_uneven_rim(mesh, directions, size) or level
 
 
 def hides_a_cavity(mesh: MeshData, places: np.ndarray) -> bool:
-    """Whether some facets, which should be an outside, include the wall of a cavity."""
+    """Return whether some facets, which should be an outer surface, include the wall of a cavity."""
     return enclosed_share(mesh, places) > _HOLLOW
 
 
-def _under_an_uneven_rim(
+def _below_an_uneven_rim(
     mesh: MeshData, directions: list[np.ndarray], size: float
 ) -> dict[str, np.ndarray] | None:
     rims = Rims(mesh)
@@ -153,7 +164,7 @@ def _under_an_uneven_rim(
         for direction in directions:
             if not (found := parted(direction, depth)):
                 continue
-            # A cavity shows the way that it opens better than any guess, even if only one has been found.
+            # A cavity's mean normal is a better long axis than any guess, even if only one was found.
             axis = simplices.unit(mesh.area_vectors[found.get("lv", found.get("endo"))].sum(axis=0))
             for better in (*(parted(axis, own) for own in _RIM_DEPTHS), found):
                 if better and not hides_a_cavity(mesh, better["epi"]):
@@ -162,33 +173,33 @@ def _under_an_uneven_rim(
 
 
 def _cut_by_a_plane(mesh: MeshData) -> tuple[dict[str, np.ndarray] | None, list[np.ndarray], float]:
-    """The surfaces, if the base is nearly flat; the likely directions of the base; and the size in mm."""
+    """Return the surfaces if the base is nearly planar, the likely base normals, and the size in mm."""
     areas = np.linalg.norm(mesh.area_vectors, axis=1)
     normals = simplices.unit(mesh.area_vectors)
     centres = mesh.points[mesh.facets].mean(axis=1)
     size = 2 * np.linalg.norm(centres - centres.mean(axis=0), axis=1).max()
 
-    def cut_across(direction: np.ndarray, flat: float, level: float = _LEVEL) -> np.ndarray:
-        """Which facets face this way, and lie at the mesh's far end along it."""
+    def cut_across(direction: np.ndarray, flat: float, level: float = _BASE_TOLERANCE) -> np.ndarray:
+        """Return a mask of the facets that face in this direction and lie at the mesh's far end along it."""
         heights = centres @ direction
         return (heights > heights.max() - level * size) & (normals @ direction > flat)
 
     # Normals are sampled evenly by area, so that a large base cannot be missed.
     marks = (np.arange(_DIRECTIONS_SAMPLED) + 0.5) / _DIRECTIONS_SAMPLED * areas.sum()
     directions = normals[np.unique(np.searchsorted(areas.cumsum(), marks))]
-    # A cut is flat, where a wall only touches its tangent plane.
+    # A cut has a large coplanar area, whereas a curved wall only touches its tangent plane.
     scores = np.array([areas[cut_across(d, _EXACT)].sum() for d in directions])
     flattest = []
     for _ in range(_DIRECTIONS_TRIED):
         flattest.append(directions[scores.argmax()])
         scores[directions @ flattest[-1] > 0.95] = -1
-    # A cut that is not quite flat still lies across a principal axis.
+    # A cut that is not quite flat is still perpendicular to a principal axis.
     principal = np.linalg.eigh(np.cov(centres.T, aweights=areas))[1].T[::-1]
     rough = [flattest[0], *principal, *-principal, *flattest[1:]]
     for flat, candidates in ((_EXACT, flattest), (_FLAT, rough)):
         for normal in candidates:
-            # The guess settles on the mean normal of an ever thinner cap.
-            for level in (4 * _LEVEL, 2 * _LEVEL, _LEVEL):
+            # Refine the normal as the mean normal of an ever thinner cap.
+            for level in (4 * _BASE_TOLERANCE, 2 * _BASE_TOLERANCE, _BASE_TOLERANCE):
                 normal = simplices.unit(mesh.area_vectors[cut_across(normal, flat, level)].sum(axis=0))
             if found := _sides(mesh, cut_across(normal, flat), areas):
                 return found, rough, size
@@ -196,33 +207,33 @@ def _cut_by_a_plane(mesh: MeshData) -> tuple[dict[str, np.ndarray] | None, list[
 
 
 FOUND = "found from the shape"
-# How a note begins if the anatomy needs the user's attention.
+# The prefix of a note that warns the user about the detected anatomy.
 DOUBTFUL = "check the anatomy"
 _NAME_THEM = "Name the boundaries yourself, by tags or surface files in mesh.boundaries"
 
 
 def _wall_thickness(mesh: MeshData, cavity: np.ndarray, outside: np.ndarray) -> float:
-    """In mm, of a cavity's free wall. The lower quartile leaves the septum out."""
+    """Estimate the thickness of a cavity's free wall, in mm. The lower quartile excludes the septum."""
     centres = mesh.points[mesh.facets].mean(axis=1)
     return float(np.percentile(point_tree(centres[outside]).query(centres[cavity])[0], 25))
 
 
 def anatomy_warnings(mesh: MeshData, found: dict[str, np.ndarray]) -> list[str]:
-    """A note for each way in which surfaces that were found from the shape are implausible."""
-    doubts = []
+    """Return a warning for each way in which the surfaces detected from the shape are implausible."""
+    warnings = []
     if "epi" in found and hides_a_cavity(mesh, found["epi"]):
-        doubts.append("part of epi lies in a hollow, which may be a cavity that was not found")
+        warnings.append("part of epi lies in a hollow, which may be a cavity that was not found")
     if {"lv", "rv", "epi"} <= set(found):
         left, right = (_wall_thickness(mesh, found[name], found["epi"]) for name in ("lv", "rv"))
         if right > 1.2 * left:
-            doubts.append(
+            warnings.append(
                 f"the wall of rv is {right:.1f} mm thick and that of lv {left:.1f}, so they may be swapped"
             )
-    return [f"{DOUBTFUL}: {doubt}. {_NAME_THEM}" for doubt in doubts]
+    return [f"{DOUBTFUL}: {warning}. {_NAME_THEM}" for warning in warnings]
 
 
 def _matching_numbers(mesh: MeshData, places: np.ndarray, areas: np.ndarray) -> list[str]:
-    """The numbered boundaries that make up a surface, to within a tenth of the area. Empty if none do."""
+    """Return the numbered boundaries that make up a surface to within a tenth of its area, if any do."""
     inside = np.isin(np.arange(len(areas)), places)
     numbers = []
     for number in filter(str.isdecimal, mesh.boundaries):
@@ -235,7 +246,10 @@ def _matching_numbers(mesh: MeshData, places: np.ndarray, areas: np.ndarray) -> 
 
 
 def with_anatomy(mesh: MeshData) -> MeshData:
-    """Name the surfaces of a mesh that names none. Where numbered boundaries match them, those are used."""
+    """Return the mesh with base, endo and epi detected from its shape, unless it names any of them already.
+
+    If the mesh's numbered boundaries match the detected surfaces, the names are given to those boundaries.
+    """
     if any(mesh.has(name) for name in ("base", "endo", "epi")):
         return mesh
     found = find_anatomy(mesh)
@@ -243,7 +257,7 @@ def with_anatomy(mesh: MeshData) -> MeshData:
         is_named = any(not name.isdecimal() for name in mesh.boundaries)
         if is_named or mesh.dimension != 3 or not hides_a_cavity(mesh, np.arange(len(mesh.facets))):
             return mesh
-        note = f"found no base, endo or epi, since no rim parts its inside from its outside. {_NAME_THEM}"
+        note = f"found no base, endo or epi, since no rim separates its inside from its outside. {_NAME_THEM}"
         return replace(mesh, notes=(*mesh.notes, note))
     areas = np.linalg.norm(mesh.area_vectors, axis=1)
     numbers = {name: _matching_numbers(mesh, places, areas) for name, places in found.items()}
@@ -257,5 +271,5 @@ def with_anatomy(mesh: MeshData) -> MeshData:
 
 
 def was_found(mesh: MeshData) -> bool:
-    """Whether the mesh's surfaces were named by `with_anatomy`, and so are a guess."""
+    """Return whether the mesh's surfaces were detected from its shape, and so are a guess."""
     return any(note.startswith(FOUND) for note in mesh.notes)

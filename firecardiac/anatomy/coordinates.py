@@ -1,7 +1,7 @@
-"""Where a point lies in the ventricles: its coordinates, its AHA segment and the wall's directions there.
+"""Ventricular coordinates, AHA segments and local wall directions.
 
-All of it follows from distances to the boundary. So it holds at any point, however coarse the mesh, and is
-the same on any number of ranks.
+They are computed from distances to the boundary. So they are defined at any point, however coarse the mesh,
+and do not depend on the number of ranks.
 """
 
 from dataclasses import dataclass
@@ -22,8 +22,9 @@ SEGMENTS = range(1, 18)
 APEX_SEGMENT = 17
 # The apicobasal coordinates above which segments are apical, mid and basal, as in Cobiveco.
 LEVELS = (0.1, 0.4, 0.7)
-# By the rotational angle: basal segments in sixths from 0, and apical ones in quarters from −45°.
+# The basal segments in order of the rotational angle, in sectors of 60° from 0.
 BASAL_ORDER = (2, 1, 6, 5, 4, 3)
+# The apical segments in the same order, in sectors of 90° from −45°.
 APICAL_ORDER = (14, 13, 16, 15)
 
 
@@ -32,11 +33,11 @@ class Coordinates:
     """Ventricular coordinates, with a row for each point.
 
     Attributes:
-        apicobasal: 0 at the epicardium's apex, and 1 on the base or the valves' rings.
-        transmural: 0 on the endocardium, and 1 on the epicardium or the septum's right side.
-        rotational: In radians about the long axis, from 0 in mid-septum through π/2 in the anterior wall.
-        is_right: True in the right ventricle's free wall. The septum belongs to the left.
-        outward: The unit vector through the wall.
+        apicobasal: 0 at the epicardial apex, and 1 on the base or the valve rings.
+        transmural: 0 on the endocardium, and 1 on the epicardium or the right side of the septum.
+        rotational: The angle about the long axis in radians: 0 in mid-septum and π/2 in the anterior wall.
+        is_right: True in the right ventricular free wall. The septum belongs to the left ventricle.
+        outward: The transmural unit vector, of shape (points, 3).
     """
 
     apicobasal: np.ndarray
@@ -47,7 +48,7 @@ class Coordinates:
 
     @property
     def segments(self) -> np.ndarray:
-        """The American Heart Association's 1 to 17, and 0 in the right ventricle."""
+        """The American Heart Association segment of each point: 1 to 17, or 0 in the right ventricle."""
         turns = self.rotational / (2 * np.pi)
         basal = np.take(BASAL_ORDER, np.floor(6 * turns).astype(int), mode="wrap")
         apical = np.take(APICAL_ORDER, np.floor(4 * turns + 0.5).astype(int), mode="wrap")
@@ -60,16 +61,28 @@ def _left_surface(mesh: MeshData) -> str:
 
 
 def has_ventricles(mesh: MeshData) -> bool:
-    """Whether it is 3D, with an epicardium and a left cavity that has an opening."""
+    """Return whether the mesh is 3D and has an epicardium and a left cavity with an opening."""
     left = _left_surface(mesh)
     return mesh.dimension == 3 and mesh.has("epi", left) and bool(openings_of(mesh.skin, left))
 
 
 class Ventricles:
-    """The anatomy of a mesh with the boundaries epi, and endo or else lv and rv.
+    """The landmarks and ventricular coordinates of a mesh of one or two ventricles.
 
-    `mitral` is the left cavity's largest opening, and `apex_vertex` the endocardium's farthest vertex from
-    its centre, in the `skin`. The unit `axis` runs from there to that centre.
+    Args:
+        mesh: A 3D mesh with the boundaries epi, and either endo or both lv and rv.
+
+    Attributes:
+        skin: The boundary mesh.
+        left: The name of the left ventricle's endocardium, "lv" or "endo".
+        mitral: The mitral opening, which is taken to be the left cavity's largest.
+        apex_vertex: The endocardial apex, which is the left endocardium's farthest vertex from the mitral
+            centre, as an index into `skin.points`.
+        axis: The unit long axis, from the endocardial apex to the mitral centre.
+        handedness: 1, or −1 if the mesh is a mirror image of the body.
+
+    Raises:
+        InputError: If the mesh lacks those boundaries, or its left cavity has no opening.
     """
 
     def __init__(self, mesh: MeshData) -> None:
@@ -94,13 +107,13 @@ class Ventricles:
 
     @cached_property
     def apex(self) -> np.ndarray:
-        """The point of the epicardium that is nearest to the endocardium's apex, in mm."""
+        """The epicardial apex in mm, which is the point of the epicardium nearest to the endocardial apex."""
         inner = self.skin.points[[self.apex_vertex]]
         return (inner + self._nearest_on(self.skin.on("epi"))(inner)[1])[0]
 
     @cached_property
     def is_septal(self) -> np.ndarray:
-        """For each facet: whether it is the right cavity's, and has the left cavity behind it."""
+        """A Boolean mask of the facets of `skin` that form the right ventricular side of the septum."""
         skin = self.skin
         septal = np.zeros(len(skin.facets), dtype=bool)
         if skin.has("lv", "rv"):
@@ -111,10 +124,10 @@ class Ventricles:
 
     @cached_property
     def septum(self) -> np.ndarray:
-        """The unit vector from the axis to mid-septum.
+        """The unit vector from the long axis to mid-septum.
 
-        Without a right ventricle it is the mesh's own `septum`, or towards a boundary of that name, or else
-        −x.
+        Without a right ventricle it follows `mesh.septum`, or else points to a boundary named septum, or else
+        points towards −x.
         """
         skin = self.skin
         if self.is_septal.any():
@@ -128,11 +141,14 @@ class Ventricles:
 
     @cached_property
     def rings(self) -> np.ndarray:
-        """Shape (edges, 2): the vertices of the skin around every opening of the cavities."""
+        """The edges around every opening of the cavities, as indices into `skin.points`, (edges, 2)."""
         return np.concatenate([opening.edges for opening in openings_of(self.skin, "endo")])
 
     def apicobasal(self, points: np.ndarray) -> np.ndarray:
-        """a / (a + b), for the distances a to the apex and b to the base or the nearest ring."""
+        """Return the apicobasal coordinate a / (a + b) of points in mm, of shape (points, 3).
+
+        a is the distance to the apex, and b is the distance to the base or else to the nearest valve ring.
+        """
         if self.skin.has("base"):
             to_base = np.linalg.norm(self._nearest_on(self.skin.on("base"))(points)[1], axis=1)
         else:
@@ -143,25 +159,28 @@ class Ventricles:
         return to_apex / (to_apex + to_base)
 
     def rotational(self, points: np.ndarray) -> np.ndarray:
-        """The angle about the long axis in radians, from mid-septum through the anterior wall."""
+        """Return each point's angle about the long axis in radians, from mid-septum towards anterior."""
         arms = points - self.mitral.centre
         return np.arctan2(self.handedness * arms @ np.cross(self.axis, self.septum), arms @ self.septum)
 
     def _gaps(self, facets: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The distance to some facets, and the normal of the nearest. Infinite if there are none."""
+        """Return the distance to some facets, infinite if there are none, and the nearest one's normal."""
         if not facets.any():
             return np.full(len(points), np.inf), np.zeros_like(points)
         nearest, vectors = self._nearest_on(facets)(points)
         return np.linalg.norm(vectors, axis=1), unit(self.skin.area_vectors[facets][nearest])
 
     def depth(self, points: np.ndarray) -> np.ndarray:
-        """Like `transmural`, but 0 on either endocardium. So it stays low through the septum."""
+        """Return each point's relative depth, from 0 on either endocardium to 1 on the epicardium.
+
+        Unlike the transmural coordinate, it stays low throughout the septum.
+        """
         to_endo, _ = self._gaps(self.skin.on("endo"), points)
         to_epi, _ = self._gaps(self.skin.on("epi"), points)
         return to_endo / np.maximum(to_endo + to_epi, 1e-300)
 
     def coordinates(self, points: np.ndarray) -> Coordinates:
-        """At points of the wall, of shape (points, 3) in mm."""
+        """Return the ventricular coordinates of points in the wall, given in mm with shape (points, 3)."""
         skin = self.skin
         free_wall = skin.on("endo") & ~skin.on(self.left) & ~self.is_septal
         to_left, left_normal = self._gaps(skin.on(self.left), points)
@@ -181,5 +200,5 @@ class Ventricles:
         return Coordinates(self.apicobasal(points), depth, self.rotational(points), is_right, outward)
 
     def directions(self, coordinates: Coordinates) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Circumferential, longitudinal and radial unit vectors at the points of those coordinates."""
+        """Return the circumferential, longitudinal and radial unit vectors, each of shape (points, 3)."""
         return wall_axes(coordinates.outward, self.axis, self.handedness)

@@ -14,7 +14,10 @@ Frame = tuple[Expr, ...]
 
 
 def sampled_frame(domain: Domain, fibres: Fibres | None, quadrature_degree: int) -> Frame:
-    """The frame at the points of a quadrature rule, where it is exactly orthonormal. None means along x."""
+    """Return the fibre frame sampled at the points of a quadrature rule, where it is exactly orthonormal.
+
+    With no `fibres`, the fibres run along x.
+    """
     fibres = fibres or UniformFibres(np.eye(domain.dimension)[0].tolist())
     cell = domain.mesh.ufl_cell()
     if quadrature_degree <= 1:

@@ -1,7 +1,7 @@
-"""A sense for each fibre, for laws that tell f from −f.
+"""A consistent choice of sign for the fibres, for laws that distinguish f from −f.
 
-A fibre is a line, so the sign that a file gives it means nothing. But n = f × s turns over with it, and a
-shear along s ⊗ n with that. The wall supplies the sense that the file cannot.
+A fibre is an undirected line, so its sign in a file is arbitrary. But the sheet normal n = f × s changes sign
+with f, and so does a shear along s ⊗ n. The sign is therefore chosen from the wall's local axes.
 """
 
 from dataclasses import dataclass
@@ -14,44 +14,44 @@ from firecardiac.mesh.fibres import Directions, Fibres, RuleFibres, UniformFibre
 from firecardiac.mesh.meshdata import MeshData
 from firecardiac.mesh.parallel.reductions import global_sum
 
-# Fibres are turned towards this direction: around the wall, along it to the base, and out through it.
-# Any such rule reverses somewhere. The tilt moves that place off the axes, where many fibres lie.
+# Fibres are oriented towards this vector, which has circumferential, longitudinal and transmural components.
+# Any such rule flips sign somewhere. The small tilt moves that place off the axes, where many fibres lie.
 FORWARD = np.array([1.0, 0.05, 0.0025])
-# A fibre whose cosine with it is smaller than this has close neighbours of the other sense.
+# A fibre whose cosine with FORWARD is smaller than this has close neighbours of the opposite sign.
 DOUBTFUL = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class OrientedFibres:
-    """Fibres turned to run anticlockwise seen from the base. With no `wall`, they are turned towards +x."""
+    """A fibre field oriented to run anticlockwise as seen from the base, or towards +x with no `wall`."""
 
     fibres: Fibres
     wall: RuleFibres | None
 
     def _forwardness(self, cells: np.ndarray, points: np.ndarray, fibre: np.ndarray) -> np.ndarray:
-        """Each fibre's component along FORWARD, which is taken in the wall's axes if there is a wall."""
+        """Return each fibre's component along FORWARD, taken in the wall's local axes if there is a wall."""
         if self.wall is None:
             return fibre @ FORWARD
         return np.einsum("k,kpi,pi->p", FORWARD, np.array(self.wall.axes_at(cells, points)), fibre)
 
     def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
-        """The directions of `fibres`, with each backward fibre reversed. Sheets are left as they are."""
+        """Return the directions of `fibres`, with each backward fibre reversed. Sheets are unchanged."""
         fibre, sheet = self.fibres.directions(cells, points)
         backward = self._forwardness(cells, points, fibre) < 0
         return np.where(backward[:, None], -fibre, fibre), sheet
 
     def doubtful_share(self, mesh: MeshData) -> float:
-        """The part of the cells that lie where the sense reverses."""
+        """Return the fraction of cells whose orientation is ambiguous, as they lie where the sign flips."""
         if isinstance(self.fibres, UniformFibres):
             return 0.0
         cells = np.arange(len(mesh.cells))
         fibre = self.fibres.directions(cells, mesh.centroids)[0]
-        is_doubtful = np.abs(self._forwardness(cells, mesh.centroids, fibre)) < DOUBTFUL
-        return float(global_sum(mesh, is_doubtful) / mesh.cell_count)
+        is_ambiguous = np.abs(self._forwardness(cells, mesh.centroids, fibre)) < DOUBTFUL
+        return float(global_sum(mesh, is_ambiguous) / mesh.cell_count)
 
 
 def oriented(domain: Domain, fibres: Fibres) -> OrientedFibres:
-    """The same fibres of a 3D domain, with signs that owe nothing to those that they came with."""
+    """Return the same fibres on a 3D domain, with signs that do not depend on the signs they were given."""
     if isinstance(fibres, RuleFibres):
         return OrientedFibres(fibres, fibres)
     if isinstance(fibres, UniformFibres) or not has_wall(domain.data):

@@ -1,6 +1,6 @@
-"""The valve rings of a mesh, which are the rims of its cavities' openings.
+"""Geometric landmarks and measures of a mesh: long axis, valve rings, cavity volumes and point location.
 
-Measures of a mesh's shape: its long axis, its cavities, and where a point lies in it.
+A valve ring is the rim of an opening of a cavity.
 """
 
 from collections.abc import Sequence
@@ -16,14 +16,20 @@ from firecardiac.mesh import simplices
 from firecardiac.mesh.meshdata import Label, MeshData
 from firecardiac.mesh.search import point_tree
 
-# A point on a curved surface may miss the flat facets by this fraction of a cell.
+# A point on a curved surface may lie outside the flat facets by this fraction of the cell size.
 SNAP_FRACTION = 0.15
 
-_SAMPLES_AN_EDGE = 16
+_SAMPLES_PER_EDGE = 16
 
 
 def long_axis(mesh: MeshData) -> np.ndarray:
-    """The unit vector from apex to base: a flat base's mean outward normal, or the way the cavity opens."""
+    """Return the unit vector from apex to base.
+
+    It is the mean outward normal of a flat base, or else the direction in which the cavity opens.
+
+    Raises:
+        InputError: If the mesh has neither a base nor an endocardium.
+    """
     if not mesh.has("base") and not mesh.has("endo"):
         raise InputError("the long axis needs a boundary named base; name one in mesh.boundaries.")
     mesh = mesh.skin
@@ -31,12 +37,12 @@ def long_axis(mesh: MeshData) -> np.ndarray:
     facets = mesh.area_vectors[mesh.on(surface)]
     direction = facets.sum(axis=0)
     if np.linalg.norm(direction) < 1e-9 * np.abs(facets).sum():
-        return _longest_way(mesh, surface)
+        return _principal_axis(mesh, surface)
     return simplices.unit(direction)
 
 
-def _longest_way(mesh: MeshData, surface: str) -> np.ndarray:
-    """A closed surface's principal axis, away from the end that lies farther from its centre."""
+def _principal_axis(mesh: MeshData, surface: str) -> np.ndarray:
+    """Return a closed surface's principal axis, pointing away from the end farther from its centroid."""
     on = mesh.on(surface)
     areas = np.linalg.norm(mesh.area_vectors[on], axis=1)
     centres = mesh.points[mesh.facets[on]].mean(axis=1)
@@ -46,7 +52,7 @@ def _longest_way(mesh: MeshData, surface: str) -> np.ndarray:
 
 
 def has_flat_base(mesh: MeshData) -> bool:
-    """Whether it has a base that faces one way, as a cut does and the rings of valves do not."""
+    """Return whether the mesh has a base that faces one way, as a planar cut does and valve rings do not."""
     if not mesh.has("base"):
         return False
     facets = mesh.skin.area_vectors[mesh.skin.on("base")]
@@ -54,13 +60,13 @@ def has_flat_base(mesh: MeshData) -> bool:
 
 
 def default_cavities(mesh: MeshData) -> dict[str, Label]:
-    """Each cavity's name and surface: lv and rv if the mesh has both, or else endo if it has that."""
+    """Return each cavity's surface by name: lv and rv if the mesh has both, or else endo if it has that."""
     names = ("lv", "rv") if mesh.has("lv", "rv") else ("endo",)
     return {name: name for name in names if mesh.has(name)}
 
 
 def rim(mesh: MeshData, surface: Label) -> tuple[np.ndarray, np.ndarray]:
-    """The vertices around a surface's opening, and weights that give the opening's centre."""
+    """Return the vertices around a surface's opening, and the weights that give the opening's centre."""
     edges = simplices.facets_of(mesh.facets[mesh.on(surface)]).reshape(-1, mesh.dimension - 1)
     numbers = simplices.number_rows(np.sort(edges, axis=1))
     edges = edges[np.bincount(numbers)[numbers] == 1]  # an edge of the opening has only one facet
@@ -72,7 +78,10 @@ def rim(mesh: MeshData, surface: Label) -> tuple[np.ndarray, np.ndarray]:
 
 
 def openings(facets: np.ndarray) -> list[np.ndarray]:
-    """For each hole in a surface of triangles, its edges as (edges, 2) vertices, run as the triangles run."""
+    """Return the edges of each hole in a triangulated surface, as vertex indices of shape (edges, 2).
+
+    Each edge has the direction that it has in its triangle.
+    """
     if facets.shape[1] != 3:
         return []
     edges = np.stack([facets, np.roll(facets, -1, axis=1)], axis=2).reshape(-1, 2)
@@ -86,9 +95,13 @@ def openings(facets: np.ndarray) -> list[np.ndarray]:
 
 
 class Opening(NamedTuple):
-    """A hole in a surface: its `edges` as in `openings`, with `weights` on their first ends for its centre.
+    """A hole in a surface, such as a valve orifice.
 
-    `centre` is in mm, and `area` in mm² is that of its largest shadow.
+    Attributes:
+        edges: The edges of its rim, as `openings` returns them.
+        weights: The weight of each edge's first vertex in the centre.
+        centre: The centroid of the rim, in mm.
+        area: The largest area of its projection onto a plane, in mm².
     """
 
     edges: np.ndarray
@@ -98,7 +111,7 @@ class Opening(NamedTuple):
 
 
 def openings_of(mesh: MeshData, surface: Label) -> list[Opening]:
-    """The holes in a boundary."""
+    """Return the holes in a boundary of the mesh."""
     found = []
     for edges in openings(mesh.facets[mesh.on(surface)]):
         first, second = mesh.points[edges.T]
@@ -111,9 +124,10 @@ def openings_of(mesh: MeshData, surface: Label) -> list[Opening]:
 
 
 def under_valve_caps(rings: Sequence[np.ndarray], centre: np.ndarray) -> float:
-    """What fans over several openings add to a cavity's volume taken about a centre, in mm³.
+    """Return the contribution of the valve caps to a cavity's volume integral about `centre`, in mm³.
 
-    Each ring is the (edges, 2, 3) positions of one of `openings`, and its fan starts at its own centre.
+    Each ring holds the coordinates of one opening's edges, of shape (edges, 2, 3). Its cap is a fan of
+    triangles from the ring's own centre.
     """
     volume = 0.0
     for ends in rings:
@@ -124,7 +138,9 @@ def under_valve_caps(rings: Sequence[np.ndarray], centre: np.ndarray) -> float:
 
 
 def enclosed_volume(mesh: MeshData, places: np.ndarray) -> float:
-    """The `cavity_volume` of some places in `mesh.facets`, in 3D. It is negative for an outside."""
+    """Return the `cavity_volume` in mm³ of the 3D facets with these indices, negative for an outer
+    surface.
+    """
     facets = mesh.facets[places]
     centre = mesh.points[facets[:, 0]].mean(axis=0)
     arms = mesh.points[facets[:, 0]] - centre
@@ -133,9 +149,15 @@ def enclosed_volume(mesh: MeshData, places: np.ndarray) -> float:
 
 
 def cavity_volume(mesh: MeshData, surface: Label) -> float:
-    """The volume inside a surface in mm³ (mm² in 2D), with each opening closed by a fan from its centre.
+    """Return the volume inside a surface in mm³ (mm² in 2D), with each opening capped by a fan of triangles.
 
-    About the centre c of a single opening it is −(1/d) ∫ (x − c) · n ds, where n points out of the tissue.
+    For a single opening with centre c, and the normal n that points out of the tissue,
+
+        V = −(1/d) ∫ (x − c) · n ds
+
+    Args:
+        mesh: The mesh, in the configuration to be measured.
+        surface: The name or tag of the cavity's boundary, or a list of them.
     """
     mesh = mesh.skin
     on = mesh.on(surface)
@@ -147,14 +169,16 @@ def cavity_volume(mesh: MeshData, surface: Label) -> float:
 
 
 def as_point(mesh: MeshData, values: Sequence[float]) -> np.ndarray:
-    """Coordinates as an array of floats. It is an InputError if their number does not suit the mesh."""
+    """Return coordinates as an array of floats. Raise InputError if they do not match the mesh's
+    dimension.
+    """
     if len(values) != mesh.dimension:
         raise InputError(f"has {len(values)} components, but the mesh is {mesh.dimension}D.")
     return np.array(values, dtype=float)
 
 
 def span(mesh: MeshData) -> str:
-    """A sentence that gives the bounding box, for messages about a place that misses the mesh."""
+    """Return a sentence that gives the bounding box, for messages about a position outside the mesh."""
     low = _written(mesh.skin.points.min(0))
     high = _written(mesh.skin.points.max(0))
     return f"The mesh spans [{low}] to [{high}] mm."
@@ -165,7 +189,7 @@ def _written(point: np.ndarray) -> str:
 
 
 class _Nearest(NamedTuple):
-    """A cell, by its number in the whole mesh, and its place that is nearest to a point."""
+    """The global number of the cell nearest to a query point, and the nearest position in that cell."""
 
     number: int
     weights: np.ndarray
@@ -188,9 +212,12 @@ def _nearest(mesh: MeshData, point: np.ndarray) -> _Nearest:
     best = int(np.argmax(distances <= distances.min() + rounding))
     cell = near[best]
     own = _Nearest(int(mesh.cell_numbers[cell]), weights[best], distances[best], positions[best], sizes[cell])
-    offers = mesh.from_all(own)
-    least = min(offer.distance for offer in offers)
-    return min((offer for offer in offers if offer.distance <= least + rounding), key=attrgetter("number"))
+    candidates = mesh.from_all(own)
+    least = min(candidate.distance for candidate in candidates)
+    return min(
+        (candidate for candidate in candidates if candidate.distance <= least + rounding),
+        key=attrgetter("number"),
+    )
 
 
 def _own_cell(mesh: MeshData, found: _Nearest) -> int:
@@ -198,18 +225,21 @@ def _own_cell(mesh: MeshData, found: _Nearest) -> int:
 
 
 def nearest_in_mesh(mesh: MeshData, point: np.ndarray) -> tuple[int, np.ndarray, float]:
-    """The cell that holds the point or is closest to it, barycentric weights there, and the distance.
+    """Return the cell that contains a point or is nearest to it, the barycentric weights, and the distance.
 
-    For a piece of a mesh every rank must call it, and those that have not got the cell get -1.
+    For a local mesh the call is collective, and ranks that do not have the cell get the index -1.
     """
     found = _nearest(mesh, point)
     return _own_cell(mesh, found), found.weights, float(found.distance)
 
 
 def locate(mesh: MeshData, values: Sequence[float]) -> tuple[int, np.ndarray]:
-    """The cell of a point given in mm, as in `nearest_in_mesh`, and the point's weights on its vertices.
+    """Return the cell of a point given in mm, as `nearest_in_mesh` does, and its barycentric weights.
 
-    A point just outside is moved onto the mesh. One further than SNAP_FRACTION of a cell is an InputError.
+    A point just outside the mesh is moved onto it.
+
+    Raises:
+        InputError: If the point is outside by more than SNAP_FRACTION of the cell size.
     """
     found = _nearest(mesh, as_point(mesh, values))
     if found.distance > SNAP_FRACTION * found.cell_size:
@@ -221,11 +251,11 @@ def locate(mesh: MeshData, values: Sequence[float]) -> tuple[int, np.ndarray]:
 
 
 def distance_to_valves(mesh: MeshData, points: np.ndarray) -> np.ndarray:
-    """From each point to the nearest valve ring, in mm."""
+    """Return the distance from each point to the nearest valve ring, in mm."""
     skin = mesh.skin
     rings = [opening.edges for cavity in default_cavities(skin) for opening in openings_of(skin, cavity)]
     if not rings:
         raise InputError("near_valves needs a 3D cavity with an opening, named endo, or lv and rv.")
     first, second = skin.points[np.concatenate(rings).T]
-    samples = np.linspace(first, second, _SAMPLES_AN_EDGE, endpoint=False)
+    samples = np.linspace(first, second, _SAMPLES_PER_EDGE, endpoint=False)
     return point_tree(samples.reshape(-1, 3)).query(points)[0]

@@ -1,4 +1,4 @@
-"""What `mesh info` reports."""
+"""The description of a mesh that `firecardiac mesh info` prints."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ def _spread(values: np.ndarray) -> dict[str, float]:
 
 
 def describe_mesh(mesh: MeshData) -> Description:
-    """A mesh's counts, sizes, boundaries, cavities, regions and quality. Measures are in mm, mm² and mm³."""
+    """Return a mesh's counts, sizes, boundaries, cavities, regions and quality, in mm, mm² and mm³."""
     areas = np.linalg.norm(mesh.area_vectors, axis=1)
     regions = list(mesh.regions)
     if mesh.cell_tags.any():

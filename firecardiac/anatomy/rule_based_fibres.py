@@ -1,6 +1,10 @@
-"""Make the fibre rule fit two ventricles, with valves or without.
+"""Laplace-Dirichlet rule-based fibres for one or two ventricles, with or without valve openings.
 
-Harmonic coordinates through the wall, and the fibres that follow from them.
+The transmural depth u is the solution of
+
+    Δu = 0,    u = 0 on the endocardium,    u = 1 on the epicardium,
+
+with no flux through the rest of the boundary. `mesh.fibres.RuleFibres` turns it into fibre directions.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,12 +27,12 @@ from firecardiac.mesh.simplices import hat_gradients, unit
 from firecardiac.solvers.presets import load_preset
 
 _MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-13, "ksp_max_it": 500}
-# Unlike multigrid, it copes with any wall, and a thin one needs few iterations.
+# Unlike multigrid, Jacobi works for any wall, and a thin wall needs few iterations.
 _JACOBI = _MULTIGRID | {"pc_type": "jacobi", "ksp_max_it": 100_000}
 
 
 def _solve_with(solve: Callable[[dict], None], *choices: dict) -> None:
-    """With each set of PETSc options in turn, until one converges."""
+    """Call `solve` with each set of PETSc options in turn, until one converges."""
     for options in choices:
         with suppress(fd.ConvergenceError, PETSc.Error):
             return solve(options)
@@ -39,7 +43,7 @@ def _solve_with(solve: Callable[[dict], None], *choices: dict) -> None:
 
 
 def harmonic(domain: Domain, zero: Label, one: Label) -> np.ndarray:
-    """By vertex, the solution of Laplace's equation that is 0 on one boundary and 1 on another."""
+    """Solve Laplace's equation with the values 0 and 1 on two boundaries, and return the vertex values."""
     mesh = domain.data
     given = np.full(len(mesh.points), np.nan)
     given[on_boundary(mesh, zero)] = 0.0
@@ -48,7 +52,10 @@ def harmonic(domain: Domain, zero: Label, one: Label) -> np.ndarray:
 
 
 def harmonic_through(domain: Domain, given: np.ndarray) -> np.ndarray:
-    """By vertex, the solution of Laplace's equation that has the `given` values where they are not NaN."""
+    """Solve Laplace's equation with P1 elements, and return the vertex values.
+
+    `given` holds the Dirichlet value of each vertex, or NaN for a free vertex.
+    """
     # A wall one cell thick leaves nothing to solve for.
     if not global_any(domain.data, np.isnan(given)):
         return given
@@ -67,15 +74,18 @@ def harmonic_through(domain: Domain, given: np.ndarray) -> np.ndarray:
         solution.assign(0)
         fd.solve(matrix, solution, load, solver_parameters=options)
 
-    # Multigrid may find nothing to coarsen in a wall that has few vertices inside it.
+    # Multigrid may find nothing to coarsen in a wall that has few interior vertices.
     _solve_with(solve, _MULTIGRID, _JACOBI)
     return np.where(np.isnan(given), domain.by_vertex(solution), given)
 
 
 def quadratic_harmonic(domain: Domain, zero: Label, one: Label) -> tuple[np.ndarray, np.ndarray]:
-    """The same with quadratic elements: by vertex, and in the middle of each cell's edges as (cells, edges).
+    """Solve the problem of `harmonic` with P2 elements.
 
-    Where a wall has few vertices inside it, a linear solution is set by the mesh and not by the wall.
+    In a wall with few interior vertices, a P1 solution reflects the mesh rather than the anatomy.
+
+    Returns:
+        The values at the vertices, and those at the edges' midpoints, of shape (cells, edges).
     """
     mesh = domain.data
     space = fd.FunctionSpace(domain.mesh, "CG", 2)
@@ -98,9 +108,11 @@ def quadratic_harmonic(domain: Domain, zero: Label, one: Label) -> tuple[np.ndar
 
 
 def mixed_harmonic(domain: Domain, zero: Label, one: Label) -> tuple[np.ndarray, np.ndarray]:
-    """The same problem in mixed form, as in the paper: by vertex, the solution u and its gradient σ.
+    """Solve the problem of `harmonic` in mixed form, as the paper does, and return u and σ at the vertices.
 
-    σ = ∇u and div σ = 0, with σ in the lowest Raviart-Thomas space and u constant in each cell.
+        σ = ∇u,    div σ = 0
+
+    σ is in the lowest-order Raviart-Thomas space, and u is constant in each cell.
     """
     mesh = domain.mesh
     data = domain.data
@@ -118,7 +130,7 @@ def mixed_harmonic(domain: Domain, zero: Label, one: Label) -> tuple[np.ndarray,
     solved_flux, solved_value = solution.subfunctions
     gradient = domain.by_cell(CellMeans(domain, solved_flux, 1)(), everywhere=True)
     means = domain.by_cell(CellMeans(domain, solved_value, 1)(), everywhere=True)
-    # Each cell carries its value out to its corners along its gradient, and a vertex takes their mean.
+    # Extrapolate each cell's value to its vertices along its gradient, and average at each vertex.
     arms = data.points[data.cells] - data.centroids[:, None]
     at_corners = means[:, None] + np.einsum("cai,ci->ca", arms, gradient)
     values = around_vertices(data, at_corners) / around_vertices(data, np.ones_like(at_corners))
@@ -128,16 +140,16 @@ def mixed_harmonic(domain: Domain, zero: Label, one: Label) -> tuple[np.ndarray,
 
 
 def vertex_means(mesh: MeshData, cell_vectors: np.ndarray) -> np.ndarray:
-    """Shape (vertices, d): the mean of one vector for each cell around each vertex, weighted by volume."""
+    """Return the volume-weighted mean of cell vectors around each vertex, of shape (vertices, d)."""
     volumes = mesh.volumes[:, None]
     sums = [around_vertices(mesh, volumes * component[:, None]) for component in cell_vectors.T]
     return np.stack(sums, axis=1) / around_vertices(mesh, volumes)[:, None]
 
 
 def smooth_gradient(mesh: MeshData, values: np.ndarray, bulges: np.ndarray | None = None) -> np.ndarray:
-    """Shape (vertices, d), per mm: a field's gradient, averaged around each vertex.
+    """Return a field's gradient per mm, averaged around each vertex, of shape (vertices, d).
 
-    The field is linear in each cell, or quadratic if it has `bulges` as RuleFibres does.
+    The field is P1, or P2 if `bulges` is given as in RuleFibres.
     """
     at_corners = values[mesh.cells]
     if bulges is not None:
@@ -154,12 +166,12 @@ def _possible_sides(mesh: MeshData) -> list[tuple[str, str]]:
 
 
 def has_wall(mesh: MeshData) -> bool:
-    """Whether its boundaries give it an inside, an outside and a long axis, as the fibre rule needs."""
+    """Return whether the boundaries define the inner and outer surfaces and long axis that the rule needs."""
     return bool(_possible_sides(mesh)) and any(mesh.has(name) for name in ("base", "endo", "y1"))
 
 
 def wall_sides(mesh: MeshData) -> tuple[str, str]:
-    """The boundaries that play endocardium and epicardium: in a box, the faces across its last axis."""
+    """Return the boundaries that act as endocardium and epicardium. In a box they end its last axis."""
     if sides := _possible_sides(mesh):
         return sides[0]
     raise InputError(
@@ -169,7 +181,7 @@ def wall_sides(mesh: MeshData) -> tuple[str, str]:
 
 
 def wall_depth(domain: Domain) -> np.ndarray:
-    """By vertex, a harmonic coordinate that is 0 on the endocardium and 1 on the epicardium."""
+    """Return the harmonic transmural depth at each vertex: 0 on the endocardium and 1 on the epicardium."""
     return harmonic(domain, *wall_sides(domain.data))
 
 
@@ -181,10 +193,22 @@ def rule_fibres(
     mixed: bool = False,
     quadratic: bool = False,
 ) -> RuleFibres:
-    """Laplace-Dirichlet fibres. The long axis is the base's normal, or y in a box, unless given.
+    """Compute Laplace-Dirichlet rule-based fibres. Collective.
 
-    The angles are in degrees, on the endocardium and then the epicardium. `mixed` chooses `mixed_harmonic`,
-    and `quadratic` chooses `quadratic_harmonic`.
+    With two ventricles, the septum is treated as part of the left ventricle's wall.
+
+    Args:
+        domain: A domain with the boundaries endo and epi, or lv, rv and epi. In a box, the depth runs along
+            the last axis.
+        angles: The helix angle on the endocardium and on the epicardium, in degrees.
+        sheet_angles: The sheet angle on the endocardium and on the epicardium, in degrees.
+        axis: The long axis, from apex to base. By default it is the mesh's `long_axis`, or y in a box.
+        mixed: Whether to solve for the depth in mixed form, with `mixed_harmonic`.
+        quadratic: Whether to solve for the depth with P2 elements, with `quadratic_harmonic`.
+
+    Raises:
+        InputError: If the mesh lacks the necessary boundaries.
+        SolverError: If Laplace's equation cannot be solved.
     """
     mesh = domain.data
 
@@ -194,7 +218,7 @@ def rule_fibres(
         return (values[mesh.cells[:, first]] + values[mesh.cells[:, second]]) / 2
 
     def solve(zero: Label, one: Label) -> tuple[np.ndarray, np.ndarray, np.ndarray | float]:
-        """By vertex the solution and its gradient, and then its bulges."""
+        """Return the solution and its gradient at the vertices, and its `bulges` as in RuleFibres."""
         if mixed:
             return *mixed_harmonic(domain, zero, one), 0.0
         if quadratic:
@@ -206,7 +230,7 @@ def rule_fibres(
 
     depth, outward, bulges = solve(*wall_sides(mesh))
     if mesh.has("lv", "rv"):
-        # The septum is the left ventricle's wall, with the right cavity for its outside.
+        # Treat the septum as left ventricular wall, with the right endocardium as its outer surface.
         left, inward, left_bulges = solve(["rv", "epi"], "lv")
         across, through = np.linalg.norm([inward, outward], axis=2)
         septal = across / np.maximum(across + through, 1e-300)
@@ -226,9 +250,10 @@ def rule_fibres(
 
 
 def along_the_wall(fibres: RuleFibres, domain: Domain) -> RuleFibres:
-    """With e_l along ∇ψ, where ψ is harmonic, 0 at the apex and 1 on the base and rings (Bayer 2012).
+    """Return the fibres with a longitudinal direction e_l that follows the wall (Bayer 2012).
 
-    Fibres then circle each valve. A single axis gives no direction where the wall lies across it.
+    e_l follows ∇ψ, where ψ is harmonic, 0 at the apex, and 1 on the base and the valve rings. Fibres then
+    circle each valve, whereas a single long axis gives no direction where the wall is perpendicular to it.
     """
     mesh = domain.data
     ventricles = Ventricles(mesh)
@@ -243,7 +268,9 @@ def along_the_wall(fibres: RuleFibres, domain: Domain) -> RuleFibres:
 
 
 def with_rv_angles(fibres: RuleFibres, angles: Sequence[float]) -> RuleFibres:
-    """With helix angles of its own in the right free wall, in degrees. They blend over one cell."""
+    """Return the fibres with separate helix angles in degrees for the right free wall, blended over
+    a cell.
+    """
     mesh = fibres.mesh
     if not mesh.has("lv", "rv"):
         raise InputError("needs boundaries named lv and rv. Name them in mesh.boundaries, or leave it out.")

@@ -1,4 +1,4 @@
-"""Take some of a mesh's cells, such as the ventricles of a whole heart, and name their surfaces."""
+"""Extraction of a submesh, such as the ventricles of a whole heart, and the naming of its surfaces."""
 
 import re
 from dataclasses import replace
@@ -11,18 +11,22 @@ from firecardiac.mesh import simplices
 from firecardiac.mesh.io.connectivity import loose_cells
 from firecardiac.mesh.meshdata import Label, MeshData
 
-# A cut with more of the surface than this is where other tissue wrapped the heart.
-_WRAPPING_SHARE = 0.1
-# Notes that may not hold for a part.
-_OF_THE_WHOLE = re.compile("parts that are not connected|facets that are not on the boundary")
+# A cut with more than this fraction of the area is where other tissue surrounded the heart, not a base.
+_MAX_BASE_FRACTION = 0.1
+# Notes about the whole mesh that may not hold for a submesh.
+_WHOLE_MESH_NOTES = re.compile("parts that are not connected|facets that are not on the boundary")
 
 
 def extract_submesh(mesh: MeshData, label: Label, drop_loose_cells: bool = False) -> MeshData:
-    """The cells with these tags or names, with their data and what is left of the boundaries.
+    """Return the submesh of a region, with its data and the remaining parts of the boundaries.
 
-    A face that they shared with cells of tag N is in the new boundary beside_N. In 3D, unless the mesh names
-    them, the cavities become endo or lv and rv, the cuts become base, and the rest becomes epi. With
-    `drop_loose_cells`, any that would hang on by only an edge or a vertex are left out.
+    Facets that were shared with cells of tag N form the new boundary beside_N. In 3D, unless the mesh names
+    them already, the cavities become endo or lv and rv, the cuts become base, and the rest becomes epi.
+
+    Args:
+        mesh: The whole mesh.
+        label: The names or tags of the regions to keep.
+        drop_loose_cells: Whether to omit cells that would be attached by only an edge or a vertex.
     """
     chosen = mesh.in_region(label)
     loose = np.flatnonzero(chosen)[loose_cells(mesh.cells[chosen])] if drop_loose_cells else []
@@ -38,15 +42,15 @@ def extract_submesh(mesh: MeshData, label: Label, drop_loose_cells: bool = False
         point_data={name: values[used] for name, values in mesh.point_data.items()},
         cell_data={name: values[chosen] for name, values in mesh.cell_data.items()},
         notes=(
-            *(note for note in mesh.notes if not _OF_THE_WHOLE.search(note)),
+            *(note for note in mesh.notes if not _WHOLE_MESH_NOTES.search(note)),
             f"kept {np.count_nonzero(chosen):,} of {len(chosen):,} cells{dropped}",
         ),
     )
     facets = used[part.facets]
-    # For each facet, its place among the whole mesh's, or −1 if it has been cut free.
+    # Each facet's index among the whole mesh's boundary facets, or −1 if it was an interior facet.
     before = simplices.find_rows(facets, mesh.facets)
     cuts = _cuts(mesh, ~chosen, facets)
-    # A number of the file's never comes to mean another surface.
+    # Never reuse one of the file's boundary numbers for another surface.
     taken = max([0, *mesh.numbered_boundaries()[0], *mesh.interfaces])
     part = _with_old_boundaries(part, mesh, facets, before).with_more_surfaces(cuts, after=taken)
     if mesh.dimension == 2 or part.has("endo", "epi"):
@@ -55,7 +59,7 @@ def extract_submesh(mesh: MeshData, label: Label, drop_loose_cells: bool = False
 
 
 def _cuts(mesh: MeshData, dropped: np.ndarray, facets: np.ndarray) -> dict[str, np.ndarray]:
-    """The places of the facets that were shared with dropped cells, for each tag of those."""
+    """Return the indices of the facets that were shared with dropped cells, grouped by those cells' tags."""
     if not dropped.any():
         return {}
     faces = simplices.facets_of(mesh.cells[dropped]).reshape(-1, mesh.dimension)
@@ -69,15 +73,15 @@ def _with_old_boundaries(part: MeshData, mesh: MeshData, facets: np.ndarray, bef
     surfaces, names = mesh.numbered_boundaries()
     left = {number: np.flatnonzero(np.isin(before, places)) for number, places in surfaces.items()}
     for number, inner in mesh.interfaces.items():
-        laid_bare = np.flatnonzero(simplices.find_rows(facets, inner) >= 0)
-        left[number] = np.union1d(left.get(number, laid_bare), laid_bare)
+        exposed = np.flatnonzero(simplices.find_rows(facets, inner) >= 0)
+        left[number] = np.union1d(left.get(number, exposed), exposed)
     names |= mesh.interface_names
     left = {number: places for number, places in left.items() if len(places)}
     return part.with_surfaces(left, {name: number for name, number in names.items() if number in left})
 
 
 def _old_surfaces(mesh: MeshData, before: np.ndarray) -> dict[str, np.ndarray]:
-    """What is left of each connected piece of the whole mesh's boundary. A closed cavity is one piece."""
+    """Return what remains of each connected component of the original boundary, such as a closed cavity."""
     places = np.flatnonzero(before >= 0)
     piece = surface_pieces(mesh.facets)[before[places]]
     return {f"piece {number}": places[piece == number] for number in np.unique(piece)}
@@ -90,7 +94,7 @@ def _with_anatomy(
     pieces = old | cuts
     cavities = cavities_among(part, pieces)
     if not cavities and old:
-        # Through open valves the inside and the outside were one piece, until the cuts parted them.
+        # With open valves, the endocardium and epicardium were connected until the cuts separated them.
         places = np.concatenate(list(old.values()))
         piece = surface_pieces(part.facets[places])
         pieces = {f"piece {number}": places[piece == number] for number in np.unique(piece)} | cuts
@@ -99,7 +103,9 @@ def _with_anatomy(
         return part
     found = {name: pieces.pop(piece) for name, piece in cavities.items()}
     whole = area_of(part, np.arange(len(part.facets)))
-    base = [name for name in pieces if name in cuts and area_of(part, cuts[name]) < _WRAPPING_SHARE * whole]
+    base = [
+        name for name in pieces if name in cuts and area_of(part, cuts[name]) < _MAX_BASE_FRACTION * whole
+    ]
     for name, members in (("base", base), ("epi", [piece for piece in pieces if piece not in base])):
         if members:
             found[name] = np.concatenate([pieces[member] for member in members])

@@ -1,6 +1,7 @@
-"""A distributed Firedrake mesh beside its description in arrays.
+"""The link between a distributed Firedrake mesh and the same mesh as NumPy arrays.
 
-A rank's local cells are those that it owns, followed by its halo: copies of its neighbours' cells.
+A rank's local cells are the cells that it owns, followed by its halo, which holds copies of neighbouring
+ranks' cells.
 """
 
 import os
@@ -22,15 +23,26 @@ from firecardiac.mesh.search import point_tree
 
 
 class Domain:
-    """`mesh` is the Firedrake mesh. `data` is the same mesh in arrays: all of it, or this rank's MeshPiece.
+    """A distributed Firedrake mesh, together with its MeshData and the maps between their numberings.
 
-    Results and checkpoints are stored by the whole mesh's numbers, which do not depend on the ranks.
-    `given` is the shape in which a user names places: `data` itself, unless that has been unloaded.
-    The halo holds the cells across a facet, or else `overlap` layers around the vertices, as patch smoothers
-    need. A piece has room for one layer.
+    Results and checkpoints are stored in the global numbering, which does not depend on the number of ranks.
 
-    Two arrays link the numberings, with a row for each local cell. `cell_ids` holds its number in `data`.
-    `cell_vertices` holds its vertices' numbers in `data`, in the order that Firedrake gives its corners.
+    Args:
+        data: The mesh as arrays: the whole mesh, or this rank's LocalMesh.
+        comm: The MPI communicator.
+        mesh: An existing Firedrake mesh that matches `data`. By default one is built.
+        given: The geometry in which the user specifies positions. It is `data` by default, and differs from
+            it when `data` is an unloaded reference configuration.
+        overlap: The number of layers of vertex-adjacent cells in the halo, as patch smoothers need. With 0
+            the halo holds only the cells across a facet. A LocalMesh allows at most one layer.
+
+    Attributes:
+        mesh: The Firedrake mesh.
+        dimension: The spatial dimension d, 2 or 3.
+        owned_count: The number of cells that this rank owns.
+        cell_ids: The index in `data` of each local cell, of shape (local cells,).
+        cell_vertices: The indices in `data` of each local cell's vertices, in Firedrake's vertex order, of
+            shape (local cells, d + 1).
     """
 
     def __init__(
@@ -51,7 +63,7 @@ class Domain:
         self.dimension = data.dimension
         self.owned_count = internals.owned_cell_count(self.mesh)
 
-        # Firedrake renumbers cells and vertices, so both are recognised by position.
+        # Firedrake renumbers cells and vertices, so both are matched by their coordinates.
         corners = _local_corners(self.mesh)
         self.cell_ids: np.ndarray = point_tree(data.centroids).query(corners.mean(axis=1))[1]
         vertices = data.cells[self.cell_ids]
@@ -65,7 +77,7 @@ class Domain:
 
     @classmethod
     def of(cls, source: "Domain | MeshData | fd.MeshGeometry") -> "Domain":
-        """The domain of a Firedrake mesh or of MeshData. A Domain is returned as it is."""
+        """Return a Domain for a Firedrake mesh or a MeshData. A Domain is returned unchanged."""
         if isinstance(source, Domain):
             return source
         if isinstance(source, MeshData):
@@ -74,20 +86,25 @@ class Domain:
 
     @property
     def owned_cells(self) -> np.ndarray:
-        """The numbers in `data` of the cells that this rank owns, in Firedrake's order."""
+        """The indices in `data` of the cells that this rank owns, in Firedrake's order."""
         return self.cell_ids[: self.owned_count]
 
     @cached_property
     def cell_order(self) -> np.ndarray:
-        """The cells of rank 0, then those of rank 1, and so on. Collective on first use."""
+        """The `owned_cells` of all ranks, concatenated in rank order. Collective on first use."""
         return np.concatenate(self.comm.allgather(self.owned_cells))
 
     def ds(self, label: Label, degree: int) -> ufl.Measure:
-        """The measure on a boundary, with a quadrature rule that is exact to this polynomial degree."""
+        """Return the integration measure on a boundary.
+
+        Args:
+            label: The boundary's name or tag, or a list of them.
+            degree: The polynomial degree that the quadrature rule integrates exactly.
+        """
         return fd.ds(self.data.tags(label), domain=self.mesh, degree=degree)
 
     def cell_function(self, values: np.ndarray) -> fd.Function:
-        """A piecewise constant Function from one value for each cell of `data`."""
+        """Return a piecewise constant (DG0) Function, given one value for each cell of `data`."""
         function = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
         function.dat.data_wo_with_halos[local_nodes(function)[:, 0]] = values[self.cell_ids]
         return function
@@ -99,9 +116,11 @@ class Domain:
     def by_cell(self, values: np.ndarray, everywhere: bool = False) -> np.ndarray | None: ...
 
     def by_cell(self, values: np.ndarray, everywhere: bool = False) -> np.ndarray | None:
-        """One row for each cell of `data`, from one for each owned cell.
+        """Gather values on the owned cells into an array with a row for each cell of `data`. Collective.
 
-        Every rank must call it. Those other than 0 get None, unless `everywhere`.
+        Args:
+            values: An array with a row for each owned cell, in Firedrake's order.
+            everywhere: Whether every rank receives the result. Otherwise ranks other than 0 get None.
         """
         is_wanted = everywhere or self.comm.rank == 0
         numbers = self.data.cell_numbers if is_wanted else np.empty(0, dtype=int)
@@ -109,27 +128,27 @@ class Domain:
         return rows if is_wanted else None
 
     def by_vertex(self, function: fd.Function) -> np.ndarray:
-        """A continuous Lagrange Function's values at the vertices of `data`, on every rank."""
+        """Return a continuous Lagrange Function's values at the vertices of `data`. Collective."""
         return self.vertex_routes.fetch(self.vertex_slab(function))
 
     @cached_property
     def cell_routes(self) -> RowScatter:
-        """Between the owned cells and the slabs of the whole mesh's. Collective on first use."""
+        """The scatter between the owned cells and a distributed array by cell. Collective on first use."""
         return RowScatter(self.comm, self.data.cell_numbers[self.owned_cells], self.data.cell_count)
 
     @cached_property
     def vertex_routes(self) -> RowScatter:
-        """Between the vertices of `data` and their slabs. Collective on first use."""
+        """The scatter between the vertices of `data` and a distributed array. Collective on first use."""
         return RowScatter(self.comm, self.data.vertex_numbers, self.data.vertex_count)
 
     @cached_property
     def _owned_corners(self) -> tuple[np.ndarray, RowScatter]:
-        """One corner of an owned cell for each vertex that they have, and the way to its slab."""
+        """One cell corner for each vertex of the owned cells, and the scatter for those vertices."""
         vertices, corners = np.unique(self.cell_vertices[: self.owned_count], return_index=True)
         return corners, RowScatter(self.comm, self.data.vertex_numbers[vertices], self.data.vertex_count)
 
     def vertex_slab(self, function: fd.Function) -> DistributedArray:
-        """A continuous Lagrange Function's values at the vertices of the whole mesh."""
+        """Return a continuous Lagrange Function's vertex values, as a distributed array in global order."""
         on_vertices = internals.vertex_nodes(function.function_space())
         at_corners = local_nodes(function)[: self.owned_count, on_vertices]
         corners, routes = self._owned_corners
@@ -137,18 +156,21 @@ class Domain:
 
 
 def local_nodes(function: fd.Function) -> np.ndarray:
-    """Shape (local cells, nodes of one): where each cell's values stand in the Function's data."""
+    """Return the indices of each local cell's nodes in the Function's data, of shape (cells, nodes)."""
     return internals.local_cell_nodes(function.function_space())
 
 
 def _local_corners(mesh: fd.MeshGeometry) -> np.ndarray:
-    """Shape (local cells, corners, dimension): the positions of each cell's vertices."""
+    """Return the vertex coordinates of each local cell, of shape (local cells, d + 1, d)."""
     coordinates = mesh.coordinates.dat.data_ro_with_halos
     return coordinates[local_nodes(mesh.coordinates)]
 
 
 def _distribute(data: MeshData, comm: Comm, overlap: int) -> fd.MeshGeometry:
-    """A whole mesh is built on rank 0, and Firedrake shares it out. Pieces stay where they are."""
+    """Build the Firedrake mesh.
+
+    A whole mesh is built on rank 0 and partitioned by Firedrake. Local meshes keep their partition.
+    """
     layers = min(overlap, 1) if isinstance(data, LocalMesh) else overlap
     halo = {"overlap_type": (fd.DistributedMeshOverlapType.VERTEX, layers)} if layers else {}
     if isinstance(data, LocalMesh):
@@ -163,7 +185,7 @@ def _distribute(data: MeshData, comm: Comm, overlap: int) -> fd.MeshGeometry:
     own = slice(None if comm.rank == 0 else 0)
     _tag(plex, data.facets[own], data.facet_tags[own])
     if comm.size > 1:
-        # Scotch's threads race, and would give each run another partition.
+        # With several threads, Scotch would give a different partition in each run.
         os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
     return fd.Mesh(plex, comm=comm, distribution_parameters=halo)
 
@@ -178,7 +200,7 @@ def _tag(plex: PETSc.DMPlex, facets: np.ndarray, tags: np.ndarray) -> None:
 
 
 def _collect(mesh: fd.MeshGeometry) -> MeshData:
-    """The whole of a distributed mesh, with its boundary tags, on every rank."""
+    """Gather a distributed Firedrake mesh, with its boundary tags, into a MeshData on every rank."""
     comm = mesh.comm
     owned = internals.owned_cell_count(mesh)
     linear = fd.FunctionSpace(mesh, "CG", 1)

@@ -1,4 +1,4 @@
-"""Fibre and sheet directions, as functions of position."""
+"""Fibre and sheet direction fields: uniform, analytic, read from a file or rule-based."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,17 +15,22 @@ Directions = tuple[np.ndarray, np.ndarray]
 
 
 class Fibres(Protocol):
-    """A field of directions in the undeformed tissue, which each physics samples where it needs them."""
+    """A fibre and sheet field in the reference configuration, which can be evaluated at any point."""
 
     def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
-        """Orthonormal fibre and sheet vectors at points that lie in the given cells of the MeshData.
+        """Return the orthonormal fibre and sheet vectors at some points, each of shape (points, d).
 
-        `cells` has shape (points,). `points`, in mm, and both results have shape (points, dimension).
+        Args:
+            cells: The index in the MeshData of the cell that contains each point, of shape (points,).
+            points: The coordinates in mm, of shape (points, d).
         """
 
 
 def perpendicular(vectors: np.ndarray, to: np.ndarray) -> np.ndarray:
-    """The unit part of each vector across the unit vector `to`; any such direction where it has none."""
+    """Return the normalised component of each vector that is perpendicular to the unit vector `to`.
+
+    Where that component vanishes, an arbitrary perpendicular direction is returned.
+    """
     across = unit(vectors) - (unit(vectors) * to).sum(axis=1, keepdims=True) * to
     lost = np.linalg.norm(across, axis=1) < 1e-8
     spare = np.eye(to.shape[1])[np.abs(to[lost]).argmin(axis=1)]
@@ -34,15 +39,16 @@ def perpendicular(vectors: np.ndarray, to: np.ndarray) -> np.ndarray:
 
 
 def _leading_signs(vectors: np.ndarray) -> np.ndarray:
-    """The sign of each unit vector's first component that is more than a file's rounding."""
+    """Return the sign of each unit vector's first component that exceeds a file's rounding error."""
     first = (np.abs(vectors) > 1e-5).argmax(axis=-1)
     return np.where(np.take_along_axis(vectors, first[..., None], axis=-1)[..., 0] < 0, -1.0, 1.0)
 
 
 def orthonormal(fibre: np.ndarray, sheet: np.ndarray | None = None) -> Directions:
-    """Unit fibres, and unit sheets across them, in shape (points, dimension).
+    """Orthonormalise fibre and sheet vectors of shape (points, d), keeping the fibre's direction.
 
-    A zero fibre becomes the x axis. A sheet that is missing, or along its fibre, becomes some perpendicular.
+    A zero fibre becomes the x axis. A sheet that is missing, or parallel to its fibre, becomes an arbitrary
+    perpendicular vector.
     """
     fibre = unit(fibre)
     fibre[~fibre.any(axis=1), 0] = 1.0
@@ -51,13 +57,19 @@ def orthonormal(fibre: np.ndarray, sheet: np.ndarray | None = None) -> Direction
 
 @dataclass(frozen=True)
 class UniformFibres:
-    """The same directions everywhere. They need not be of unit length, nor at a right angle."""
+    """A fibre field with the same directions everywhere.
+
+    Attributes:
+        fibre: The fibre direction. It need not have unit length.
+        sheet: The sheet direction. It need not have unit length or be perpendicular to the fibre. By default
+            it is an arbitrary perpendicular direction.
+    """
 
     fibre: Sequence[float]
     sheet: Sequence[float] | None = None
 
     def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
-        """The one pair, made orthonormal and repeated for each point."""
+        """Return the orthonormalised fibre and sheet, repeated for each point, each of shape (points, d)."""
         sheet = np.zeros(len(self.fibre)) if self.sheet is None else self.sheet
         repeats = (len(points), 1)
         fibres = np.tile(np.asarray(self.fibre, dtype=float), repeats)
@@ -67,17 +79,24 @@ class UniformFibres:
 
 @dataclass(frozen=True)
 class AnalyticFibres:
-    """`function` maps an array of points to their fibre and sheet vectors."""
+    """A fibre field given by a function of position.
+
+    Attributes:
+        function: Maps points in mm, of shape (points, d), to fibre and sheet vectors of the same shape.
+    """
 
     function: Callable[[np.ndarray], Directions]
 
     def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
-        """The function's vectors at the points, made orthonormal."""
+        """Return the function's fibre and sheet vectors at the points, orthonormalised."""
         return orthonormal(*self.function(points))
 
 
 def cell_frames(mesh: MeshData, fibres: Fibres | None, cells: np.ndarray) -> np.ndarray:
-    """Shape (cells, d, d): the fibre, the sheet and in 3D the normal at each centre. None means along x."""
+    """Return the local frame at the centroid of each of `cells`, of shape (cells, d, d).
+
+    The rows are the fibre, the sheet and, in 3D, the sheet normal. With no `fibres`, they run along x.
+    """
     field = fibres or UniformFibres(np.eye(mesh.dimension)[0].tolist())
 
     def frames_of(part: np.ndarray) -> np.ndarray:
@@ -88,22 +107,40 @@ def cell_frames(mesh: MeshData, fibres: Fibres | None, cells: np.ndarray) -> np.
 
 
 def along_axes(frames: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Σ_k values_k a_k ⊗ a_k, for the axes a_k in each frame's rows. `values` has shape (frames, d)."""
+    """Return the tensors with the given principal values and axes, of shape (frames, d, d).
+
+        T = Σ_k values_k a_k ⊗ a_k
+
+    The axes a_k are the rows of each frame, and `values` has shape (frames, d).
+    """
     return frames.transpose(0, 2, 1) @ (values[:, :, None] * frames)
 
 
 def at_points(mesh: MeshData, vertex_values: np.ndarray, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Values at the vertices, interpolated linearly to points that lie in the given cells."""
+    """Interpolate vertex values linearly to points that lie in the given cells."""
     vertices = mesh.cells[cells]
     return np.einsum("pa,pa...->p...", barycentric(mesh.points[vertices], points), vertex_values[vertices])
 
 
 class StoredFibres:
-    """Vectors given at the vertices or in the cells, of any length and either sign.
+    """A fibre field given by vectors at the vertices or in the cells, of any length and either sign.
 
-    Where a fibre is zero or NaN, the nearest sound one and its sheet are used. `repaired` counts these.
-    `vectors` has the fibres and then the sheets, repaired and of unit length. With `keep_signs`, vectors at
-    the vertices are interpolated as they are, so that they can turn by more than 90° within a cell.
+    A fibre that is zero or NaN is replaced by the nearest valid fibre and its sheet.
+
+    Args:
+        mesh: The mesh on which the vectors are given.
+        fibre: The fibre vectors, of shape (vertices or cells, d).
+        sheet: The sheet vectors, of the same shape, or None for arbitrary perpendicular sheets.
+        at_vertices: Whether the rows belong to vertices rather than to cells.
+        keep_signs: Whether to interpolate vertex vectors without aligning their signs first, so that they can
+            turn by more than 90° within a cell.
+
+    Attributes:
+        vectors: The repaired unit fibres and sheets, of shape (2, vertices or cells, d).
+        repaired: The number of fibres that were replaced.
+
+    Raises:
+        InputError: If every fibre is zero or NaN.
     """
 
     def __init__(
@@ -131,7 +168,7 @@ class StoredFibres:
         self.vectors = unit(vectors)
 
     def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
-        """Each cell's own vectors, or those of its vertices interpolated linearly; made orthonormal."""
+        """Return each cell's vectors, or the linear interpolant of its vertices', orthonormalised."""
         if not self._at_vertices:
             return orthonormal(*self.vectors[:, cells])
         vertices = self._mesh.cells[cells]
@@ -139,9 +176,9 @@ class StoredFibres:
         corners = self.vectors[:, vertices]  # (fibre or sheet, points, corners, dimension)
         if self._keeps_signs:
             return orthonormal(*np.einsum("pa,kpai->kpi", weights, corners))
-        # f and −f are the same fibre, so each corner is first turned to agree with the cell's first.
+        # f and −f are the same fibre, so each vertex's sign is aligned with the cell's first vertex.
         alignment = (corners * corners[:, :, :1]).sum(axis=-1)
-        # At a right angle either sign agrees, and the file's own must not decide.
+        # At exactly 90° either sign aligns, and the result must not depend on the file's signs.
         leading = _leading_signs(corners)
         signs = np.where(np.abs(alignment) > 1e-9, np.sign(alignment), leading * leading[:, :, :1])
         return orthonormal(*np.einsum("kpa,kpai->kpi", signs * weights, corners))
@@ -150,28 +187,44 @@ class StoredFibres:
 def wall_axes(
     outward: np.ndarray, axis: np.ndarray, handedness: int = 1
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Circumferential, longitudinal and transmural unit vectors, each of shape (points, 3).
+    """Return the circumferential, longitudinal and transmural unit vectors, each of shape (points, 3).
 
-    e_t lies along `outward`, e_l is the part of the long `axis` across that, and e_c = e_l × e_t, or its
-    opposite if the `handedness` is −1.
+        e_c = handedness e_l × e_t
+
+    e_t is parallel to `outward`, and e_l is the component of the long `axis` perpendicular to e_t. The
+    `handedness` is −1 for a mirrored mesh.
     """
     transmural, longitudinal = orthonormal(outward, np.broadcast_to(axis, outward.shape))
     return handedness * np.cross(longitudinal, transmural), longitudinal, transmural
 
 
 def edge_corners(dimension: int) -> tuple[np.ndarray, ...]:
-    """The first and the second corner of each of a cell's edges."""
+    """Return the local indices of the first and of the second vertex of each edge of a cell."""
     return np.triu_indices(dimension + 1, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class RuleFibres:
-    """Fibres that turn through the wall: f = cos α e_c + sin α e_l, with α linear in `depth`.
+    """A rule-based fibre field, whose helix angle α and sheet angle β are linear in the transmural depth.
 
-    `depth` is 0 on the endocardium and 1 on the epicardium, and `outward` is its gradient, both by vertex.
-    e_l points to the base along `axis`, and e_c runs anticlockwise seen from there, so a positive α is a
-    right-handed helix. Sheets point outward, turned about the fibre by the sheet angle.
-    Both pairs of angles are in degrees, endocardium first. In 2D, α is measured from the x axis.
+        f = cos α e_c + sin α e_l,    s = cos β e_t + sin β f × e_t
+
+    The longitudinal direction e_l points to the base, and the circumferential direction e_c runs
+    anticlockwise as seen from the base, so a positive α is a right-handed helix. The transmural direction e_t
+    points outward. In 2D, α is measured from the x axis.
+
+    Attributes:
+        mesh: The mesh on which the vertex arrays are given.
+        depth: The transmural depth at each vertex: 0 on the endocardium and 1 on the epicardium.
+        outward: The gradient of the depth, of shape (vertices, d).
+        axis: The long axis, from apex to base.
+        angles: The helix angle α on the endocardium and on the epicardium, in degrees.
+        sheet_angles: The sheet angle β on the endocardium and on the epicardium, in degrees.
+        bulges: For a quadratic depth, its excess over the linear interpolant at each edge's midpoint, of
+            shape (cells, edges).
+        baseward: An apicobasal direction field of shape (vertices, 3), which replaces `axis`.
+        rv_angles: The helix angles of the right ventricular free wall, in degrees.
+        rv_share: The weight of `rv_angles` in α at each vertex, from 0 to 1.
     """
 
     mesh: MeshData
@@ -180,21 +233,18 @@ class RuleFibres:
     axis: np.ndarray
     angles: Sequence[float] = (60.0, -60.0)
     sheet_angles: Sequence[float] = (0.0, 0.0)
-    # Shape (cells, edges): by how much a quadratic depth exceeds the linear one in the middle of each edge.
     bulges: np.ndarray | None = None
-    # Shape (vertices, 3): the way to the base within the wall, in place of `axis`.
     baseward: np.ndarray | None = None
-    # The helix angles of the right ventricle's free wall, and by vertex the part that they have in α.
     rv_angles: Sequence[float] | None = None
     rv_share: np.ndarray | None = None
 
     def axes_at(self, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The `wall_axes` at points that lie in the given cells."""
+        """Return e_c, e_l and e_t, as `wall_axes` does, at points that lie in the given cells."""
         axis = self.axis if self.baseward is None else at_points(self.mesh, self.baseward, cells, points)
         return wall_axes(at_points(self.mesh, self.outward, cells, points), axis, self.mesh.handedness)
 
     def depth_at(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """From 0 on the endocardium to 1 on the epicardium, at points that lie in the given cells."""
+        """Return the transmural depth, from 0 to 1, at points that lie in the given cells."""
         vertices = self.mesh.cells[cells]
         weights = barycentric(self.mesh.points[vertices], points)
         depth = (weights * self.depth[vertices]).sum(axis=1)
@@ -204,7 +254,7 @@ class RuleFibres:
         return depth.clip(0, 1)
 
     def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
-        """f, and s = cos β e_t + sin β f × e_t for the sheet angle β, at each point's depth."""
+        """Return the fibre f and the sheet s at points that lie in the given cells."""
         depth = self.depth_at(cells, points)[:, None]
         helix = _angle_at(depth, self.angles)
         if self.rv_angles is not None and self.rv_share is not None:
@@ -218,7 +268,7 @@ class RuleFibres:
         return fibre, np.cos(tilt) * outward + np.sin(tilt) * self.mesh.handedness * np.cross(fibre, outward)
 
     def helix_angles(self, fibre: np.ndarray) -> np.ndarray:
-        """In degrees, the angle α of any fibres given in each cell, by this wall's axes."""
+        """Return the helix angle in degrees of any fibres, one for each cell, in this wall's local axes."""
         around, along = np.eye(2)
         if self.mesh.dimension == 3:
             around, along, _ = self.axes_at(np.arange(len(fibre)), self.mesh.centroids)
@@ -228,6 +278,6 @@ class RuleFibres:
 
 
 def _angle_at(depth: np.ndarray, degrees: Sequence[float]) -> np.ndarray:
-    """In radians, an angle that runs linearly from the endocardium's to the epicardium's."""
+    """Interpolate an (endocardial, epicardial) pair of angles linearly in the depth, in radians."""
     inner, outer = degrees
     return np.radians(inner + (outer - inner) * depth)

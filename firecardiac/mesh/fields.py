@@ -1,4 +1,4 @@
-"""Move values between Firedrake Functions and plain arrays."""
+"""Conversions between Firedrake Functions and arrays: storage, point values, cell means and projections."""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,12 +14,15 @@ from firecardiac.mesh.simplices import number_rows
 
 
 def basis_at(function: fd.Function, weights: np.ndarray) -> np.ndarray:
-    """Shape (points, nodes): the basis at barycentric points, given in Firedrake's vertex order."""
+    """Tabulate a Function's basis at barycentric points, in an array of shape (points, nodes).
+
+    The `weights` are the barycentric coordinates, in Firedrake's vertex order.
+    """
     return basis_values(function.function_space(), weights)
 
 
 def node_positions(space: Space) -> np.ndarray:
-    """Shape (nodes, dimension), in mm: where a Lagrange or quadrature space's nodes are, halo included."""
+    """Return the coordinates in mm of a Lagrange or quadrature space's nodes, including the halo's."""
     mesh = space.mesh()
     element = space.ufl_element()
     scalar = element.sub_elements[0] if space.value_shape else element
@@ -28,13 +31,13 @@ def node_positions(space: Space) -> np.ndarray:
 
 
 def _cells_by_vertex_order(domain: Domain, function: fd.Function) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Groups of owned cells whose vertices Firedrake orders alike, each with its basis at stored points."""
+    """Yield groups of owned cells with the same vertex order, each with its basis at the lattice points."""
     degree = function.ufl_element().degree()
     lattice = lattice_weights(domain.dimension, max(degree, 1))
     points = lattice / lattice[0].sum()
     if degree == 0:
         points = points.mean(axis=0, keepdims=True)
-    # Where each corner would stand if its cell's vertices were sorted.
+    # The index that each corner would have if its cell's vertices were sorted.
     sorted_places = domain.cell_vertices[: domain.owned_count].argsort(axis=1).argsort(axis=1)
     groups = number_rows(sorted_places)
     for group in np.unique(groups):
@@ -43,9 +46,10 @@ def _cells_by_vertex_order(domain: Domain, function: fd.Function) -> Iterator[tu
 
 
 def at_lattice_points(domain: Domain, function: fd.Function) -> np.ndarray:
-    """Shape (owned cells, points, ...): values at each cell's lattice points, with its vertices rising.
+    """Return a Function's values at each owned cell's lattice points, of shape (owned cells, points, ...).
 
-    Unlike the Function's own data, these do not depend on the partition.
+    The lattice is laid on the cell's vertices in ascending order. So, unlike the Function's own coefficients,
+    these values do not depend on the partition.
     """
     nodal = function.dat.data_ro_with_halos[local_nodes(function)[: domain.owned_count]]
     for cells, basis in _cells_by_vertex_order(domain, function):
@@ -54,7 +58,10 @@ def at_lattice_points(domain: Domain, function: fd.Function) -> np.ndarray:
 
 
 def set_from_lattice_points(domain: Domain, function: fd.Function, values: np.ndarray) -> None:
-    """Undo `at_lattice_points`. The rank that owns a node also owns a cell that has it."""
+    """Set a Function from the values that `at_lattice_points` returns.
+
+    No communication is needed, because the rank that owns a node also owns a cell that contains it.
+    """
     target = function.dat.data_wo
     nodes = local_nodes(function)
     for cells, basis in _cells_by_vertex_order(domain, function):
@@ -64,7 +71,7 @@ def set_from_lattice_points(domain: Domain, function: fd.Function, values: np.nd
 
 
 def stored_form(domain: Domain, function: fd.Function) -> np.ndarray | None:
-    """`at_lattice_points` for every cell of the domain's `data`. Ranks other than 0 get None."""
+    """Return a Function's lattice point values in every cell of `domain.data`, or None except on rank 0."""
     return domain.by_cell(at_lattice_points(domain, function))
 
 
@@ -74,15 +81,18 @@ def restore(domain: Domain, function: fd.Function, stored: np.ndarray) -> None:
 
 
 class PointValues:
-    """Evaluates Functions at fixed points, each given as a cell and weights on that cell's vertices.
+    """An evaluator of Functions at fixed points.
 
-    `cells` holds the local number of the cell of each point that this rank owns.
+    Each point is given as a cell of `domain.data` and its barycentric coordinates in that cell.
+
+    Attributes:
+        cells: The local index of the containing cell, for each point that this rank owns.
     """
 
     def __init__(self, domain: Domain, located: Sequence[tuple[int, np.ndarray]]) -> None:
         self._comm = domain.comm
         self._count = len(located)
-        # The last is for the cell -1, which stands for one outside this rank's piece.
+        # The extra entry serves the index -1, which marks a cell outside this rank's local mesh.
         local = np.full(len(domain.data.cells) + 1, -1)
         local[domain.owned_cells] = np.arange(domain.owned_count)
         cells = np.array([cell for cell, _ in located], dtype=int)
@@ -96,7 +106,7 @@ class PointValues:
         self._bases: dict[ufl.AbstractFiniteElement, np.ndarray] = {}
 
     def of(self, function: fd.Function) -> np.ndarray:
-        """Shape (points, ...): the Function's values, on every rank."""
+        """Return the Function's values at all the points, of shape (points, ...). Collective."""
         nodal = function.dat.data_ro_with_halos[local_nodes(function)[self.cells]]
         if not len(nodal):
             return self.shared(np.zeros((0, *nodal.shape[2:])))
@@ -106,7 +116,7 @@ class PointValues:
         return self.shared(np.einsum("pn,pn...->p...", self._bases[element], nodal))
 
     def shared(self, mine: np.ndarray) -> np.ndarray:
-        """Values at all the points, from each rank's values in its own `cells`."""
+        """Return the values at all the points, given this rank's values in its `cells`. Collective."""
         values = np.zeros((self._count, *mine.shape[1:]))
         values[self._mine] = mine
         return self._comm.allreduce(values)
@@ -115,7 +125,7 @@ class PointValues:
 class CellMeans:
     """The mean (1/|K|) ∫ e dx of a UFL expression e over each owned cell K, compiled once.
 
-    `degree` is that of the quadrature rule.
+    `degree` is the degree of the quadrature rule.
     """
 
     def __init__(self, domain: Domain, expression: Expr, degree: int) -> None:
@@ -130,7 +140,7 @@ class CellMeans:
         self._nodes = owned_cell_nodes(space)[:, 0]
 
     def __call__(self) -> np.ndarray:
-        """Shape (owned cells, ...): the means, for the present values of the expression's Functions."""
+        """Return the means, of shape (owned cells, ...), for the current values of the coefficients."""
         self._assembler.assemble(tensor=self._result)
         return self._result.dat.data_ro[self._nodes]
 
@@ -151,10 +161,10 @@ class CellProjection:
         self._assembler = assembler(fd.inner(expression, test) * dx)
 
     def __call__(self) -> np.ndarray:
-        """The projection's coefficients at the owned nodes."""
+        """Return the projection's coefficients at the owned nodes."""
         return self._assembler.assemble(tensor=self._moments).dat.data_ro / self._diagonal
 
     def squared_norms(self, coefficients: np.ndarray) -> np.ndarray:
-        """Over each owned cell, the integral of the square of the function with these coefficients."""
+        """Return the squared L2 norm over each owned cell of the function with these coefficients."""
         squares = (self._diagonal * coefficients**2)[self._nodes]
         return squares.sum(axis=tuple(range(1, squares.ndim)))

@@ -1,6 +1,7 @@
-"""One simplex cut into n^d equal parts by Freudenthal's rule.
+"""Freudenthal's subdivision of a simplex into n^d sub-simplices of equal volume.
 
-A node is named by its weights: d + 1 whole numbers that sum to n, its barycentric coordinates times n.
+A lattice node is identified by its weights: d + 1 integers that sum to n, which are its barycentric
+coordinates times n.
 """
 
 from functools import cache, cached_property
@@ -12,30 +13,33 @@ from firecardiac.mesh.simplices import barycentric, find_rows, hat_gradients, nu
 
 
 def _from_staircase(steps: np.ndarray, divisions: int) -> np.ndarray:
-    """The weights of grid points x: the drops along n, x₁, …, x_d, 0. Inside the simplex none is negative."""
+    """Return the weights of grid points x: the successive decreases along n, x₁, …, x_d, 0.
+
+    A point lies inside the simplex if none of its weights is negative.
+    """
     padding = [(0, 0)] * (steps.ndim - 1)
     staircase = np.pad(steps, [*padding, (1, 1)], constant_values=[*padding, (divisions, 0)])
     return -np.diff(staircase, axis=-1)
 
 
 def _grid(dimension: int, count: int) -> np.ndarray:
-    """Shape (count^dimension, dimension): every point whose coordinates are whole numbers below `count`."""
+    """Return every point with integer coordinates below `count`, of shape (count^dimension, dimension)."""
     return np.indices((count,) * dimension).reshape(dimension, -1).T
 
 
 def lattice_weights(dimension: int, divisions: int) -> np.ndarray:
-    """Every way to share `divisions` among the corners, in a fixed order."""
+    """Return the integer weights of every lattice node, of shape (nodes, d + 1), in a fixed order."""
     weights = _from_staircase(_grid(dimension, divisions + 1), divisions)
     return weights[(weights >= 0).all(axis=1)]
 
 
 class Lattice:
-    """The template by which every coarse cell is cut.
+    """The subdivision of the reference simplex, which is applied to every coarse cell.
 
     Attributes:
-        weights: (nodes, d + 1) whole numbers that sum to `divisions`.
-        points: (nodes, d + 1) the same as barycentric coordinates.
-        cells: (divisions^d, d + 1) the nodes of each part.
+        weights: Each node's integer weights, which sum to `divisions`, of shape (nodes, d + 1).
+        points: Each node's barycentric coordinates, of shape (nodes, d + 1).
+        cells: The nodes of each sub-simplex, of shape (divisions^d, d + 1).
     """
 
     def __init__(self, dimension: int, divisions: int) -> None:
@@ -43,7 +47,7 @@ class Lattice:
         self.divisions = divisions
         self.weights = lattice_weights(dimension, divisions)
         self.points = self.weights / divisions
-        # Each cube of the grid has one part for each path along its edges between two opposite corners.
+        # Each cube of the grid has one sub-simplex for each edge path between two opposite corners.
         axes = np.eye(dimension, dtype=int)
         paths = np.array([np.cumsum([0 * axes[0], *order], axis=0) for order in permutations(axes)])
         corners = _from_staircase(_grid(dimension, divisions)[:, None, None] + paths, divisions)
@@ -51,27 +55,27 @@ class Lattice:
         self.cells = self.index_of(corners.reshape(-1, dimension + 1)).reshape(-1, dimension + 1)
 
     def index_of(self, weights: np.ndarray) -> np.ndarray:
-        """The number of the node that has each row of weights."""
+        """Return the index of the node that has each row of weights."""
         # Running sums are already sorted, so find_rows keeps the order of the weights.
         return find_rows(weights.cumsum(axis=1), self.weights.cumsum(axis=1))
 
     @cached_property
     def shares(self) -> np.ndarray:
-        """Each node's part of the volume."""
+        """Each node's lumped fraction of the simplex's volume."""
         return np.bincount(self.cells.ravel()) / self.cells.size
 
     @cached_property
     def stiffness(self) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of nodes, and for each the mean of ∇φ_a ⊗ ∇φ_b in the simplex's own coordinates.
+        """The reference stiffness tensor, as pairs of nodes (a, b) and the mean of ∇φ_a ⊗ ∇φ_b for each.
 
-        The shapes are (pairs, 2) and (d², pairs).
+        Gradients are in the simplex's reference coordinates. The shapes are (pairs, 2) and (d², pairs).
         """
         pairs, numbers, products = self._stiffness_of_parts
         return pairs, np.stack([np.bincount(numbers, row) for row in products]) / len(self.cells)
 
     @cached_property
     def _stiffness_of_parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The pairs of nodes; and for every two corners of every part, their pair and their ∇φ_a ⊗ ∇φ_b."""
+        """The node pairs, then the pair index and ∇φ_a ⊗ ∇φ_b for every two corners of each sub-simplex."""
         gradients = hat_gradients(self.points[self.cells][:, :, 1:])
         products = np.einsum("cai,cbj->ijcab", gradients, gradients).reshape(self.dimension**2, -1)
         rows, columns = np.broadcast_arrays(self.cells[:, :, None], self.cells[:, None, :])
@@ -82,7 +86,12 @@ class Lattice:
         return distinct, numbers, products
 
     def weighted_stiffness(self, tensors: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Shape (simplices, pairs): the mean of w ∇φ_a · D ∇φ_b, for a D in each, and a w in each part."""
+        """Return the mean of w ∇φ_a · D ∇φ_b for each simplex and node pair, of shape (simplices, pairs).
+
+        Args:
+            tensors: The tensor D of each simplex in reference coordinates, with d² entries in each row.
+            factors: The factor w, of shape (simplices, sub-simplices).
+        """
         pairs, numbers, products = self._stiffness_of_parts
         entries = np.empty((len(tensors), len(pairs)))
         for row, tensor, weights in zip(entries, tensors, factors):
@@ -91,9 +100,11 @@ class Lattice:
         return entries / len(self.cells)
 
     def projection(self, degree: int, from_cells: bool) -> np.ndarray:
-        """From values at the nodes, or in the parts, to their L2 projection.
+        """Return the matrix of the L2 projection from the lattice onto polynomials on the whole simplex.
 
-        The rows give the mean for degree 0, and the values at the corners for degree 1.
+        Args:
+            degree: 0 for a single row that gives the mean, or 1 for rows that give the vertex values.
+            from_cells: Whether the columns are values in the sub-simplices rather than at the nodes.
         """
         size = self.dimension + 1
         corners = self.points[self.cells]
@@ -110,7 +121,7 @@ class Lattice:
         return np.linalg.solve((np.eye(size) + 1) / divisor, moments)
 
     def locate(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes around a barycentric point, and their weights."""
+        """Return the nodes of the sub-simplex that contains a barycentric point, and their weights."""
         local = barycentric(self.points[self.cells][:, :, 1:], weights[1:])
         best = local.min(axis=1).argmax()
         return self.cells[best], np.where(local[best] > 1e-9, local[best], 0.0)
@@ -118,5 +129,5 @@ class Lattice:
 
 @cache
 def lattice(dimension: int, divisions: int) -> Lattice:
-    """The Lattice of this size, made once and then shared: do not change its arrays."""
+    """Return the Lattice of this size. It is cached and shared, so do not change its arrays."""
     return Lattice(dimension, divisions)

@@ -1,4 +1,4 @@
-"""A whole simplicial mesh in plain arrays, in mm, independent of any partition."""
+"""A simplicial mesh as NumPy arrays, in mm, with named boundaries and regions."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -17,7 +17,7 @@ __all__ = ["Label", "MeshData", "Names", "disjoint_tags"]
 
 T = TypeVar("T")
 
-# A name, a number, or a list of them.
+# A name, a tag number, or a list of them.
 Label = str | int | Iterable[str | int]
 
 _SYNONYMS = {
@@ -41,10 +41,13 @@ class _Extras(TypedDict, total=False):
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """How a mesh came from its `coarsest` by halving. Vertices are numbered as in the whole mesh.
+    """The hierarchy of a uniformly refined mesh, in the global vertex numbering.
 
-    Each coarser level has the first so many vertices, as `vertex_counts` says from the coarsest up.
-    `parents` has shape (vertices, 2): the ends of the edge on which each vertex was made.
+    Attributes:
+        coarsest: The mesh before any refinement.
+        vertex_counts: The number of vertices of each coarser level, from the coarsest up. A level with n
+            vertices consists of the first n.
+        parents: The two ends of the edge whose midpoint each vertex is, of shape (vertices, 2).
     """
 
     coarsest: "MeshData"
@@ -54,27 +57,29 @@ class Levels:
 
 @dataclass(frozen=True, eq=False)
 class MeshData:
-    """Triangles (d = 2) or tetrahedra (d = 3), with their boundaries and regions.
+    """A mesh of triangles (d = 2) or tetrahedra (d = 3), with its boundaries and regions.
 
-    A MeshPiece is one rank's part of a mesh. Code that takes either asks about the whole through the members
-    from `comm` to `with_points`, which are trivial here.
+    The subclass LocalMesh is one rank's part of a partitioned mesh. Code that accepts either class obtains
+    global information through the members from `comm` to `with_points`, which are trivial for a whole mesh.
 
     Attributes:
-        points: (vertices, d) positions in mm.
-        cells: (cells, d + 1) vertex numbers, ordered for a positive volume.
-        facets: (facets, d) vertex numbers of the whole boundary, ordered for an outward normal.
-        facet_tags: (facets,) exactly one tag for each. Where boundaries overlap, that part has its own.
-        boundaries: the facet tags that make up each name, and each number written as text.
-        cell_tags: (cells,) one tag for each, or 0.
-        regions: the cell tags that make up each name.
-        point_data, cell_data: further arrays by name, with a row for each vertex or cell.
-        notes: what was repaired or guessed on the way from a file, for the user to read.
-        interfaces: the file's tagged facets that lie between cells, as vertex numbers, by tag.
-        interface_names: the tag of each of those that has a name.
-        findings: what only the whole mesh can show, once it has been made ready to divide.
-        levels: the coarser meshes that it was halved from, if any.
-        septum: the direction from a single ventricle's long axis to its septum, if that is known.
-        handedness: 1, or −1 if the mesh is the mirror image of the body, as in a scanner's left-handed axes.
+        points: The vertex coordinates in mm, of shape (vertices, d).
+        cells: The vertex indices of each cell, ordered for a positive volume, of shape (cells, d + 1).
+        facets: The vertex indices of every boundary facet, ordered for an outward normal, of shape (facets,
+            d).
+        facet_tags: Exactly one tag for each facet. Where boundaries overlap, the overlap has its own tag.
+        boundaries: The facet tags that make up each boundary, by its name or by its number as a string.
+        cell_tags: One tag for each cell, or 0 for an untagged cell.
+        regions: The cell tags that make up each named region.
+        point_data: Further arrays by name, with a row for each vertex.
+        cell_data: Further arrays by name, with a row for each cell.
+        notes: Messages for the user about what was repaired or guessed when the mesh was read.
+        interfaces: The vertex indices of the file's tagged interior facets, by tag.
+        interface_names: The tag of each named interface.
+        findings: Results that need the whole mesh, which are computed before it is partitioned.
+        levels: The hierarchy of coarser meshes, if the mesh was refined uniformly.
+        septum: The direction from a single ventricle's long axis to its septum, if it is known.
+        handedness: 1, or −1 if the mesh is a mirror image of the body, as in a scanner's left-handed axes.
     """
 
     points: np.ndarray
@@ -96,7 +101,13 @@ class MeshData:
 
     @classmethod
     def untagged(cls, points: np.ndarray, cells: np.ndarray, **rest: Unpack[_Extras]) -> "MeshData":
-        """A mesh from bare cells, which it orients. The whole boundary has the tag 1, and no name."""
+        """Build a mesh from points and cells. Its whole boundary has the tag 1 and no name.
+
+        Args:
+            points: The vertex coordinates in mm, of shape (vertices, d).
+            cells: The vertex indices, of shape (cells, d + 1). They are reordered for a positive volume.
+            **rest: Any of `cell_tags`, `regions`, `point_data`, `cell_data` and `notes`.
+        """
         cells = simplices.positively_oriented(points, cells)
         facets, _ = simplices.exterior_facets(points, cells)
         rest.setdefault("cell_tags", np.zeros(len(cells), dtype=int))
@@ -104,22 +115,22 @@ class MeshData:
 
     @property
     def dimension(self) -> int:
-        """2 for triangles, and 3 for tetrahedra."""
+        """The spatial dimension d: 2 for triangles and 3 for tetrahedra."""
         return self.points.shape[1]
 
     @cached_property
     def volumes(self) -> np.ndarray:
-        """Shape (cells,), in mm³; areas in mm² in 2D."""
+        """The volume of each cell in mm³, or its area in mm² in 2D."""
         return simplices.signed_volumes(self.points[self.cells])
 
     @cached_property
     def centroids(self) -> np.ndarray:
-        """Shape (cells, d), in mm: the mean of each cell's vertices."""
+        """The centroid of each cell in mm, of shape (cells, d)."""
         return self.points[self.cells].mean(axis=1)
 
     @cached_property
     def area_vectors(self) -> np.ndarray:
-        """Shape (facets, d): each one's outward unit normal times its area in mm², or its length in 2D."""
+        """Each facet's outward unit normal times its area in mm² (length in 2D), of shape (facets, d)."""
         return simplices.area_vectors(self.points[self.facets])
 
     @cached_property
@@ -129,73 +140,83 @@ class MeshData:
 
     @cached_property
     def thickness(self) -> float:
-        """Twice the volume over the surface, in mm, which for a wall is about its thickness."""
+        """An estimate of the wall thickness in mm: twice the volume divided by the surface area."""
         return float(2 * self.volume / np.linalg.norm(self.skin.area_vectors, axis=1).sum())
 
     @property
     def comm(self) -> Comm | None:
-        """The ranks among which it is divided. None, since it is whole."""
+        """The communicator over which the mesh is partitioned, which is None for a whole mesh."""
         return None
 
     @property
     def counted(self) -> np.ndarray | slice:
-        """The cells that this process counts in a sum over the mesh."""
+        """An index of the cells that this rank owns, and so counts in a global sum. Here it is all cells."""
         return slice(None)
 
     @property
     def cell_numbers(self) -> np.ndarray:
-        """Each cell's number in the whole mesh."""
+        """The global number of each cell."""
         return np.arange(len(self.cells))
 
     @property
     def vertex_numbers(self) -> np.ndarray:
-        """Each vertex's number in the whole mesh."""
+        """The global number of each vertex."""
         return np.arange(len(self.points))
 
     @property
     def cell_count(self) -> int:
-        """That of the whole mesh."""
+        """The number of cells in the whole mesh."""
         return len(self.cells)
 
     @property
     def vertex_count(self) -> int:
-        """That of the whole mesh."""
+        """The number of vertices in the whole mesh."""
         return len(self.points)
 
     @property
     def volume(self) -> float:
-        """That of the whole mesh, in mm³."""
+        """The volume of the whole mesh, in mm³."""
         return float(self.volumes.sum())
 
     @property
     def skin(self) -> "MeshData":
-        """A mesh that has the whole boundary, though it need have no cells."""
+        """The boundary mesh: a mesh with all the boundary facets, which need not have cells."""
         return self
 
     @property
     def skin_vertices(self) -> np.ndarray:
-        """The number in the whole mesh of each vertex of `skin`."""
+        """The global number of each vertex of the boundary mesh, `skin`."""
         return self.vertex_numbers
 
     def from_all(self, value: T) -> list[T]:
-        """A value from each piece."""
+        """Gather a value from every rank that holds part of the mesh. A whole mesh returns `[value]`."""
         return [value]
 
     def at_shared_vertices(self, sums: np.ndarray) -> np.ndarray:
-        """From sums over the `counted` cells, those over all cells. A row for each vertex."""
+        """Complete sums at the vertices over the `counted` cells, by adding other ranks' contributions."""
         return sums
 
     def with_points(self, points: np.ndarray) -> "MeshData":
-        """The same mesh in another shape."""
+        """Return the same mesh with new vertex coordinates, in mm."""
         return replace(self, points=points)
 
     def with_surfaces(self, surfaces: Mapping[int, np.ndarray], names: Mapping[str, int]) -> "MeshData":
-        """The mesh tagged afresh; `surfaces` gives each number's places in `facets`, and they may overlap."""
+        """Return the mesh with all its boundaries replaced.
+
+        Args:
+            surfaces: The indices in `facets` of each numbered boundary. Boundaries may overlap.
+            names: The number of each named boundary.
+        """
         tags, boundaries = disjoint_tags(len(self.facets), surfaces, names, untagged=None)
         return replace(self, facet_tags=tags, boundaries=boundaries)
 
     def with_more_surfaces(self, added: Mapping[str, np.ndarray], after: int = 0) -> "MeshData":
-        """The mesh with further named boundaries, which are numbered after those that it has, and `after`."""
+        """Return the mesh with further named boundaries.
+
+        Args:
+            added: The indices in `facets` of each new boundary, by name.
+            after: The new boundaries get numbers above this one, and above all existing numbers.
+        """
         facets, names = self.numbered_boundaries()
         first = max([after, *facets]) + 1
         surfaces = facets | dict(enumerate(added.values(), first))
@@ -205,7 +226,7 @@ class MeshData:
         return self.with_surfaces(surfaces, new | kept)
 
     def numbered_boundaries(self) -> tuple[dict[int, np.ndarray], dict[str, int]]:
-        """The arguments of `with_surfaces` that give these boundaries. A name that has no number gets one."""
+        """Return the boundaries as the arguments of `with_surfaces`. A name with no number is given one."""
         numbers = {int(name): set(tags) for name, tags in self.boundaries.items() if _is_number(name)}
         names = {}
         for name, tags in self.boundaries.items():
@@ -218,18 +239,31 @@ class MeshData:
         return surfaces, names
 
     def with_names(self, aliases: Mapping[str, Label]) -> "MeshData":
-        """The mesh with further names for boundaries that it has. Each displaces a name spelt like it."""
+        """Return the mesh with further names for existing boundaries.
+
+        Args:
+            aliases: The boundaries that each new name stands for. A new name replaces an existing one with
+                the same spelling, in any letter case.
+        """
         added = {name: self.tags(label) for name, label in aliases.items()}
         taken = {name.casefold() for name in added}
         kept = {name: tags for name, tags in self.boundaries.items() if name.casefold() not in taken}
         return replace(self, boundaries=added | kept)
 
     def has(self, *names: str) -> bool:
-        """Whether every one of these boundaries exists, in any letter case or under a usual synonym."""
+        """Return whether all these boundaries exist, in any letter case or under a common synonym."""
         return all(self._boundary(name) for name in names)
 
     def tags(self, label: Label) -> tuple[int, ...]:
-        """The facet tags of a boundary. Names match in any letter case, and "all" is the whole boundary."""
+        """Return the facet tags of a boundary.
+
+        Args:
+            label: A name or number, or a list of them. Names match in any letter case, and "all" is the whole
+                boundary.
+
+        Raises:
+            InputError: If the mesh has no such boundary.
+        """
         tags: set[int] = set()
         for item in _items(label):
             found = self._boundary(item)
@@ -240,11 +274,15 @@ class MeshData:
         return tuple(sorted(tags))
 
     def on(self, label: Label) -> np.ndarray:
-        """Shape (facets,): True for those that belong to a boundary."""
+        """Return a Boolean mask of the facets that belong to a boundary, given as for `tags`."""
         return np.isin(self.facet_tags, self.tags(label))
 
     def in_region(self, label: Label) -> np.ndarray:
-        """Shape (cells,): True for those in a region, given by its name or its tag."""
+        """Return a Boolean mask of the cells in a region, given by a name or tag, or a list of them.
+
+        Raises:
+            InputError: If the mesh has no such region.
+        """
         tags = np.unique(np.concatenate(self.from_all(np.unique(self.cell_tags))))
         known = {str(tag): (int(tag),) for tag in tags} | self.regions
         inside = np.zeros(len(self.cells), dtype=bool)
@@ -275,13 +313,17 @@ def _items(label: Label) -> list[str]:
 
 
 def _look_up(names: Names, wanted: str) -> tuple[int, ...]:
-    """The tags of a name, by its exact spelling or else in any letter case. Empty if it is unknown."""
+    """Return the tags of a name, matched exactly or else in any letter case, or () if it is unknown."""
     alike = (tags for name, tags in names.items() if name.casefold() == wanted.casefold())
     return names.get(wanted) or next(alike, ())
 
 
 def quality(mesh: MeshData) -> np.ndarray:
-    """Each cell's volume over that of a regular one with the same mean square edge: 1 at best, 0 if flat."""
+    """Return each cell's shape quality, which is 1 for a regular simplex and 0 for a degenerate one.
+
+    The quality is the cell's volume divided by that of a regular simplex with the same mean square edge
+    length.
+    """
     pairs = list(combinations(range(mesh.dimension + 1), 2))
     edges = (mesh.points[mesh.cells[:, i]] - mesh.points[mesh.cells[:, j]] for i, j in pairs)
     squares = sum(np.square(edge).sum(axis=1) for edge in edges)

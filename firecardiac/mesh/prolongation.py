@@ -1,4 +1,4 @@
-"""The maps between linear functions on the levels of a halved mesh, for geometric multigrid."""
+"""P1 prolongation operators between the levels of a uniformly refined mesh, for geometric multigrid."""
 
 import firedrake as fd
 import numpy as np
@@ -11,10 +11,14 @@ from firecardiac.mesh.domain import Domain
 
 
 def prolongations(domain: Domain, components: int) -> tuple[list[PETSc.Mat], np.ndarray]:
-    """From the finest level down, the map into each from the next; and this rank's points on the coarsest.
+    """Build the prolongation matrices for a P1 space with `components` components.
 
-    A vertex of the coarser level keeps its value, and one in the middle of an edge takes the mean of the
-    ends. A rank owns a vertex on every level, so no coarse mesh has to exist.
+    A vertex of the coarser level keeps its value, and an edge's midpoint takes the mean of the edge's ends. A
+    vertex has the same owner on every level, so the coarse meshes need not be built.
+
+    Returns:
+        The prolongation into each level from the next coarser one, finest first, and the coordinates in mm of
+        this rank's vertices on the coarsest level.
     """
     mesh = domain.data
     comm = domain.comm

@@ -1,4 +1,4 @@
-"""Halve every edge of a mesh, or of each rank's piece, and remember the levels for multigrid."""
+"""Uniform refinement of a whole or partitioned mesh, which records the hierarchy for multigrid."""
 
 from dataclasses import dataclass, replace
 
@@ -14,21 +14,21 @@ from firecardiac.mesh.subdivision import Subdivision
 
 @dataclass(frozen=True)
 class InheritedFibres:
-    """The fibres of a whole mesh, on a refinement of it that has so many `children` for each cell."""
+    """The fibre field of a whole coarse mesh, evaluated on a refinement with `children` cells in each."""
 
     coarse: Fibres
     children: int
 
     def directions(self, cells: np.ndarray, points: np.ndarray) -> Directions:
-        """Those at the same points of the coarse cells."""
+        """Return the coarse field's fibre and sheet vectors at the same points."""
         return self.coarse.directions(cells // self.children, points)
 
 
 def refine_uniformly(mesh: MeshData) -> MeshData:
-    """Each cell cut into 2^d, in a numbering that is the same however the mesh is divided.
+    """Bisect every edge, so that each cell has 2^d children. The numbering is independent of the partition.
 
-    The old vertices keep their numbers, and the children of a cell or a facet stand together. Data at the
-    vertices are taken for directions, whose signs mean nothing.
+    Existing vertices keep their numbers, and the children of a cell or facet are numbered consecutively.
+    Vertex data are interpolated as directions, whose signs are ignored.
     """
     fine = Subdivision(mesh, 2)
     vertices, edges = fine.entity_vertices()
@@ -51,17 +51,17 @@ def refine_uniformly(mesh: MeshData) -> MeshData:
         boundaries=mesh.boundaries,
         cell_tags=np.repeat(mesh.cell_tags, children),
         regions=mesh.regions,
-        point_data={name: _between(values[ends]) for name, values in mesh.point_data.items()},
+        point_data={name: _mean_direction(values[ends]) for name, values in mesh.point_data.items()},
         cell_data={name: np.repeat(values, children, axis=0) for name, values in mesh.cell_data.items()},
         notes=mesh.notes,
         findings=mesh.findings,
         levels=Levels(earlier.coarsest, (*earlier.vertex_counts, mesh.vertex_count), parents),
     )
-    return _as_a_piece(result, mesh, fine) if isinstance(mesh, LocalMesh) else result
+    return _as_local_mesh(result, mesh, fine) if isinstance(mesh, LocalMesh) else result
 
 
-def _between(at_ends: np.ndarray) -> np.ndarray:
-    """The mean of two directions, with the second turned to agree with the first."""
+def _mean_direction(at_ends: np.ndarray) -> np.ndarray:
+    """Return the mean of two directions, after aligning the sign of the second with the first."""
     first, second = at_ends.swapaxes(0, 1)
     return (first + np.where((first * second).sum(axis=1, keepdims=True) < 0, -second, second)) / 2
 
@@ -70,8 +70,8 @@ def _numbers_of_children(numbers: np.ndarray, children: int) -> np.ndarray:
     return (numbers[:, None] * children + np.arange(children)).ravel()
 
 
-def _as_a_piece(mesh: MeshData, coarse: LocalMesh, fine: Subdivision) -> LocalMesh:
-    """The children of a piece, without those that no longer touch an owned cell."""
+def _as_local_mesh(mesh: MeshData, coarse: LocalMesh, fine: Subdivision) -> LocalMesh:
+    """Turn a refined local mesh into a LocalMesh, dropping the cells that no longer touch an owned cell."""
     assert mesh.levels
     children = 2**mesh.dimension
     numbering = fine.whole_numbering()

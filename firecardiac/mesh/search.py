@@ -1,31 +1,31 @@
-"""Find the cells that many points lie in.
-
-A search tree of points that is safe to build once compiled kernels have been loaded.
-"""
+"""Nearest-neighbour searches and point location in a simplicial mesh."""
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from firecardiac.mesh.simplices import hat_gradients, in_chunks
 
-# How many of the nearest centres are tried, at first and for points that are in none of those cells.
+# The number of nearest centroids that are tried at first, and then for the points not yet located.
 _TRIED = (6, 80)
 
 
 def point_tree(points: np.ndarray) -> cKDTree:
-    """SciPy's k-d tree of points of shape (n, d), with every 0 among them raised by a negligible amount.
+    """Return SciPy's k-d tree of points of shape (n, d), with zero coordinates shifted by a negligible
+    amount.
 
-    Loading a library that was built with -ffast-math can make the whole process take subnormal numbers for
-    zero. Where most points have 0 as their lowest coordinate, a cut at the median is moved up to the next
-    number, which is then 0 again, and the tree grows until memory runs out.
+    The shift makes the tree safe to build after compiled kernels have been loaded. A library built with
+    -ffast-math can make the whole process flush subnormal numbers to zero. If most points have 0 as their
+    lowest coordinate, SciPy moves the median split up to the next floating-point number, which is then 0
+    again, and the tree grows until memory runs out.
     """
     return cKDTree(points + 1e-200)
 
 
 def containing_cells(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each point, the cell that it is deepest in, and its weights on that cell's corners.
+    """Return the cell that contains each point, and the point's barycentric coordinates in that cell.
 
-    `corners` has shape (cells, d + 1, d). A point that is outside them all has a negative weight.
+    `corners` has shape (cells, d + 1, d). The chosen cell is the one with the largest minimum barycentric
+    coordinate. That coordinate is negative for a point outside the mesh.
     """
     centres = corners.mean(axis=1)
     search = point_tree(centres)

@@ -1,4 +1,4 @@
-"""A mesh refined uniformly, described through its coarse cells so that it costs little to hold."""
+"""A uniformly refined mesh that is represented implicitly by its coarse cells, to save memory."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,13 +13,20 @@ from firecardiac.mesh.lattice import lattice
 from firecardiac.mesh.meshdata import Label, MeshData
 from firecardiac.mesh.parallel.reductions import global_numbering
 
-# The corner orders that put each of a tetrahedron's three inner diagonals into the lattice.
+# The vertex orders that make the lattice use each of a tetrahedron's three inner diagonals.
 _ORDERS = {2: np.array([[0, 1, 2]]), 3: np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2]])}
 
 
 @dataclass(frozen=True, eq=False)
 class Numbering:
-    """For each of a subdivision's entities, its number and its first node in that of the whole mesh."""
+    """The global numbering of a subdivision's entities and nodes.
+
+    Attributes:
+        entities: The global number of each local entity.
+        starts: The global number of each local entity's first node.
+        entity_count: The number of entities in the whole mesh.
+        node_count: The number of nodes in the whole fine mesh.
+    """
 
     entities: np.ndarray
     starts: np.ndarray
@@ -28,17 +35,20 @@ class Numbering:
 
 
 class Subdivision:
-    """Every edge is cut into `divisions`.
+    """The refinement of a mesh in which every edge is cut into `divisions` equal parts.
 
-    Each node lies inside one vertex, edge, face or cell of the coarse mesh: its entity. Nodes are numbered
-    entity by entity, vertices first, so the first nodes are the coarse mesh's own.
+    Each fine node lies in the interior of one entity (vertex, edge, face or cell) of the coarse mesh. Nodes
+    are numbered entity by entity, vertices first, so the first nodes are the coarse mesh's vertices.
 
     Attributes:
-        corners: (cells, d + 1) each coarse cell's vertices, in the order that the lattice is laid on them.
-        entities: (cells, entities of one) the numbers of each cell's entities, of the kinds that hold nodes.
-        sizes: (entities,) how many nodes lie inside each.
-        starts: (entities,) the first of them.
-        node_count, cell_count: those of the fine mesh, or of this piece of it.
+        corners: Each coarse cell's vertices, in the order in which the lattice is laid on them, of shape
+            (cells, d + 1).
+        entities: The numbers of each coarse cell's entities, for the kinds of entity that hold nodes, of
+            shape (cells, entities of a cell).
+        sizes: The number of nodes inside each entity.
+        starts: The number of each entity's first node.
+        node_count: The number of fine nodes. For a local mesh, it counts only this rank's.
+        cell_count: The number of fine cells. For a local mesh, it counts only this rank's.
     """
 
     def __init__(self, mesh: MeshData, divisions: int) -> None:
@@ -54,18 +64,18 @@ class Subdivision:
         self.cell_count = len(mesh.cells) * len(self.lattice.cells)
 
     def _shortest_diagonal(self, cells: np.ndarray) -> np.ndarray:
-        """For each cell, the row of _ORDERS that cuts it along its shortest inner diagonal."""
+        """Return, for each cell, the row of _ORDERS that cuts it along its shortest inner diagonal."""
         if self.mesh.dimension == 2 or self.divisions == 1:
             return np.zeros(len(cells), dtype=int)
         corners = self.mesh.points[cells]
         lengths = [np.linalg.norm([1, -1, 1, -1] @ corners[:, order], axis=1) for order in _ORDERS[3]]
-        # The bias settles ties the same way whatever the rounding.
+        # The bias breaks ties in a way that does not depend on rounding.
         return np.argmin(np.array(lengths).T * [1, 1 + 1e-4, 1 + 2e-4], axis=1)
 
     def _number_entities(self, cells: np.ndarray) -> None:
-        """Set `entities` and `sizes`; and for each lattice node, its entity's column and its place inside.
+        """Set `entities` and `sizes`, and record each lattice node's entity and its offset in that entity.
 
-        The cells' vertices must be in rising order, so that neighbours agree on the nodes that they share.
+        Each cell's vertices must be in ascending order, so that neighbours agree on their shared nodes.
         """
         weights = self.lattice.weights
         self._slot = np.empty(len(weights), dtype=int)
@@ -87,7 +97,7 @@ class Subdivision:
         self.sizes = np.concatenate(sizes)
 
     def entity_vertices(self) -> Iterator[np.ndarray]:
-        """For the vertices, then the edges and so on: the vertices of each entity, in rising order."""
+        """Yield the sorted vertices of every entity: an array for vertices, then one for edges, and so on."""
         ascending = np.sort(self.mesh.cells, axis=1)
         column = 0
         for size in range(1, min(ascending.shape[1], self.divisions) + 1):
@@ -100,7 +110,7 @@ class Subdivision:
             yield vertices
 
     def whole_numbering(self) -> Numbering:
-        """The one in which results are stored. For a piece of a mesh, every rank must call it."""
+        """Return the global numbering, in which results are stored. Collective for a local mesh."""
         if self.mesh.comm is None:
             return Numbering(np.arange(len(self.sizes)), self.starts, len(self.sizes), self.node_count)
         entities = []
@@ -117,33 +127,36 @@ class Subdivision:
         return Numbering(np.concatenate(entities), np.concatenate(starts), entity_count, node_count)
 
     def nodes_of(self, cells: np.ndarray, starts: np.ndarray | None = None) -> np.ndarray:
-        """Shape (cells, lattice nodes). `starts` renumbers the nodes, giving each entity's first."""
+        """Return the fine nodes of some coarse cells, of shape (cells, lattice nodes).
+
+        `starts` selects another numbering of the nodes, by giving the number of each entity's first node.
+        """
         if starts is None:
             starts = self.starts
         kind = np.int32 if starts.max() + len(self._slot) < 2**31 else np.int64
         first = starts[self.entities[cells]].astype(kind)
         nodes = np.empty((len(cells), len(self._slot)), dtype=kind)
         for number, order in enumerate(_ORDERS[self.mesh.dimension]):
-            # Where each lattice node would stand if the corners were in rising order.
+            # The index that each lattice node would have if the vertices were in ascending order.
             same = self.lattice.index_of(self.lattice.weights[:, np.argsort(order)])
             chosen = self._order[cells] == number
             nodes[chosen] = first[chosen][:, self._slot[same]] + self._offset[same]
         return nodes
 
     def interpolated(self, vertex_values: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Shape (cells, lattice nodes, ...): a piecewise linear field at the nodes of coarse cells."""
+        """Interpolate a P1 field to the nodes of some coarse cells, in shape (cells, lattice nodes, ...)."""
         at_corners = vertex_values[self.corners[cells]]
         return np.einsum("na,ca...->cn...", self.lattice.points, at_corners, optimize=True)
 
     def at_nodes(self, vertex_values: np.ndarray) -> np.ndarray:
-        """A piecewise linear field at every node."""
+        """Interpolate a P1 field on the coarse mesh to every fine node."""
         cells, places = self._homes
         weights = self.lattice.points[places]
         corners = self.corners[cells]
         return np.einsum("na,na...->n...", weights, vertex_values[corners])
 
     def directions_at_nodes(self, vectors: np.ndarray) -> np.ndarray:
-        """The same for vectors of either sign. Each is turned to agree with the nearest corner's."""
+        """Interpolate directions to every fine node, aligning their signs with the nearest vertex's."""
         cells, places = self._homes
         weights = self.lattice.points[places]
         at_corners = vectors[self.corners[cells]]
@@ -153,23 +166,29 @@ class Subdivision:
 
     @cached_property
     def _homes(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each node, one coarse cell that has it, and its place in that cell's lattice."""
+        """For each node, one coarse cell that contains it, and its index in that cell's lattice."""
         nodes = self.nodes_of(np.arange(len(self.corners)))
         home = np.empty(self.node_count, dtype=int)
         home[nodes.ravel()] = np.arange(nodes.size)
         return np.divmod(home, nodes.shape[1])
 
     def fine_cells(self) -> np.ndarray:
-        """Shape (cell_count, d + 1): the nodes of each. Children of one coarse cell stand together."""
+        """Return the nodes of each fine cell, of shape (cell_count, d + 1), grouped by coarse cell."""
         nodes = self.nodes_of(np.arange(len(self.corners)))
         return nodes[:, self.lattice.cells].reshape(-1, self.mesh.dimension + 1)
 
     def fine_facets(
         self, label: Label | None, starts: np.ndarray | None = None, within: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The small facets of a boundary, or of all of it: nodes (facets, d), and positions (facets, d, d).
+        """Return the fine facets of a boundary.
 
-        `starts` is as for `nodes_of`. `within` keeps only the facets of those coarse cells.
+        Args:
+            label: The boundary, or None for the whole boundary.
+            starts: Another numbering of the nodes, as for `nodes_of`.
+            within: If given, only the facets of these coarse cells are returned.
+
+        Returns:
+            The facets' nodes, of shape (facets, d), and their coordinates in mm, of shape (facets, d, d).
         """
         dimension = self.mesh.dimension
         coarse = self.mesh.facets if label is None else self.mesh.facets[self.mesh.on(label)]
@@ -180,7 +199,7 @@ class Subdivision:
             cells = cells[kept]
             opposite = opposite[kept]
 
-        # A small facet lies on the side opposite corner i if none of its nodes has weight on that corner.
+        # A fine facet lies on the side opposite corner i if none of its nodes has weight on that corner.
         small = simplices.facets_of(self.lattice.cells).reshape(-1, dimension)
         on_side = np.array([small[~self.lattice.weights[small, i].any(axis=1)] for i in range(dimension + 1)])
         rows = np.arange(len(cells))[:, None, None]
@@ -192,14 +211,17 @@ class Subdivision:
     def around(
         self, cell: int, weights: np.ndarray, starts: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes and weights of a point, given by its weights on a coarse cell's vertices."""
+        """Return the fine nodes and weights that interpolate at a barycentric point of a coarse cell."""
         reordered = (self.corners[cell][:, None] == self.mesh.cells[cell]) @ weights
         places, local = self.lattice.locate(reordered)
         return self.nodes_of(np.array([cell]), starts)[0, places], local
 
 
 def refined(mesh: MeshData, divisions: int) -> MeshData:
-    """The subdivision as a mesh of its own, with its tags and data. Vectors are taken for directions."""
+    """Return a Subdivision as an explicit mesh, with its tags and data.
+
+    Vectors at the vertices are interpolated as directions, whose signs are ignored.
+    """
     fine = Subdivision(mesh, divisions)
 
     def at_nodes(values: np.ndarray) -> np.ndarray:

@@ -1,10 +1,10 @@
-"""Turn numbered sets of facets or cells, which may overlap, into one tag for each item."""
+"""Conversion of overlapping sets of facets or cells into disjoint tags."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-# From a name, or a number written as text, to the tags that make it up.
+# The tags that make up each name, or each number written as a string.
 Names = dict[str, tuple[int, ...]]
 
 # A tag has to fit a signed 32-bit integer.
@@ -14,15 +14,22 @@ _TAG_LIMIT = 2**31
 def disjoint_tags(
     count: int, sets: Mapping[int, np.ndarray], names: Mapping[str, int], untagged: int | None
 ) -> tuple[np.ndarray, Names]:
-    """One tag for each of `count` items, and the tags that make up each numbered set and each name.
+    """Give each facet or cell exactly one tag, since Firedrake would count an item with two tags twice.
 
-    `sets` gives the items in each number, and `names` each name's number. An item of one set keeps that
-    number as its tag. Firedrake would count an item twice if it had two tags, so overlaps get tags of their
-    own. Items of no set get `untagged`, or a spare tag if that is None.
+    An item that is in one set keeps that set's number as its tag. Each overlap of sets gets a new tag.
+
+    Args:
+        count: The number of items.
+        sets: The indices of the items in each numbered set.
+        names: The number of each named set.
+        untagged: The tag for items that are in no set, or None to use an unused tag.
+
+    Returns:
+        The tag of each item, and the tags that make up each name and each numbered set.
     """
     numbers = [number for number, places in sets.items() if len(places)]
 
-    # Items that are in the same sets form a group, and each set splits the groups that it meets.
+    # Items that are in the same sets form a group, and each set splits the groups that it intersects.
     groups = np.zeros(count, dtype=np.int64)
     sets_of_group: list[tuple[int, ...]] = [()]
     for number in numbers:

@@ -1,4 +1,4 @@
-"""Two ventricles made of ellipsoids."""
+"""An idealised biventricular geometry made of ellipsoids."""
 
 from collections.abc import Sequence
 
@@ -14,12 +14,15 @@ from firecardiac.meshing.gmsh_session import TETRAHEDRON, TRIANGLE, elements, se
 
 gmsh = import_gmsh()
 
-# The right cavity's ellipsoid, in parts of the left epicardium's radii: its offset, its depth and its length.
+# The offset of the right cavity's ellipsoid, as a fraction of the left epicardium's short radius.
 _OFFSET = 0.7
+# The y radius of that ellipsoid, as a multiple of the same short radius.
 _DEPTH = 1.05
+# The z radius of that ellipsoid, as a fraction of the left epicardium's long radius.
 _LENGTH = 0.8
-# By default the right cavity's width and wall, in parts of the left cavity's radius and wall.
+# The default width of the right cavity, as a multiple of the left cavity's short radius.
 _WIDTH = 1.0
+# The default thickness of the right free wall, as a fraction of the left wall's.
 _WALL = 0.45
 _NUMBERS = {"base": 1, "lv": 2, "epi": 3, "rv": 4}
 
@@ -54,10 +57,24 @@ def biventricle(
     rv_width: float | None = None,
     rv_wall: float | None = None,
 ) -> MeshData:
-    """The left ventricle of `ellipsoid`, with a crescent towards −x. Boundaries are base, lv, rv and epi.
+    """Mesh the left ventricle of `ellipsoid`, joined to a crescent-shaped right ventricle towards −x.
 
-    The right cavity is `rv_width` mm across, inside a wall of `rv_wall` mm. The facets straddle the true
-    surfaces, so that a coarse mesh keeps the cavities' volumes.
+    The boundary facets are fitted to lie on the exact surfaces on average, so that a coarse mesh keeps the
+    cavity volumes.
+
+    Args:
+        spacing: The target edge length, in mm.
+        endo_radii: The short and long radii of the left endocardium, in mm.
+        epi_radii: The short and long radii of the left epicardium, in mm.
+        base_height: The z coordinate of the basal plane, in mm.
+        rv_width: The width of the right cavity, in mm. By default it is the short endocardial radius.
+        rv_wall: The thickness of the right free wall, in mm. By default it is 0.45 times the left wall's.
+
+    Returns:
+        A mesh with the boundaries base, lv, rv and epi.
+
+    Raises:
+        InputError: If Gmsh fails, or if the sizes do not give two cavities that open on the base.
     """
     width = rv_width or _WIDTH * endo_radii[0]
     wall = rv_wall or _WALL * (epi_radii[0] - endo_radii[0])
@@ -75,7 +92,7 @@ def biventricle(
     found = find_anatomy(mesh)
     if not found or "rv" not in found:
         raise InputError(f"mesh: these sizes do not give two cavities that open on the base. {advice}")
-    # Roundness alone might take a wide right ventricle for the left.
+    # Roundness alone might mistake a wide right ventricle for the left.
     if points[mesh.facets[found["lv"]], 0].mean() < points[mesh.facets[found["rv"]], 0].mean():
         found["lv"], found["rv"] = found["rv"], found["lv"]
     mesh = mesh.with_surfaces({number: found[name] for name, number in _NUMBERS.items()}, _NUMBERS)

@@ -1,4 +1,4 @@
-"""Tetrahedra inside a closed surface, by Gmsh."""
+"""The interface to Gmsh: sessions, surface geometry and volume meshing."""
 
 import math
 from collections.abc import Iterator
@@ -18,14 +18,18 @@ gmsh = import_gmsh()
 
 TRIANGLE = 2
 TETRAHEDRON = 4
-# Triangles that meet at more than this angle keep their edge. Less would keep a segmentation's steps.
+# An edge at which triangles meet at more than this angle is kept. A smaller angle would also keep the
+# staircase edges of a segmentation.
 _SHARP = math.radians(70)
 _CROSSING = "Check that they do not cross themselves or each other."
 
 
 @contextmanager
 def session(spacing: float, failure: str, advice: str) -> Iterator[None]:
-    """Gmsh, silent, with edges of at most `spacing`. Its errors become an InputError with these words."""
+    """Open a silent Gmsh session with a maximum edge length of `spacing` mm.
+
+    An error from Gmsh becomes an InputError whose message starts with `failure` and ends with `advice`.
+    """
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)
@@ -40,7 +44,7 @@ def session(spacing: float, failure: str, advice: str) -> Iterator[None]:
 
 
 def elements(kind: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Gmsh's triangles or tetrahedra: the points that they use, their corners, and those points' tags."""
+    """Return the points, connectivity and Gmsh node tags of the session's triangles or tetrahedra."""
     tags, coordinates, _ = gmsh.model.mesh.getNodes()
     used, corners = np.unique(gmsh.model.mesh.getElementsByType(kind)[1], return_inverse=True)
     if not len(used):
@@ -51,14 +55,15 @@ def elements(kind: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def triangles_on(entity: int, used: np.ndarray) -> np.ndarray:
-    """Those of one of Gmsh's surfaces, as rows of the points whose tags are `used`."""
+    """Return the triangles of one Gmsh surface, as indices into the points whose node tags are `used`."""
     return np.searchsorted(used, gmsh.model.mesh.getElementsByType(TRIANGLE, entity)[1]).reshape(-1, 3)
 
 
 def tetrahedra(surface: ClosedSurface, spacing: float, remesh: bool) -> MeshData:
-    """With edges of about `spacing` mm, on the given triangles unless asked to `remesh` them.
+    """Mesh the inside of a closed surface with tetrahedra whose edges are about `spacing` mm long.
 
-    Its boundaries are Gmsh's patches, each of which lies within one file.
+    The surface's triangles are kept unless `remesh` is true. The mesh's boundaries are Gmsh's patches, each
+    of which lies within one input file.
     """
     with session(spacing, "Gmsh cannot fill the surfaces", _CROSSING):
         add_geometry(surface, spacing, remesh)
@@ -66,7 +71,7 @@ def tetrahedra(surface: ClosedSurface, spacing: float, remesh: bool) -> MeshData
 
 
 def add_geometry(surface: ClosedSurface, spacing: float, remesh: bool) -> None:
-    """Give a `session` the volume inside a surface."""
+    """Add the volume inside a closed surface to the current `session`."""
     _add_surfaces(surface)
     if remesh:
         gmsh.option.setNumber("Mesh.MeshSizeMin", spacing)
@@ -77,7 +82,7 @@ def add_geometry(surface: ClosedSurface, spacing: float, remesh: bool) -> None:
 
 
 def solid_mesh() -> MeshData:
-    """The tetrahedra in a `session`'s volume, with a boundary for each of its surfaces."""
+    """Generate the tetrahedra of the current `session`, with a numbered boundary for each Gmsh surface."""
     gmsh.model.mesh.generate(3)
     points, cells, used = elements(TETRAHEDRON)
     patches = [triangles_on(entity, used) for _, entity in gmsh.model.getEntities(2)]
@@ -87,7 +92,7 @@ def solid_mesh() -> MeshData:
 
 
 def _add_surfaces(surface: ClosedSurface) -> None:
-    """One entity for each connected part of each file and label, so that the lines between them are kept."""
+    """Add an entity for each connected component of each patch, so that the curves between them are kept."""
     patches = surface.patches
     for patch in np.unique(patches):
         own = surface.triangles[patches == patch]
@@ -102,7 +107,7 @@ def _add_surfaces(surface: ClosedSurface) -> None:
 
 
 def _add_volume(surface: ClosedSurface) -> None:
-    """The largest shell is the outside, and the others are holes in it."""
+    """Add the volume whose outer boundary is the largest shell, with the other shells as holes."""
     shell = surface_pieces(surface.triangles)
     corners = surface.points[surface.triangles]
     boxes = np.array(

@@ -1,4 +1,4 @@
-"""The built-in geometries."""
+"""Idealised geometries: a box and a truncated ellipsoidal ventricle."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,9 +12,14 @@ from firecardiac.mesh.simplices import find_rows
 
 
 def box(size: Sequence[float], spacing: float) -> MeshData:
-    """A slab from the origin, in 2D or 3D, with boundaries x0, x1, y0, y1, z0, z1 numbered from 1.
+    """Return a structured mesh of a rectangle or a box that has one corner at the origin.
 
-    `size` is in mm, and each side is cut into equal steps no longer than `spacing`.
+    Args:
+        size: The two or three side lengths, in mm.
+        spacing: The maximum grid spacing, in mm. Each side is divided into equal intervals.
+
+    Returns:
+        A mesh with the boundaries x0, x1, y0, y1 and, in 3D, z0 and z1, which are numbered from 1.
     """
     counts = [max(1, ceil(length / spacing - 1e-9)) for length in size]
     axes = [np.linspace(0, length, count + 1) for length, count in zip(size, counts)]
@@ -34,7 +39,7 @@ def box(size: Sequence[float], spacing: float) -> MeshData:
 
 
 def mapped(mesh: MeshData, move: Callable[[np.ndarray], np.ndarray]) -> MeshData:
-    """The mesh with its points moved by an orientation-preserving map."""
+    """Return the mesh with its points moved by an orientation-preserving map."""
     return replace(mesh, points=move(mesh.points))
 
 
@@ -44,20 +49,33 @@ def ellipsoid(
     epi_radii: Sequence[float] = (10.0, 20.0),
     base_height: float = 5.0,
 ) -> MeshData:
-    """A ventricle about the z axis, apex down, cut at z = base_height. Radii are (short, long), in mm."""
+    """Mesh an idealised left ventricle: a truncated ellipsoid about the z axis, with its apex towards −z.
+
+    Args:
+        spacing: The target edge length, in mm.
+        endo_radii: The short and long radii of the endocardium, in mm.
+        epi_radii: The short and long radii of the epicardium, in mm.
+        base_height: The z coordinate of the basal plane, in mm.
+
+    Returns:
+        A mesh with the boundaries base, endo and epi.
+    """
     return revolved_wall(spacing, endo_radii, epi_radii, base_height, base_height)
 
 
 def revolved_wall(
     spacing: float, endo_radii: Sequence[float], epi_radii: Sequence[float], endo_top: float, epi_top: float
 ) -> MeshData:
-    """The wall between two spheroids that end at their own heights; boundaries base, endo and epi."""
+    """Mesh the wall between two spheroids, which are truncated at z = `endo_top` and z = `epi_top`.
+
+    The other arguments and the boundaries are as for `ellipsoid`.
+    """
     from firecardiac.meshing.gmsh_session import TETRAHEDRON, elements, gmsh, session, triangles_on
 
     with session(spacing, "mesh.spacing: Gmsh cannot mesh this wall", "Use a smaller spacing."):
         geo = gmsh.model.geo
         centre = geo.addPoint(0, 0, 0)
-        # The wall's section in the plane y = 0. Each list has the endocardium first.
+        # The wall's cross-section in the plane y = 0. Each list has the endocardium first.
         apexes = []
         rims = []
         arcs = []

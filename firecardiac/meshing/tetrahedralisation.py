@@ -1,6 +1,7 @@
-"""Fill the space between closed surfaces with tetrahedra, by Gmsh.
+"""Tetrahedral meshing of the volume between closed surfaces, with Gmsh.
 
-Coarse tetrahedra in thin walls. Edges are shortened only where they would cross or make slivers.
+Thin walls get coarse tetrahedra too. Edges are shortened only where facets would intersect or slivers would
+form.
 """
 
 import re
@@ -32,27 +33,29 @@ from firecardiac.meshing.gmsh_session import (
     tetrahedra,
 )
 
-# A cell of less quality than this is a sliver.
+# A cell whose quality is below this is a sliver.
 SLIVER = 0.04
-_MOST_ROUNDS = 25
-# Once there is a mesh, slivers get so many more rounds.
+_MAX_ROUNDS = 25
+# The number of further remeshing rounds that try to remove slivers, once a valid mesh exists.
 _ROUNDS_FOR_SLIVERS = 6
-# The factor on an edge at a fault, and the mm that edges then grow in each mm from there.
+# The factor by which the edge length is reduced at an intersection or a sliver.
 _SHORTENING = 0.7
+# The growth of the edge length with distance from such a place, in mm per mm.
 _GROWTH = 0.8
-# As a part of the spacing.
-_SHORTEST = 0.08
-# Of the processor, for one round. That is over five times what one takes.
-_LEAST_SECONDS = 6.0
-_SECONDS_FOR_A_FACET = 0.01
+# The minimum edge length, as a fraction of the spacing.
+_MIN_EDGE_FRACTION = 0.08
+# The fixed part of the CPU time limit for one round. The limit is over five times a round's usual time.
+_MIN_SECONDS = 6.0
+# The part of that limit that grows with the number of facets.
+_SECONDS_PER_FACET = 0.01
 
-# The parts of the spacing that are tried in turn.
-_SHARES_TRIED = (1.0, 0.8, 0.6, 0.45)
-# The next is tried if a cell is worse than this.
-_LEAST_QUALITY = 0.03
-# The part of the whole surface that a base may be.
-_LARGEST_BASE = 0.15
-# For each name, the words that a file's name must have. The first match holds.
+# The fractions of the requested spacing that are tried in turn.
+_SPACING_FRACTIONS = (1.0, 0.8, 0.6, 0.45)
+# The next fraction is tried if any cell's quality is below this.
+_MIN_QUALITY = 0.03
+# The maximum area of a base, as a fraction of the whole surface.
+_MAX_BASE_FRACTION = 0.15
+# For each boundary name, the words that a file's name must contain. The first match is used.
 _NAMES = {
     "base": [r"base"],
     "epi": [r"epi(card\w*)?"],
@@ -62,7 +65,7 @@ _NAMES = {
 
 
 class _Sizes:
-    """The length of an edge at each place: the spacing, or less near the faults so far."""
+    """A mesh size field, which equals the spacing except near the intersections and slivers found so far."""
 
     def __init__(self, spacing: float) -> None:
         self._spacing = spacing
@@ -80,11 +83,15 @@ class _Sizes:
 
 
 def remeshed(surface: ClosedSurface, spacing: float) -> tuple[MeshData, bool] | None:
-    """A mesh with edges of about `spacing` mm, and whether some are shorter. None if Gmsh finds none."""
-    # Gmsh may never stop splitting a patch whose outline crosses itself. So it runs apart, under a time
-    # limit.
+    """Remesh a surface and its interior with edges of about `spacing` mm.
+
+    Returns:
+        The mesh and whether some of its edges had to be shortened, or None if Gmsh fails.
+    """
+    # Gmsh may never stop splitting a patch whose outline crosses itself, so it runs in a separate process
+    # with a time limit.
     facets = 2.3 * surface.area / spacing**2
-    seconds = _LEAST_SECONDS + _SECONDS_FOR_A_FACET * (facets + len(surface.triangles) / 10)
+    seconds = _MIN_SECONDS + _SECONDS_PER_FACET * (facets + len(surface.triangles) / 10)
     with suppress(Crash):
         return isolated(lambda: _remeshed(surface, spacing, seconds))
     return None
@@ -96,7 +103,7 @@ def _remeshed(surface: ClosedSurface, spacing: float, seconds: float) -> tuple[M
     with suppress(InputError), session(spacing, "", ""):
         signal.setitimer(signal.ITIMER_PROF, seconds)
         add_geometry(surface, spacing, remesh=True)
-        for attempt in range(_MOST_ROUNDS):
+        for attempt in range(_MAX_ROUNDS):
             signal.setitimer(signal.ITIMER_PROF, seconds)
             gmsh.model.mesh.generate(2)
             points, triangles, _ = elements(TRIANGLE)
@@ -109,7 +116,7 @@ def _remeshed(surface: ClosedSurface, spacing: float, seconds: float) -> tuple[M
                     break
             sizes.shorten_at(faults)
             gmsh.model.mesh.clear()
-            gmsh.option.setNumber("Mesh.MeshSizeMin", _SHORTEST * spacing)
+            gmsh.option.setNumber("Mesh.MeshSizeMin", _MIN_EDGE_FRACTION * spacing)
             gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
             gmsh.model.mesh.setSizeCallback(lambda _, __, x, y, z, ___: sizes.at(np.array([x, y, z])))
     return max(found, key=lambda own: quality(own[0]).min(), default=None)
@@ -118,13 +125,20 @@ def _remeshed(surface: ClosedSurface, spacing: float, seconds: float) -> tuple[M
 def tetrahedralise(
     paths: Sequence[Path], spacing: float, scale: float = 1.0, names: Sequence[str | None] = ()
 ) -> MeshData:
-    """A mesh of what the surfaces enclose together, with edges of about `spacing` mm.
+    """Mesh the volume that some surface files enclose together. A closed surface inside another is a cavity.
 
-    Boundary k is the kth file, from 1. It takes its name from `names`, or else from its file's name or its
-    shape. A closed surface inside another is a cavity. `scale` is the files' unit in mm.
+    Args:
+        paths: The surface files. The kth file becomes boundary k, counting from 1.
+        spacing: The target edge length, in mm.
+        scale: The length of the files' unit, in mm.
+        names: The name of each file's boundary. A missing name is inferred from the file's name, or else from
+            the surface's shape.
+
+    Raises:
+        InputError: If the surfaces are not closed, are too small for the spacing, or cannot be meshed.
     """
     surface = closed_surface(paths, scale)
-    # Some 8 cells of 1.5 kB for each cube of the spacing, in a wall that fills a fifth of its box.
+    # Assume 8 cells of 1.5 kB for each cube of the spacing, and a wall that fills a fifth of its box.
     cubes = np.prod(np.ptp(surface.points, axis=0)) / 5 / spacing**3 + surface.area / spacing**2
     check_memory(12_000 * cubes, f"--spacing {spacing:g}", "Raise it, or check --unit.")
     extent = np.ptp(surface.points, axis=0).max()
@@ -136,13 +150,13 @@ def tetrahedralise(
     mesh = _coarsest_mesh(surface, spacing)
     edges = np.median(np.linalg.norm(np.diff(mesh.points[mesh.facets], axis=1), axis=2))
     if edges < 0.5 * spacing:
-        note = f"sharp edges hold the facets to {edges:.2g} mm. If they are steps, smooth the surfaces"
+        note = f"sharp edges limit the facets to {edges:.2g} mm. If they are voxel steps, smooth the surfaces"
         mesh = replace(mesh, notes=(*mesh.notes, note))
     nearest = NearestPoints(surface)
     patches = surface.patches
     patch = patches[nearest(mesh.points[mesh.facets].mean(axis=1))[0]]
     for entity in mesh.boundaries:
-        # By a vote, since a facet near a thin rim may be nearer to the surface behind it.
+        # Take the majority, since a facet near a thin rim may be nearer to the surface behind it.
         patch[mesh.on(entity)] = np.bincount(patch[mesh.on(entity)]).argmax()
     originals = np.unique(patches, return_index=True)[1][np.searchsorted(np.unique(patches), patch)]
     source = surface.sources[originals]
@@ -169,7 +183,7 @@ def tetrahedralise(
 
 
 def _with_labels(mesh: MeshData, labels: np.ndarray, names: dict[str, int]) -> MeshData:
-    """With a boundary label_N for each label. They take the file's names, or else names by their shapes."""
+    """Add a boundary label_N for each label, and name them as the file does, or else by their shapes."""
     pieces = {f"label_{label}": np.flatnonzero(labels == label) for label in np.unique(labels)}
     mesh = mesh.with_more_surfaces(pieces)
     groups: dict[str, list[str]] = {}
@@ -184,13 +198,13 @@ def _with_labels(mesh: MeshData, labels: np.ndarray, names: dict[str, int]) -> M
     epi = min(outside, key=lambda piece: enclosed_volume(mesh, pieces[piece]), default=None)
     rest = [piece for piece in outside if piece != epi]
     whole = area_of(mesh, np.arange(len(labels)))
-    # With a large piece left over, such as a septum of its own, the shape is the better guide.
-    if epi is None or sum(area_of(mesh, pieces[piece]) for piece in rest) > _LARGEST_BASE * whole:
+    # If a large patch is left over, such as a separately labelled septum, the shape is a better guide.
+    if epi is None or sum(area_of(mesh, pieces[piece]) for piece in rest) > _MAX_BASE_FRACTION * whole:
         return mesh
     found |= {"epi": [epi], **({"base": rest} if rest else {})}
     listed = ", ".join(f"{name} = {' and '.join(own)}" for name, own in found.items())
-    doubts = anatomy_warnings(mesh, {name: pieces[own[0]] for name, own in found.items()})
-    return replace(mesh.with_names(found), notes=(*mesh.notes, f"{FOUND}: {listed}", *doubts))
+    warnings = anatomy_warnings(mesh, {name: pieces[own[0]] for name, own in found.items()})
+    return replace(mesh.with_names(found), notes=(*mesh.notes, f"{FOUND}: {listed}", *warnings))
 
 
 def _name_from(path: Path) -> str | None:
@@ -220,28 +234,30 @@ def _with_names(mesh: MeshData, places: dict[int, np.ndarray], named: dict[int, 
     }
     mesh = mesh.with_names(groups | guessed)
     if guessed:
-        doubts = anatomy_warnings(mesh, {name: places[own[0]] for name, own in guessed.items()})
+        warnings = anatomy_warnings(mesh, {name: places[own[0]] for name, own in guessed.items()})
         found = ", ".join(f"{name} = {own[0]}" for name, own in guessed.items())
-        mesh = replace(mesh, notes=(*mesh.notes, f"{FOUND}: {found}", *doubts))
+        mesh = replace(mesh, notes=(*mesh.notes, f"{FOUND}: {found}", *warnings))
     return with_anatomy(mesh)
 
 
 def _coarsest_mesh(surface: ClosedSurface, spacing: float) -> MeshData:
-    """Long facets cut through a thin wall, so they are shortened there, or else everywhere."""
+    """Return the coarsest usable mesh. Facets that cut through a thin wall are refined locally or
+    globally.
+    """
     with_slivers = []
-    for share in _SHARES_TRIED:
-        if not (found := remeshed(surface, share * spacing)):
+    for fraction in _SPACING_FRACTIONS:
+        if not (found := remeshed(surface, fraction * spacing)):
             continue
         mesh, is_shortened = found
         notes = []
-        if share < 1:
+        if fraction < 1:
             notes.append(
-                f"the walls are too thin for edges of {spacing:g} mm, so they are {share * spacing:.3g}"
+                f"the walls are too thin for edges of {spacing:g} mm, so they are {fraction * spacing:.3g}"
             )
         if is_shortened:
             notes.append("edges are shorter where thin walls would have crossed or had slivers")
         mesh = replace(mesh, notes=tuple(notes))
-        if quality(mesh).min() >= _LEAST_QUALITY:
+        if quality(mesh).min() >= _MIN_QUALITY:
             return mesh
         with_slivers.append(mesh)
     if with_slivers:

@@ -1,6 +1,6 @@
-"""Where a heart lies in the chest, and the torso and electrodes around it.
+"""The position of a heart in the chest, with a generic torso and the standard ECG electrodes around it.
 
-The chest's axes are x to the left, y to the back and z to the head. Its origin is the middle of the left
+The chest's axes are x to the left, y to the back and z to the head. Its origin is the midpoint of the left
 ventricle's long axis.
 """
 
@@ -16,7 +16,7 @@ from firecardiac.mesh.fibres import orthonormal
 from firecardiac.mesh.meshdata import MeshData
 from firecardiac.meshing import shapes
 
-# In mm. They are the offsets of one adult's electrodes, derived from those in the torchcor package.
+# One adult's electrode positions in chest coordinates, in mm, derived from those in the torchcor package.
 ELECTRODES = {
     "RA": (-212, 6, 144),
     "LA": (151, 15, 149),
@@ -29,12 +29,14 @@ ELECTRODES = {
     "V6": (167, 72, 9),
 }
 
-# The generated torso is a prism over |x / a|³ + |y / b|³ = 1, about this centre and with these half sides.
+# The generated torso is a prism with the cross-section |x / a|³ + |y / b|³ = 1. This is its centre, in mm.
 _CENTRE = np.array([-30.0, 28.0, -25.0])
+# The half sides a and b, and half the height, in mm.
 _HALF_SIDES = np.array([170.0, 115.0, 200.0])
 _EXPONENT = 3
-# Its cells keep their size this far from the heart's middle, and then grow by this part of the distance.
+# The cell size is constant up to this distance from the heart's centre, in mm.
 _FINE_REACH = 65.0
+# Beyond that, the cell size grows by this fraction of the distance, at the default spacing.
 _GROWTH = 0.2
 
 
@@ -45,7 +47,13 @@ def _frame(first: Sequence[float] | np.ndarray, second: Sequence[float] | np.nda
 
 @dataclass(frozen=True, eq=False)
 class Chest:
-    """Its `origin` in the mesh in mm, and its `axes` in rows. The body is `scale` times the usual size."""
+    """The position, orientation and size of a generic chest in the coordinates of a heart mesh.
+
+    Attributes:
+        origin: The chest's origin in mesh coordinates, in mm.
+        axes: A 3 × 3 matrix whose rows point to the left, the back and the head, in mesh coordinates.
+        scale: The size of the body relative to the standard one.
+    """
 
     origin: np.ndarray
     axes: np.ndarray
@@ -55,10 +63,16 @@ class Chest:
     def around(
         cls, mesh: MeshData, axes: str = "heart", turn: Sequence[float] = (0, 0, 0), scale: float = 1.0
     ) -> "Chest":
-        """With `axes` from the heart's own, or those of the mesh by a code such as "lps" or "ras".
+        """Place a chest around a ventricular mesh.
 
-        The heart is then turned by three angles in degrees: the apex towards the feet in the frontal plane,
-        the apex towards the left in the horizontal one, and the septum to the front about the long axis.
+        Args:
+            mesh: A mesh with the boundaries that `Ventricles` needs.
+            axes: "heart" to orient the chest by the heart's long axis and septum, or a code such as "lps" or
+                "ras" that says where the mesh's own axes point.
+            turn: Three further rotations of the heart, in degrees: the apex towards the feet in the frontal
+                plane, the apex towards the left in the horizontal plane, and the septum towards the front
+                about the long axis.
+            scale: The size of the body relative to the standard one.
         """
         ventricles = Ventricles(mesh)
         origin = (ventricles.mitral.centre + ventricles.apex) / 2
@@ -73,11 +87,15 @@ class Chest:
         return cls(origin, turned.as_matrix() @ into_chest, scale)
 
     def in_mesh(self, offsets: np.ndarray) -> np.ndarray:
-        """From places in a chest of the usual size to the mesh's coordinates."""
+        """Convert positions in the standard-sized chest, of shape (points, 3) in mm, to mesh coordinates."""
         return self.origin + self.scale * offsets @ self.axes
 
     def electrodes(self, on_the_torso: bool = False) -> dict[str, np.ndarray]:
-        """The nine standard places, moved onto the generated torso's skin if asked."""
+        """Return the positions of the nine standard electrodes by name, in mesh coordinates in mm.
+
+        Args:
+            on_the_torso: Whether to project them onto the surface of the generated `torso`.
+        """
         offsets = np.array(list(ELECTRODES.values()), dtype=float)
         if on_the_torso:
             across = (offsets - _CENTRE)[:, :2]
@@ -86,7 +104,11 @@ class Chest:
         return dict(zip(ELECTRODES, self.in_mesh(offsets)))
 
     def torso(self, spacing: float = 6.0) -> MeshData:
-        """340 by 230 by 400 mm, with cells of `spacing` mm around the heart. It has no organs."""
+        """Return a mesh of a torso without organs, which measures 340 by 230 by 400 mm at scale 1.
+
+        Args:
+            spacing: The cell size around the heart, in mm. Cells grow with distance from the heart.
+        """
         lines = [_graded(centre, half, spacing) for centre, half in zip(_CENTRE, _HALF_SIDES)]
         bricks = shapes.box([len(line) - 1 for line in lines], 1.0)
         steps = bricks.points.round().astype(int).T
@@ -98,7 +120,7 @@ class Chest:
 
 
 def _graded(centre: float, half: float, spacing: float) -> np.ndarray:
-    """Numbers from −1 to 1 along one side of the torso, which lie closest where the heart is."""
+    """Return grid lines from −1 to 1 along one axis of the torso, spaced most closely at the heart."""
     samples = np.linspace(-1, 1, 400)
     beyond = np.maximum(np.abs(centre + half * samples) - _FINE_REACH, 0)
     sizes = spacing * (1 + _GROWTH * beyond / 6)

@@ -1,6 +1,6 @@
-"""Abaqus input files, flat or as an assembly of parts.
+"""The reader of Abaqus input files, either flat or as an assembly of parts.
 
-Element sets name regions; surfaces, shell sets and node sets name boundaries.
+Element sets name regions. Surfaces, shell sets and node sets name boundaries.
 """
 
 from collections import defaultdict
@@ -27,7 +27,7 @@ _FACES: dict[str, list[tuple[int, ...]]] = {
 
 
 def _public_names(members: Mapping[Key, list[np.ndarray]]) -> dict[Key, str]:
-    """The name that each set goes by. Where scopes use one name for unlike sets, an instance's is added."""
+    """Return each set's name, prefixed by its instance if several scopes use the name for different sets."""
     contents = defaultdict(set)
     for (_, name), parts in members.items():
         contents[name].add(np.unique(np.concatenate([[], *parts])).tobytes())
@@ -38,7 +38,7 @@ def _public_names(members: Mapping[Key, list[np.ndarray]]) -> dict[Key, str]:
 
 
 def _visible_sets(model: Model, kind: str) -> dict[str, np.ndarray]:
-    """The labels in each "elset" or "nset" that is not internal."""
+    """Return the labels in each "elset" or "nset" that is not internal."""
     sets = {key: parts for key, parts in model.sets[kind].items() if parts and key not in model.hidden}
     return {name: np.concatenate(sets[key]) for key, name in _public_names(sets).items()}
 
@@ -53,7 +53,7 @@ def _add_named(mesh: RawMesh, name: str, shape: str, nodes: np.ndarray) -> None:
 
 
 def _add_faces(mesh: RawMesh, name: str, face: str, owners: Block, dimension: int) -> None:
-    """Add one face, such as S1, of some elements; or with no `face`, all that no two of them share."""
+    """Add one face, such as S1, of some elements. With no `face`, add all their unshared faces."""
     if owners.dimension < dimension:  # a shell is its own face, from either side
         _add_named(mesh, name, owners.shape, owners.nodes)
         return
@@ -88,7 +88,7 @@ def _add_surfaces(mesh: RawMesh, model: Model, elements: list[tuple[str, np.ndar
 
 
 def _check_complete(model: Model) -> None:
-    """Refuse a model whose elements, or the nodes that they use, are not all written out."""
+    """Raise InputError unless the model lists all its elements and nodes explicitly."""
     if not model.labels or not model.elements:
         raise InputError("has no *NODE or no *ELEMENT section. Export the mesh with it.")
     used = np.concatenate([table[:, 1:].ravel() for _, table in model.elements])
@@ -96,7 +96,7 @@ def _check_complete(model: Model) -> None:
     for keyword in model.generators:
         if len(missing) or keyword in ("nmap", "elgen", "elcopy"):
             raise InputError(
-                f"makes its mesh with *{keyword.upper()}, which is not followed. "
+                f"generates its mesh with *{keyword.upper()}, which is not supported. "
                 "Import it into Abaqus/CAE, and write the input file from there."
             )
     if len(missing):
@@ -105,7 +105,7 @@ def _check_complete(model: Model) -> None:
 
 
 def read_abaqus(path: Path) -> RawMesh:
-    """The content of an .inp file. An element is listed once for each set that it is in."""
+    """Read an .inp file. An element is listed once for each set that contains it."""
     model = Model(list(read_cards(path)))
     _check_complete(model)
     numbering = FileNumbering(np.concatenate(model.labels))

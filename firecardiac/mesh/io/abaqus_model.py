@@ -1,6 +1,6 @@
-"""What the cards of an Abaqus file define, with each instance of a part in its place.
+"""The nodes, elements, sets and surfaces that an Abaqus file defines, with each instance of a part placed.
 
-Labels and names belong to a scope: an instance, or the assembly, whose name here is "".
+Labels and names belong to a scope, which is an instance or the assembly. The assembly's scope is named "".
 """
 
 import re
@@ -16,7 +16,7 @@ from firecardiac.mesh.io.raw import integers
 # A scope and a name in it.
 Key = tuple[str, str]
 
-# Each scope's labels are raised by a multiple of this, which makes them unique. Abaqus allows nine digits.
+# Each scope's labels are offset by a multiple of this, which makes them unique. Abaqus allows nine digits.
 SCOPE_STEP = 10**12
 _SOLIDS = {
     4: "tetra",
@@ -28,10 +28,10 @@ _SOLIDS = {
     20: "hexahedron",
     27: "hexahedron",
 }
-_FLATS = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
+_PLANAR = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
 _FAMILIES = (
     (r"(?:(?:[DAE]|DC)?C3D|Q3D|SC|CSS)(\d+)", _SOLIDS),
-    (r"(?:CPS|CPEG?|CAX|DC2D|R3D|S?F?M3D|STRI|DS|S)(\d)", _FLATS),
+    (r"(?:CPS|CPEG?|CAX|DC2D|R3D|S?F?M3D|STRI|DS|S)(\d)", _PLANAR),
     (r"T[23]D(\d)", {2: "line", 3: "line"}),
     (r"B[23](1)", {1: "line"}),
 )
@@ -40,7 +40,7 @@ _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
 
 
 def _element_kind(name: str) -> tuple[str, int]:
-    """The shape and the number of nodes of an element type, such as C3D10."""
+    """Return the shape and the number of nodes of an element type, such as C3D10."""
     for pattern, shapes in _FAMILIES:
         found = re.match(pattern, name)
         if found and int(found[1]) in shapes:
@@ -54,16 +54,17 @@ def _all_of(parts: list[np.ndarray]) -> np.ndarray:
 
 
 class Model:
-    """The nodes, elements, sets and surfaces of a list of cards.
+    """The nodes, elements, sets and surfaces that a list of Abaqus cards defines.
 
     Attributes:
-        labels, points: those of the nodes, card by card.
-        elements: for each card, a shape, and rows of an element's label and its nodes' labels.
-        sets: the labels in each "elset" and "nset", in pieces.
-        surfaces: the pieces of each: a face's name, such as S1, or "" for all; and elements' labels.
-        hidden: the sets that are marked as internal.
-        generators: the keywords met that make or move nodes or elements by a rule, which is not followed.
-        notes: what was left out.
+        labels: The node labels of each *NODE card.
+        points: The node coordinates of each *NODE card.
+        elements: For each *ELEMENT card, the shape and rows of an element's label and its nodes' labels.
+        sets: The labels in each "elset" and "nset", as lists of arrays.
+        surfaces: For each surface, pairs of a face name (such as S1, or "" for all faces) and element labels.
+        hidden: The sets that are marked as internal.
+        generators: The unsupported keywords in the file that generate or move nodes or elements by a rule.
+        notes: Messages about what was ignored.
     """
 
     def __init__(self, cards: list[Card]) -> None:
@@ -76,12 +77,12 @@ class Model:
         self.generators: list[str] = []
         self.notes: list[str] = []
         self._offsets = {"": 0}
-        self._filled: set[tuple[str, str]] = set()  # each scope with "nset" or "elset", once it has any
+        self._filled: set[tuple[str, str]] = set()  # (scope, "nset" or "elset") if it has nodes or elements
         self._enter("")
         self._assemble(cards)
 
     def _assemble(self, cards: list[Card]) -> None:
-        """Take a part's cards once for each of its instances; or where they stand, if the file has none."""
+        """Read a part's cards once for each of its instances, or in place if the file has no instances."""
         has_instances = any(card.keyword == "instance" for card in cards)
         parts: dict[str, list[Card]] = {}
         part: list[Card] | None = None
@@ -181,7 +182,7 @@ class Model:
             self.notes.append(f"left out the surface {key[1]}, which does not list faces or nodes")
 
     def _key(self, word: str, scope: str) -> Key:
-        """A word may name an instance first, as in Part-1.Set-1, and the assembly before that."""
+        """Split a name into its scope and the rest. An instance may prefix it, and the assembly that."""
         owner, _, name = word.rpartition(".")
         for instance in (owner, owner.partition(".")[2]):
             if instance and instance in self._offsets:
@@ -189,7 +190,7 @@ class Model:
         return scope, word
 
     def _offset(self, kind: str, scope: str) -> int:
-        """What a scope adds to labels. An assembly with no items of its own means its only instance's."""
+        """Return a scope's label offset. An assembly with no items of its own uses its only instance's."""
         if scope not in self._offsets:
             raise InputError(f"uses the instance {scope[:40]}, which it lacks. Export the whole model.")
         if len(self._offsets) == 2 and (scope, kind) not in self._filled:
@@ -197,7 +198,7 @@ class Model:
         return self._offsets[scope]
 
     def _members(self, kind: str, word: str, scope: str) -> np.ndarray:
-        """The labels that a word stands for: its own number, or those in the "elset" or "nset" it names."""
+        """Return the labels that a word stands for: a number, or the members of an "elset" or "nset"."""
         scope, name = self._key(word, scope)
         sets = self.sets[kind]
         if (scope, name) in sets:
@@ -211,7 +212,7 @@ class Model:
         return _all_of(elsewhere[0])
 
     def _listed(self, card: Card) -> np.ndarray:
-        """The labels on a set's card: as ranges, as numbers, or through other sets."""
+        """Return the labels on a set's card, which gives them as ranges, numbers or other sets."""
         kind = card.keyword
         scope = card.options.get("instance", self._scope).upper()
         if kind == "nset" and "elset" in card.options:
@@ -225,7 +226,7 @@ class Model:
         return card.numbers(int) + self._offset(kind, scope)
 
     def _in_ranges(self, card: Card, offset: int) -> np.ndarray:
-        """The known labels in lines of first, last and step. A range may be huge, so none is written out."""
+        """Return the known labels in lines of first, last and step, without expanding a huge range."""
         labels = self.labels if card.keyword == "nset" else [table[:, 0] for _, table in self.elements]
         known = _all_of(labels) - offset
         chosen = []

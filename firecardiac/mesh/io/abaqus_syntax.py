@@ -1,6 +1,7 @@
-"""Where Abaqus puts a node: by *NODE's SYSTEM, then by *SYSTEM, then by its *INSTANCE.
+"""The syntax of Abaqus input files, and their coordinate transformations.
 
-The syntax of Abaqus input files: comments, included files, and keywords with their data lines.
+A file consists of comments, included files, and keywords with their data lines. A node's coordinates are
+transformed by the SYSTEM option of *NODE, then by *SYSTEM, and then by its *INSTANCE.
 """
 
 import re
@@ -15,7 +16,7 @@ from firecardiac.core.text import MAX_NESTING
 from firecardiac.errors import InputError
 from firecardiac.mesh.io.parsing import numbers, read_bytes, words_per_line
 
-# A keyword line that ends in a comma goes on, but writers also leave a stray comma before the data.
+# A keyword line that ends in a comma continues, but some writers also leave a stray comma before the data.
 _MORE_OPTIONS = re.compile(rb"(?i)[ \t]*([a-z][\w ]*=|(generate|internal|unsorted)[ \t\r]*(,|\n|$))")
 
 
@@ -27,17 +28,17 @@ class Card(NamedTuple):
     body: bytes
 
     def numbers(self, dtype: type = float) -> np.ndarray:
-        """All the numbers of the data lines, flat."""
+        """Return all the numbers in the data lines as a flat array."""
         return numbers(self.body.replace(b",", b" "), dtype)
 
     def words(self) -> list[list[str]]:
-        """The words of each data line, in upper case. One in quotes may hold spaces."""
+        """Return the words of each data line, in upper case. A quoted word may contain spaces."""
         lines = self.body.decode(errors="replace").upper().splitlines()
         found = (re.findall(r'(?:"[^"]*"|[^\s,"])+', line) for line in lines)
         return [[word.replace('"', "") for word in line] for line in found if line]
 
     def table(self, width: int) -> np.ndarray:
-        """Shape (lines, width): the first fields of each data line. One that is blank or missing is 0."""
+        """Return the first fields of each data line, of shape (lines, width). A blank field is 0."""
         text = self.body.lower().replace(b"d", b"e")  # Fortran writes 1.5D0
         spaced = text.replace(b",", b" ")
         lengths = words_per_line(spaced)
@@ -54,14 +55,14 @@ class Card(NamedTuple):
 
 
 def _named_file(name: str, chain: tuple[Path, ...]) -> Path:
-    """The file that the last of `chain` names: beside that one, or else beside the first."""
+    """Find a file that the last file of `chain` refers to, beside that file or else beside the first."""
     relative = name.strip().rstrip(",").strip('"').replace("\\", "/")
     places = [chain[-1].parent / relative, chain[0].parent / relative]
     return next((place for place in places if place.is_file()), places[0])
 
 
 def _text(path: Path, chain: tuple[Path, ...] = ()) -> bytes:
-    """A file's text without comments, and with its *INCLUDE files in place. `chain` is what included it."""
+    """Return a file's text without comments and with *INCLUDE expanded. `chain` lists its includers."""
     if path.resolve() in (earlier.resolve() for earlier in chain) or len(chain) > MAX_NESTING:
         raise InputError("its *INCLUDE lines form a cycle. Remove one of them.")
     chain = (*chain, path)
@@ -75,7 +76,7 @@ def _text(path: Path, chain: tuple[Path, ...] = ()) -> bytes:
 
 
 def read_cards(path: Path) -> Iterator[Card]:
-    """The cards of a file and of those that it includes, in order."""
+    """Yield the cards of a file and of the files that it includes, in order."""
     for card in _text(path).split(b"\n*")[1:]:
         head, _, body = card.partition(b"\n")
         while head.rstrip().endswith(b",") and _MORE_OPTIONS.match(body):
@@ -93,13 +94,15 @@ def read_cards(path: Path) -> Iterator[Card]:
 
 
 class Placement(NamedTuple):
-    """A rigid motion. The rows of `axes` are where the three axes go, and `origin` where the origin goes."""
+    """A rigid motion. The rows of `axes` are the images of the three axes, and `origin` is the
+    translation.
+    """
 
     axes: np.ndarray
     origin: np.ndarray
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Points of shape (n, 3), moved."""
+        """Apply the motion to points of shape (n, 3)."""
         return points @ self.axes + self.origin
 
 
@@ -107,9 +110,9 @@ UNMOVED = Placement(np.eye(3), np.zeros(3))
 
 
 def cartesian(coordinates: np.ndarray, system: str) -> np.ndarray:
-    """Points from (x, y, z) in system R, (r, θ, z) in C, or (r, θ, φ) in S.
+    """Convert (x, y, z) in system R, (r, θ, z) in system C or (r, θ, φ) in system S to Cartesian points.
 
-    Angles are in degrees. θ is measured from x about z, and φ up from the plane of x and y.
+    Angles are in degrees. θ is measured from x about z, and φ up from the xy plane.
     """
     letter = system.upper()[:1]
     if letter == "R":
@@ -134,7 +137,7 @@ def _direction(vector: np.ndarray, keyword: str) -> np.ndarray:
 
 
 def local_system(card: Card) -> Placement:
-    """*SYSTEM gives an origin, perhaps a point on the x axis, and perhaps one in the plane of x and y."""
+    """Return the motion of a *SYSTEM card: an origin, with optional points on the x axis and the xy plane."""
     rows = card.table(6)
     if not len(rows):
         return UNMOVED
@@ -152,7 +155,7 @@ def local_system(card: Card) -> Placement:
 
 
 def instance_placement(card: Card) -> Placement:
-    """*INSTANCE gives a translation, and then two points on an axis and the degrees to turn about it."""
+    """Return the motion of an *INSTANCE card: a translation, then a rotation in degrees about an axis."""
     rows = card.table(7)
     if not len(rows):
         return UNMOVED

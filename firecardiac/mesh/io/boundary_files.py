@@ -1,4 +1,4 @@
-"""Boundaries that come in files of their own. They are matched to the mesh by position."""
+"""Boundaries that are given in separate files, and matched to the mesh by position."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -23,7 +23,7 @@ __all__ = ["facets_on_surface", "fibre_vectors", "has_fibres", "with_boundary_fi
 
 
 def _read_facets(path: Path, file_points: np.ndarray) -> RawMesh:
-    """A second file's content. One that has no points of its own refers to those of the mesh's file."""
+    """Read a boundary file. If it has no points of its own, its indices refer to `file_points`."""
     suffix = path.suffix.lower()
     if suffix == ".surf":
         return read_surf(path, file_points)
@@ -34,7 +34,7 @@ def _read_facets(path: Path, file_points: np.ndarray) -> RawMesh:
 
 
 def with_boundary_file(raw: RawMesh, path: str | Path) -> RawMesh:
-    """The mesh with the tagged facets of a second file in place of its own."""
+    """Return the mesh with its tagged facets replaced by those of a second file."""
     dimension = max((block.dimension for block in raw.blocks), default=0)
     with reading(path):
         other = _read_facets(Path(path), raw.points)
@@ -59,10 +59,13 @@ def with_boundary_file(raw: RawMesh, path: str | Path) -> RawMesh:
 
 
 def facets_on_surface(mesh: MeshData, path: str | Path, file_points: np.ndarray, scale: float) -> np.ndarray:
-    """The places in `mesh.facets` that a surface file covers. Its triangles need not be the mesh's own.
+    """Return the indices in `mesh.facets` of the facets that a surface file covers.
 
-    `file_points` are those of the mesh's file, which .surf, .sur and .tri files refer to. `scale` turns
-    its unit into mm.
+    Args:
+        mesh: The mesh.
+        path: The surface file. Its triangles need not be the mesh's own.
+        file_points: The points of the mesh's file, to which .surf, .sur and .tri files refer.
+        scale: The length of the files' unit, in mm.
     """
     with reading(path):
         if Path(path).suffix.lower() == ".tri" and mesh.dimension == 3:
@@ -86,7 +89,7 @@ def facets_on_surface(mesh: MeshData, path: str | Path, file_points: np.ndarray,
 
 
 def _facets_of_tri(mesh: MeshData, path: Path, file_points: np.ndarray) -> np.ndarray:
-    """The facets of a .tri file, counted from 0 or from 1 as fits. Chaste takes it as a list of nodes."""
+    """Return the facets of a .tri file, numbered from 0 or 1 as fits. Chaste treats it as a node list."""
     as_triangles = []
     as_nodes = []
     for block in tri_readings(path, len(file_points)):
@@ -108,12 +111,13 @@ def _facets_of_tri(mesh: MeshData, path: Path, file_points: np.ndarray) -> np.nd
 
 
 def _facets_near(mesh: MeshData, triangles: np.ndarray) -> np.ndarray:
-    """The places of the facets whose centres lie over one of the triangles, close and roughly parallel."""
+    """Return the facets whose centroids lie over one of the triangles, close to it and roughly parallel."""
     triangles = triangles[simplices.area_vectors(triangles).any(axis=1)]
     centres = mesh.points[mesh.facets].mean(axis=1)
     normals = simplices.unit(simplices.area_vectors(triangles))
     sizes = np.sqrt(2 * np.linalg.norm(mesh.area_vectors, axis=1))
-    # Each triangle is the base of a tetrahedron of unit height, whose last weight is the distance from it.
+    # Extend each triangle to a tetrahedron of unit height, whose last barycentric coordinate is the distance
+    # from the triangle.
     solids = np.concatenate([triangles, triangles[:, :1] + normals[:, None]], axis=1)
     reach = np.sqrt(2 * np.linalg.norm(simplices.area_vectors(triangles), axis=1))
     first_to_last = np.arange(min(16, len(triangles))) + 1
@@ -121,7 +125,7 @@ def _facets_near(mesh: MeshData, triangles: np.ndarray) -> np.ndarray:
     covered = np.zeros(len(centres), dtype=bool)
     for near in nearest.T:
         weights = simplices.barycentric(solids[near], centres)
-        weights[:, 0] += weights[:, 3]  # the first three now give the centre's foot on the triangle
+        weights[:, 0] += weights[:, 3]  # the first three now give the centre's projection onto the triangle
         parallel = np.abs((normals[near] * simplices.unit(mesh.area_vectors)).sum(axis=1)) > 0.7
         close = np.abs(weights[:, 3]) < 0.25 * np.maximum(sizes, reach[near])
         margin = 0.1 * np.minimum(1, sizes / reach[near]) + 0.02

@@ -1,8 +1,7 @@
-"""openCARP's files: .pts, .elem, .lon and .surf, and the binary .bpts, .belem and .blon.
+"""The reader of openCARP's files: .pts, .elem, .lon and .surf, and the binary .bpts, .belem and .blon.
 
-The binary files that meshtool writes for openCARP: .bpts, .belem and .blon.
-
-Each begins with 1,024 bytes of text: counts, the byte order, and a check number. Values take four bytes.
+The binary files are those that meshtool writes. Each begins with 1,024 bytes of text that give the counts,
+the byte order and a check number. Each value takes four bytes.
 """
 
 import re
@@ -28,17 +27,17 @@ _CODES = {
     b"Pr": "wedge",
     b"Hx": "hexahedron",
 }
-# openCARP goes round the top of these the other way from most formats.
+# openCARP orders the top face of these shapes in the opposite direction to most formats.
 _REVERSED_TOP = {"wedge": [0, 1, 2, 3, 5, 4], "hexahedron": [0, 1, 2, 3, 4, 7, 6, 5]}
-# Each text file's binary twin.
+# The binary counterpart of each text file.
 _BINARY = {".pts": ".bpts", ".elem": ".belem", ".lon": ".blon"}
 CARP_SUFFIXES = (*_BINARY, *_BINARY.values())
-# How the note about bath begins.
+# The prefix of the note that says that bath elements were removed.
 BATH = "left out the bath"
 
 
 def _content(path: Path, counts: int, kind: str) -> tuple[int, np.ndarray]:
-    """The first of a header's `counts` counts, and all the values after the header."""
+    """Return the first of the `counts` counts in a binary file's header, and all the values that follow."""
     raw = read_bytes(path)
     words = raw[:_HEADER_BYTES].partition(b"\0")[0].split()
     byte_order = ">" if words[counts : counts + 1] == [b"1"] else "<"
@@ -47,7 +46,7 @@ def _content(path: Path, counts: int, kind: str) -> tuple[int, np.ndarray]:
 
 
 def read_points(path: Path) -> np.ndarray:
-    """Shape (points, 3), from a .bpts file."""
+    """Read the points of a .bpts file, of shape (points, 3)."""
     count, values = _content(path, 1, "f4")
     if len(values) != 3 * count:
         raise InputError(f"{path.name} {TRUNCATED}")
@@ -55,12 +54,12 @@ def read_points(path: Path) -> np.ndarray:
 
 
 def read_fibres(path: Path) -> tuple[int, np.ndarray]:
-    """How many vectors each element has in a .blon file, and all their components."""
+    """Read a .blon file, and return the number of vectors for each element and all their components."""
     return _content(path, 2, "f4")
 
 
 def read_elements(path: Path) -> list[tuple[Block, np.ndarray]]:
-    """The blocks of a .belem file, and their places in it. Each element is a code, nodes and a tag."""
+    """Read a .belem file, and return each block with the positions of its elements in the file."""
     count, values = _content(path, 1, "i4")
     lengths = {code: SHAPES[shape][1] + 2 for code, shape in _BINARY_CODES.items()}
     codes = values.data  # a memoryview is quicker to index one item at a time
@@ -73,7 +72,7 @@ def read_elements(path: Path) -> list[tuple[Block, np.ndarray]]:
         raise InputError(f"{path.name} {TRUNCATED}")
     starts = np.array(found, dtype=int)
     blocks = []
-    # In the order that the text form gives, so that both make the same mesh.
+    # Use the same order as the text reader, so that both give the same mesh.
     for code in sorted(_BINARY_CODES, key=lambda code: SHAPES[_BINARY_CODES[code]]):
         places = np.flatnonzero(values[starts] == code)
         if len(places):
@@ -83,14 +82,14 @@ def read_elements(path: Path) -> list[tuple[Block, np.ndarray]]:
 
 
 def _counted(path: Path) -> tuple[int, bytes]:
-    """The number on a file's first line, and the text after that line."""
+    """Return the number on a file's first line, and the text after that line."""
     head, _, body = read_bytes(path).lstrip().partition(b"\n")
     return int(head.split()[0]), body
 
 
 def _elements(text: bytes) -> list[tuple[Block, np.ndarray]]:
-    """The blocks, and the lines that each came from. A line has a code, nodes, and perhaps a tag."""
-    # With numbers for codes, the whole text can be parsed at once.
+    """Return each block with its line numbers. A line has a type code, nodes and an optional tag."""
+    # Replace the type codes by numbers, so that the whole text can be parsed at once.
     for number, code in enumerate(_CODES):
         text = text.replace(code, b"%d" % number)
     shapes = dict(enumerate(_CODES.values()))
@@ -115,7 +114,7 @@ def _elements(text: bytes) -> list[tuple[Block, np.ndarray]]:
 
 
 def _untwisted(block: Block, points: np.ndarray) -> np.ndarray:
-    """Converters differ in which order they write, so take the one whose upright edges are the shorter."""
+    """Return the nodes in the order that gives the shorter side edges, since converters differ in order."""
     if block.shape not in _REVERSED_TOP or block.nodes.min() < 0 or block.nodes.max() >= len(points):
         return block.nodes
 
@@ -132,7 +131,7 @@ def _is_binary(path: Path) -> bool:
 
 
 def carp_file(path: Path, suffix: str) -> Path:
-    """The mesh's .pts, .elem or .lon file, or its binary twin. If both exist, that of the kind of `path`."""
+    """Return the mesh's .pts, .elem or .lon file or its binary counterpart, preferring the form of `path`."""
     choices = [companion(path, suffix), companion(path, _BINARY[suffix])]
     if _is_binary(path):
         choices.reverse()
@@ -140,7 +139,7 @@ def carp_file(path: Path, suffix: str) -> Path:
 
 
 def read_fibre_rows(path: Path, count: int) -> dict[str, np.ndarray]:
-    """From a .lon file: "fibre", and "sheet" if it has two vectors a line, each of shape (count, 3)."""
+    """Read "fibre" from a .lon file, and "sheet" if it has two vectors a line, each of shape (count, 3)."""
     if _is_binary(path):
         vectors, values = read_fibres(path)
     else:
@@ -179,7 +178,7 @@ def _read_elements(path: Path) -> list[tuple[Block, np.ndarray]]:
 
 
 def _drop_bath(mesh: RawMesh) -> None:
-    """A zero fibre is openCARP's mark for bath, which is no tissue. A file of zeros alone marks nothing."""
+    """Remove the bath elements, which openCARP marks by a zero fibre, unless every fibre is zero."""
     dimension = max(block.dimension for block in mesh.blocks)
     solids = [block for block in mesh.blocks if block.dimension == dimension]
     in_tissue = [block.data["fibre"].any(axis=1) for block in solids]
@@ -196,14 +195,14 @@ def _drop_bath(mesh: RawMesh) -> None:
 
 
 def bath_note(mesh: MeshData) -> str:
-    """A sentence to add to the error for a place outside the mesh, if bath was left out of it; or ""."""
+    """Return a sentence for the error about a position outside the mesh if bath was removed, or else ""."""
     return "".join(f" Reading the mesh {note}." for note in mesh.notes if note.startswith(BATH))
 
 
 def read_carp(path: Path, fibre_file: Path | None = None) -> RawMesh:
-    """The mesh in the .pts and .elem files of this name, without its bath.
+    """Read the .pts and .elem files with this stem, omitting the bath elements.
 
-    Its fibres are those of `fibre_file`, or else of the .lon file of this name if there is one.
+    The fibres come from `fibre_file`, or else from the .lon file with the same stem if there is one.
     """
     points = _read_points(carp_file(path, ".pts"))
     blocks = _read_elements(carp_file(path, ".elem"))
@@ -220,7 +219,7 @@ def read_carp(path: Path, fibre_file: Path | None = None) -> RawMesh:
 
 
 def read_surf(path: Path, points: np.ndarray) -> RawMesh:
-    """The facets of a .surf file. Its numbers refer to the `points` of the mesh that it belongs to."""
+    """Read the facets of a .surf file, whose indices refer to the `points` of its mesh."""
     text = read_bytes(path)
     count_line = re.compile(rb"^[ \t]*(\d+).*$", re.MULTILINE)
     blocks = [block for block, _ in _elements(count_line.sub(b"", text))]

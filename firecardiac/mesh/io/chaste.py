@@ -1,4 +1,4 @@
-"""Chaste's own files: .tri surfaces, .axi and .ortho fibres, and Memfem's .pts and .tetras."""
+"""Readers of the files that Chaste uses: .tri surfaces, .axi and .ortho fibres, and Memfem's meshes."""
 
 import re
 from pathlib import Path
@@ -20,7 +20,7 @@ from firecardiac.mesh.io.raw import Block, RawMesh, integers
 
 
 def _rows(path: Path, least: int) -> np.ndarray:
-    """A text's rows of `least` or more numbers, without comments or a first line that counts them."""
+    """Read rows of `least` or more numbers, skipping comments and a first line that counts the rows."""
     text = re.sub(rb"#.*", b"", read_bytes(path))
     lengths = words_per_line(text)
     values = numbers(text)
@@ -35,13 +35,13 @@ def _rows(path: Path, least: int) -> np.ndarray:
 
 
 def _block(shape: str, rows: np.ndarray, corners: int) -> Block:
-    """Rows of corners, which a tag may follow."""
+    """Make a block from rows of corners, each of which may be followed by a tag."""
     tags = integers(rows[:, corners], "a tag") if rows.shape[1] == corners + 1 else None
     return Block(shape, integers(rows[:, :corners]), tags)
 
 
 def tri_readings(path: Path, point_count: int) -> list[Block]:
-    """The triangles of a .tri file, once for each first node number, 0 or 1, that the file allows."""
+    """Return the triangles of a .tri file, once for each index base, 0 or 1, that is consistent with it."""
     block = _block("triangle", _rows(path, 3), 3)
     stated = re.search(rb"(?m)^# from ([01])\s*$", read_bytes(path))
     firsts = [int(stated[1])] if stated else [0, 1]
@@ -50,14 +50,16 @@ def tri_readings(path: Path, point_count: int) -> list[Block]:
 
 
 def is_memfem(path: Path) -> bool:
-    """Whether this is a .pts file that goes with a .tetras file, and not with openCARP's elements."""
+    """Return whether this is a .pts file that belongs with a .tetras file and not with openCARP's
+    elements.
+    """
     if path.suffix.lower() != ".pts":
         return False
     return companion(path, ".tetras").exists() and not carp_file(path, ".elem").exists()
 
 
 def read_memfem(path: Path) -> RawMesh:
-    """The mesh in the .pts and .tetras files of this name, with the tags of its .tri file."""
+    """Read Memfem's .pts and .tetras files with this stem, and the tags of the .tri file if there is one."""
     if path.suffix.lower() == ".tri" and not companion(path, ".tetras").exists():
         raise InputError("holds only a surface. Name it in mesh.boundaries, or with --boundary.")
     points = _rows(companion(path, ".pts"), 3)[:, :3]
@@ -78,7 +80,7 @@ def read_memfem(path: Path) -> RawMesh:
 
 
 def read_directions(path: Path, count: int, dimension: int) -> dict[str, np.ndarray]:
-    """The "fibre" of `count` elements from an .axi file, or that and the "sheet" from an .ortho file."""
+    """Read "fibre" for `count` elements from an .axi file, or "fibre" and "sheet" from an .ortho file."""
     width = dimension if path.suffix.lower() == ".axi" else dimension**2
     file = ByteCursor(read_bytes(path))
     heading = file.line().split()

@@ -1,10 +1,9 @@
-"""Turn a file's content into a checked simplicial mesh, noting each repair.
+"""Conversion of a file's content into a validated simplicial mesh, with a note of each repair.
 
-Cut quadrilaterals, pyramids, prisms and hexahedra into conforming simplices.
-
-Every face is cut through its lowest-numbered vertex, so neighbours agree, and every solid becomes the cone
-from its lowest vertex over the faces that do not touch it. Collapsed cells only add parts that repeat a
-vertex, which are dropped.
+Quadrilaterals, pyramids, prisms and hexahedra are split into conforming simplices. Every quadrilateral face
+is cut through its lowest-numbered vertex, so that neighbours agree. Every solid becomes the cone from its
+lowest-numbered vertex over the faces that do not contain that vertex. Collapsed cells produce simplices with
+a repeated vertex, which are dropped.
 """
 
 from dataclasses import replace
@@ -24,13 +23,13 @@ FACES: dict[str, list[tuple[int, ...]]] = {
     "hexahedron": [(0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)],
 }
 
-# A cell is flat if its volume is below this, in units of its longest edge.
+# A cell is degenerate if its volume divided by L^d is below this, for its bounding box's longest side L.
 FLATNESS = 1e-10
 MAX_COORDINATE = 1e30
 
 
 def _triangles(faces: np.ndarray) -> list[np.ndarray]:
-    """Triangles as they are, or the two halves of quadrilaterals, cut through their lowest vertex."""
+    """Return triangles unchanged, or the two halves of quadrilaterals cut through their lowest vertex."""
     if faces.shape[1] == 3:
         return [faces]
     turned = np.take_along_axis(faces, (faces.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
@@ -38,7 +37,7 @@ def _triangles(faces: np.ndarray) -> list[np.ndarray]:
 
 
 def to_simplices(shape: str, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The simplices, and the cell that each came from."""
+    """Split cells of one shape into simplices. Return the simplices and the parent cell of each."""
     corners = nodes[:, : SHAPES[shape][1]]
     if shape == "quad":
         parts = _triangles(corners)
@@ -53,7 +52,7 @@ def to_simplices(shape: str, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def check_blocks(raw: RawMesh) -> list[Block]:
-    """The blocks that hold any cells, once each is known to have enough nodes, all of which exist."""
+    """Check that each block's cells have enough nodes and valid indices, and return the non-empty blocks."""
     blocks = [block for block in raw.blocks if len(block.nodes)]
     for block in blocks:
         if block.nodes.shape[1] < SHAPES[block.shape][1]:
@@ -68,7 +67,7 @@ def check_blocks(raw: RawMesh) -> list[Block]:
 
 
 def merged(blocks: list[Block]) -> Block:
-    """Blocks of one dimension as a single block of simplices, with the data that all of them have."""
+    """Merge blocks of one dimension into a single block of simplices, with the arrays that they all have."""
     nodes = []
     tags = []
     data: dict[str, list[np.ndarray]] = {
@@ -89,10 +88,17 @@ def merged(blocks: list[Block]) -> Block:
 
 
 def clean(raw: RawMesh, scale: float = 1.0, tag_array: str | None = None) -> MeshData:
-    """A file's content as a MeshData, whose `notes` list the repairs. What is beyond repair is an InputError.
+    """Convert a file's content into a MeshData, whose `notes` list the repairs that were made.
 
-    The blocks of the highest dimension become the cells; those one below mark the boundaries. `scale` is
-    the length of the file's unit in mm. `tag_array` names the cell data that hold the tags.
+    The blocks of the highest dimension become the cells, and those one dimension lower mark the boundaries.
+
+    Args:
+        raw: The file's content.
+        scale: The length of the file's unit, in mm.
+        tag_array: The name of the cell array that holds the tags. By default it is guessed.
+
+    Raises:
+        InputError: If the mesh has a defect that cannot be repaired.
     """
     blocks = check_blocks(raw)
     dimension = max((block.dimension for block in blocks), default=0)
@@ -104,7 +110,7 @@ def clean(raw: RawMesh, scale: float = 1.0, tag_array: str | None = None) -> Mes
     twins = connectivity.twins_across_parts(mesh)
     if joins := np.count_nonzero(twins != np.arange(len(twins))):
         notes.append(f"joined parts that touch, by merging {joins} doubled vertices")
-        # Cells are split afresh, since the cut of a face goes by the numbers of its corners.
+        # Split the cells again, since the diagonal of a face depends on its vertex numbers.
         raw = _with_points_merged(raw, np.flatnonzero(used), twins)
         mesh, used = _untagged(raw, dimension, scale)
     notes += mesh.notes
@@ -123,12 +129,12 @@ def _blocks_of(raw: RawMesh, dimension: int) -> list[Block]:
 
 
 def _renumbering(used: np.ndarray) -> np.ndarray:
-    """The mesh's number for each of the file's points. One that is dropped gets a number no facet has."""
+    """Return the new index of each of the file's points. A dropped point gets an index that no facet has."""
     return np.where(used, np.cumsum(used) - 1, len(used))
 
 
 def _with_points_merged(raw: RawMesh, vertices: np.ndarray, twins: np.ndarray) -> RawMesh:
-    """The content with each of the points `vertices` replaced by the one at its place in `twins`."""
+    """Return the content with the point `vertices[i]` replaced by `vertices[twins[i]]`."""
     kept = np.arange(len(raw.points))
     kept[vertices] = vertices[twins]
     blocks = [replace(block, nodes=kept[block.nodes]) for block in raw.blocks]
@@ -137,7 +143,7 @@ def _with_points_merged(raw: RawMesh, vertices: np.ndarray, twins: np.ndarray) -
 
 
 def _untagged(raw: RawMesh, dimension: int, scale: float) -> tuple[MeshData, np.ndarray]:
-    """The cells as a mesh with regions and data but no boundaries, and which of the points it uses."""
+    """Return the cells as a mesh with regions and data but no boundaries, and a mask of the points used."""
     notes: list[str] = []
     solids = _blocks_of(raw, dimension)
     solid, regions = _without_repeats(merged(solids), raw.tags_by_name(dimension), notes)
@@ -165,7 +171,7 @@ def _untagged(raw: RawMesh, dimension: int, scale: float) -> tuple[MeshData, np.
 
 
 def _with_boundaries(mesh: MeshData, raw: RawMesh, renumbered: np.ndarray, notes: list[str]) -> MeshData:
-    """The mesh tagged by the file's facets and node sets. `renumbered` takes its points to the mesh's."""
+    """Tag the mesh from the file's facets and node sets. `renumbered` maps the file's points to vertices."""
     surfaces: dict[int, np.ndarray] = {}
     names = {name: tag for (of, name), tag in raw.names.items() if of == mesh.dimension - 1}
     if sides := _blocks_of(raw, mesh.dimension - 1):
@@ -195,7 +201,7 @@ def _with_boundaries(mesh: MeshData, raw: RawMesh, renumbered: np.ndarray, notes
 
 
 def _through_numbers(names: Names, numbered: Names) -> Names:
-    """Each name's tags in the mesh, from its numbers in the file. A name that has none is left out."""
+    """Map each name's numbers in the file to tags in the mesh. A name that has no tags is omitted."""
     found = {
         name: tuple(dict.fromkeys(tag for number in numbers for tag in numbered.get(str(number), ())))
         for name, numbers in names.items()
@@ -217,7 +223,7 @@ def _shape_notes(blocks: list[Block]) -> list[str]:
 
 
 def _without_repeats(block: Block, names: Names, notes: list[str]) -> tuple[Block, Names]:
-    """Files repeat a cell for each group that it is in. Returns the cells once each, and the regions."""
+    """Return the distinct cells and the regions. Files repeat a cell for each group that contains it."""
     assert block.tags is not None
     if not len(block.nodes):
         raise InputError("all its cells are flat.")
@@ -241,7 +247,7 @@ def _distinct(tags: np.ndarray) -> list[int]:
 
 
 def _checked_points(points: np.ndarray, used: np.ndarray, dimension: int) -> np.ndarray:
-    """The points in use, with `dimension` coordinates each. Triangles must lie in a plane of constant z."""
+    """Return the used points, with `dimension` coordinates. Triangles must lie in a plane of constant z."""
     broken = used & ~(np.abs(points) < MAX_COORDINATE).all(axis=1)
     if broken.any():
         raise InputError(f"vertex {broken.argmax()} has a NaN or infinite coordinate.")
@@ -254,7 +260,7 @@ def _checked_points(points: np.ndarray, used: np.ndarray, dimension: int) -> np.
 
 
 def _check_volumes(points: np.ndarray, cells: np.ndarray, notes: list[str]) -> None:
-    """Refuse flat cells, and note how many are inside out."""
+    """Raise InputError for degenerate cells, and note how many cells are inverted."""
 
     def fullness(part: np.ndarray) -> np.ndarray:
         corners = points[part]

@@ -1,6 +1,7 @@
-"""Find where cells touch but are not connected, so that neither the wave nor a force would cross.
+"""Conformity checks: hanging nodes, slits, duplicate vertices, and disconnected or loosely attached parts.
 
-Such a place is a part of the boundary that lies against another part, so only the boundary is searched.
+Where cells touch without being connected, neither current nor force can cross. At such a place one part of
+the boundary lies against another, so only the boundary is searched.
 """
 
 from itertools import chain
@@ -14,30 +15,31 @@ from firecardiac.mesh import simplices
 from firecardiac.mesh.meshdata import MeshData
 from firecardiac.mesh.search import point_tree
 
-# A gap below this part of a facet's shortest edge is no gap. It allows for single precision.
+# Points touch if their distance is below this fraction of a facet's shortest edge. It allows for single
+# precision.
 TOUCHING = 1e-3
-# Facets lie flush if the sine of the angle between them is below this.
+# Facets are coplanar if the sine of the angle between them is below this.
 _FLUSH = 1e-4
-# How the note about a slit begins.
+# The prefix of the note about a slit.
 _SLIT = "the mesh has a slit"
-_FACETS_AT_A_TIME = 20_000
+_FACETS_PER_CHUNK = 20_000
 
 
 def _components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """For each of `count` items, the number of its group, where `first[i]` is linked to `second[i]`."""
+    """Return the connected component of each of `count` items, where `first[i]` is linked to `second[i]`."""
     links = sparse.coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
     return connected_components(links, directed=False)[1]
 
 
 def _joined_by_faces(cells: np.ndarray) -> np.ndarray:
-    """For each cell, the number of the part whose cells can be reached from it through faces."""
+    """Return the connected component of each cell, where cells are connected through shared faces."""
     count, size = cells.shape
     faces = simplices.number_rows(np.sort(simplices.facets_of(cells).reshape(-1, size - 1), axis=1))
     return _components(count + len(faces), np.arange(len(faces)) // size, count + faces)[:count]
 
 
 def loose_cells(cells: np.ndarray) -> np.ndarray:
-    """Which cells hang on to a larger part by no more than edges or vertices, and so can turn freely."""
+    """Return a mask of the cells attached to a larger part only by edges or vertices, so free to rotate."""
     part = _joined_by_faces(cells)
     body = _part_of_each_vertex(cells)[cells[:, 0]]
     sizes = np.bincount(part)[part]
@@ -55,10 +57,10 @@ def _place(point: np.ndarray) -> str:
 
 
 def twins_across_parts(mesh: MeshData) -> np.ndarray:
-    """For each vertex, the one that it should be merged into, which is mostly itself.
+    """Return the vertex into which each vertex should be merged, which is usually itself.
 
-    Vertices at one place are merged if their cells belong to parts that share no face. Within one part
-    they are left apart, since that is how a cut is modelled.
+    Coincident vertices are merged if their cells belong to parts that share no face. Within one part they are
+    kept separate, since that is how a cut is modelled.
     """
     vertices = np.unique(mesh.facets)
     gap = TOUCHING * _shortest_edges(mesh.points[mesh.facets]).min()
@@ -73,14 +75,14 @@ def twins_across_parts(mesh: MeshData) -> np.ndarray:
 
 
 def _lying_on(mesh: MeshData, points: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each case of a point on a facet: the point's place, the facet's, and the weights of its corners.
+    """Find the points that lie on facets. Return point indices, facet indices and barycentric weights.
 
-    `own` has a row for each facet, of the points that belong to it and so do not count.
+    `own` has a row for each facet, which lists the points that belong to the facet and are ignored.
     """
     tree = point_tree(points)
     found = []
-    for start in range(0, len(mesh.facets), _FACETS_AT_A_TIME):
-        chunk = slice(start, start + _FACETS_AT_A_TIME)
+    for start in range(0, len(mesh.facets), _FACETS_PER_CHUNK):
+        chunk = slice(start, start + _FACETS_PER_CHUNK)
         corners = mesh.points[mesh.facets[chunk]]
         normals = simplices.unit(mesh.area_vectors[chunk])
         gaps = TOUCHING * _shortest_edges(corners)
@@ -94,7 +96,7 @@ def _lying_on(mesh: MeshData, points: np.ndarray, own: np.ndarray) -> tuple[np.n
         level = (np.abs(heights) < gaps[facet]) & (own[chunk][facet] != point[:, None]).all(axis=1)
         facet = facet[level]
         point = point[level]
-        # With one more corner above its first, a facet is a cell, whose last weight is the height.
+        # Extend each facet to a cell of unit height, whose last barycentric coordinate is the height.
         gradients = simplices.hat_gradients(np.hstack([corners, corners[:, :1] + normals[:, None]]))
         weights = np.einsum("pij,pj->pi", gradients[facet, :-1], points[point] - corners[facet, 0])
         weights[:, 0] = 1 - weights[:, 1:].sum(axis=1)
@@ -104,7 +106,7 @@ def _lying_on(mesh: MeshData, points: np.ndarray, own: np.ndarray) -> tuple[np.n
 
 
 def _share_a_cell(mesh: MeshData, rows: np.ndarray) -> np.ndarray:
-    """For each row of vertices, whether some cell has them all."""
+    """Return, for each row of vertices, whether some cell contains them all."""
     owners = np.arange(mesh.cells.size) // mesh.cells.shape[1]
     cells_at = sparse.csr_array((np.ones(mesh.cells.size), (mesh.cells.ravel(), owners)))
     common = cells_at[rows[:, 0]]
@@ -114,7 +116,7 @@ def _share_a_cell(mesh: MeshData, rows: np.ndarray) -> np.ndarray:
 
 
 def _is_flush(mesh: MeshData, vertices: np.ndarray, facets: np.ndarray) -> np.ndarray:
-    """For each vertex, whether a facet of its own lies in the plane of the one given, and faces it."""
+    """Return whether each vertex has a facet that is coplanar with the given facet and faces it."""
     owners = np.arange(mesh.facets.size) // mesh.dimension
     facets_at = sparse.csr_array((np.ones(mesh.facets.size), (mesh.facets.ravel(), owners)))
     row, own = facets_at[vertices].nonzero()
@@ -124,10 +126,10 @@ def _is_flush(mesh: MeshData, vertices: np.ndarray, facets: np.ndarray) -> np.nd
 
 
 def _hanging_nodes(mesh: MeshData) -> np.ndarray:
-    """The vertices that lie on the side of a cell which does not use them, where the tissue should go on.
+    """Return the hanging nodes: vertices that lie on a side of a cell that does not use them.
 
-    Surfaces may also just touch, as a heart touches a pericardium that was meshed apart from it. So a vertex
-    hangs only if an edge links it to a corner of that side, or if the two sides lie flush.
+    Surfaces may also merely touch, as a heart touches a separately meshed pericardium. So a vertex counts
+    only if an edge links it to a corner of that side, or if the two sides are coplanar.
     """
     vertices, corners = np.unique(mesh.facets, return_inverse=True)
     point, facet, weights = _lying_on(mesh, mesh.points[vertices], corners.reshape(mesh.facets.shape))
@@ -149,7 +151,7 @@ def _hanging_nodes(mesh: MeshData) -> np.ndarray:
 
 
 def check_connections(mesh: MeshData) -> list[str]:
-    """Refuse hanging nodes, and return notes of any slit and of parts that are not connected."""
+    """Raise InputError for hanging nodes, and return notes about slits and disconnected parts."""
     hanging = _hanging_nodes(mesh)
     if len(hanging):
         raise InputError(
@@ -167,7 +169,7 @@ def _part_of_each_vertex(cells: np.ndarray) -> np.ndarray:
 
 
 def _slit_notes(mesh: MeshData, part: np.ndarray) -> list[str]:
-    """A note of the facets that lie against others of their own part."""
+    """Return a note about the facets that lie against other facets of the same part, if there are any."""
     centres = mesh.points[mesh.facets].mean(axis=1)
     upper, lower, _ = _lying_on(mesh, centres, np.arange(len(centres))[:, None])
     facing = np.einsum("ij,ij->i", mesh.area_vectors[upper], mesh.area_vectors[lower]) < 0
@@ -195,7 +197,7 @@ def _part_notes(mesh: MeshData, part: np.ndarray) -> list[str]:
 
 
 def _loose_notes(mesh: MeshData) -> list[str]:
-    # Such cells meet the others where the surface is pinched, which is quicker to rule out.
+    # Loose cells make the surface non-manifold, which is quicker to rule out.
     if mesh.dimension == 2 or not _is_pinched(mesh.facets):
         return []
     loose = np.flatnonzero(loose_cells(mesh.cells))
@@ -210,7 +212,7 @@ def _loose_notes(mesh: MeshData) -> list[str]:
 
 
 def _is_pinched(facets: np.ndarray) -> bool:
-    """Whether an edge has more than two triangles, or two pieces of the surface share only vertices."""
+    """Return whether an edge has more than two triangles, or two surface components share only vertices."""
     edges = simplices.number_rows(np.sort(simplices.facets_of(facets).reshape(-1, 2), axis=1))
     pieces = np.unique(_joined_by_faces(facets))
     bodies = np.unique(_part_of_each_vertex(facets)[facets[:, 0]])
@@ -218,10 +220,10 @@ def _is_pinched(facets: np.ndarray) -> bool:
 
 
 def connection_warnings(mesh: MeshData) -> list[str]:
-    """What a run should warn of: parts that are not connected or are loose, and slits."""
+    """Return a run's warnings about disconnected parts, loosely attached cells and slits."""
     part = _part_of_each_vertex(mesh.cells)
     notes = _part_notes(mesh, part) + _loose_notes(mesh)
-    # A slit that was noted on reading is sought again, since mesh.keep may have left it out.
+    # Search again for a slit that was noted on reading, since mesh.keep may have removed it.
     if any(note.startswith(_SLIT) for note in mesh.notes):
         notes += _slit_notes(mesh, part)
     return [f"{note}." for note in notes]

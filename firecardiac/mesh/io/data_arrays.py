@@ -1,6 +1,6 @@
-"""Which of a file's arrays are its fibres and sheets, to judge by their names.
+"""Recognition of a file's tag, fibre and sheet arrays by their names.
 
-VTK and XDMF have no tags as such: they are whichever array of whole numbers is meant.
+VTK and XDMF have no dedicated tags, so an array of integers serves as the tags.
 """
 
 import re
@@ -13,12 +13,12 @@ from firecardiac.mesh.io.raw import Block
 from firecardiac.mesh.meshdata import MeshData
 
 MAX_TAGS = 10_000
-# The array that we write tags to. It is taken before any other.
+# The name of the array to which firecardiac writes tags. It takes precedence over any other.
 OWN_NAME = "tags"
 _TAG_NAMES = r"tag|physical|marker|region|material|entityid|label|boundar|domain|faceid|name_to_read|^f$"
 _NOT_TAGS = r"geometrical|^vtk|global|original|rank|partition|quality|angle"
 
-# In order of preference. FIB_DIR is svFSI's, which numbers it if there are several.
+# In order of preference. FIB_DIR is svFSI's name, which gets a number if there are several.
 FIBRE_NAMES = (
     *("fibre", "fibres", "fiber", "fibers", "f0", "f_0", "fiberdirection", "fiber_direction", "f"),
     *("fibredirection", "fibre_direction", "fiberorientation", "fiber_orientation", "fib_dir", "fib_dir1"),
@@ -38,14 +38,14 @@ def _could_be_tags(name: str, values: np.ndarray) -> bool:
 
 
 def _candidates(blocks: list[Block], dimension: int) -> set[str]:
-    """The arrays that could be tags in every block of a dimension that has them."""
+    """Return the arrays that could be tags in every block of this dimension that has them."""
     arrays = [item for block in blocks if block.dimension == dimension for item in block.data.items()]
     unfit = {name for name, values in arrays if not _could_be_tags(name, values)}
     return {name for name, _ in arrays} - unfit
 
 
 def take_tags_from_data(blocks: list[Block], wanted: str | None, notes: list[str]) -> None:
-    """Move the array that is `wanted`, or else the likeliest, from each block's data to its tags."""
+    """Move the array named `wanted`, or else the likeliest one, from each block's data to its tags."""
     if wanted and not any(wanted in block.data for block in blocks):
         known = {name for block in blocks for name in block.data}
         raise InputError(f"has no cell array '{wanted}'. {suggestion(wanted, known)}")
@@ -67,23 +67,23 @@ def take_tags_from_data(blocks: list[Block], wanted: str | None, notes: list[str
 
 
 def vector_names(data: Mapping[str, np.ndarray]) -> list[str]:
-    """The names of the arrays that have two or three components."""
+    """Return the names of the arrays that have two or three components."""
     return [name for name, values in data.items() if values.shape[1:] in ((2,), (3,))]
 
 
 def find_vectors(data: Mapping[str, np.ndarray], wanted: Sequence[str]) -> str | None:
-    """The name of the first array of vectors among those wanted, in any letter case."""
+    """Return the name of the first vector array among those `wanted`, in any letter case, or None."""
     names = {name.casefold(): name for name in vector_names(data)}
     return next((names[name.casefold()] for name in wanted if name.casefold() in names), None)
 
 
 def has_fibres(mesh: MeshData) -> bool:
-    """Whether the mesh's own data hold vectors under one of the usual names for fibres."""
+    """Return whether the mesh's own data include vectors under one of the usual names for fibres."""
     return find_vectors(mesh.point_data | mesh.cell_data, FIBRE_NAMES) is not None
 
 
 def unused_vector_notes(mesh: MeshData) -> list[str]:
-    """A note of the mesh's arrays of vectors that are not taken for fibres or sheets unasked, if any."""
+    """Return notes about the mesh's vector arrays that are not used as fibres or sheets by default."""
     data = mesh.point_data if find_vectors(mesh.point_data, FIBRE_NAMES) else mesh.cell_data
     fibre = find_vectors(data, FIBRE_NAMES)
     used = (fibre, find_vectors(data, SHEET_NAMES)) if fibre else ()

@@ -1,4 +1,4 @@
-"""Exodus II files. Element blocks are regions; side sets and node sets are boundaries.
+"""The reader of Exodus II files. Element blocks are regions, and side sets and node sets are boundaries.
 
 SciPy or h5py reads the netCDF arrays. meshio is not used, since it drops side sets and the blocks' numbers.
 """
@@ -40,7 +40,7 @@ _SIDES: dict[str, list[tuple[int, ...]]] = {
 
 
 def _variables(path: Path) -> tuple[_Arrays, dict[str, bytes | str]]:
-    """A netCDF file's arrays, and the element type that each is marked with, if any."""
+    """Return a netCDF file's arrays, and the element type with which each is marked, if any."""
     import h5py
     from scipy.io import netcdf_file
 
@@ -68,7 +68,7 @@ def _texts(arrays: _Arrays, name: str) -> list[str]:
 
 
 def _groups(arrays: _Arrays, prefix: str, kind: str) -> list[tuple[int, int, str]]:
-    """For each block or set of a `kind` that has an array `prefix`: its place from 1, number and name."""
+    """Return the position (from 1), ID and name of each block or set of a `kind` with an array `prefix`."""
     places = sorted(int(found[1]) for name in arrays if (found := re.fullmatch(rf"{prefix}(\d+)", name)))
     numbers = dict(enumerate(arrays.get(f"{kind}_prop1", np.empty(0)).tolist(), 1))
     names = dict(enumerate(_texts(arrays, f"{kind}_names"), 1))
@@ -76,7 +76,7 @@ def _groups(arrays: _Arrays, prefix: str, kind: str) -> list[tuple[int, int, str
 
 
 def _with_vectors(scalars: _Arrays) -> _Arrays:
-    """Exodus holds only scalars. Those named as in fibre_x, fibre_y and fibre_z become one vector."""
+    """Combine scalars named like fibre_x, fibre_y and fibre_z into vectors, which Exodus does not have."""
     data = dict(scalars)
     for name in scalars:
         for letters in ("xyz", "XYZ"):
@@ -87,7 +87,7 @@ def _with_vectors(scalars: _Arrays) -> _Arrays:
 
 
 def _first_step(arrays: _Arrays, names: str, pattern: str) -> _Arrays:
-    """The variables that the array `names` lists, at the first time. `pattern` takes each one's place."""
+    """Return the variables listed in the array `names`, at the first time. `pattern` formats an index."""
     found = {}
     for place, name in enumerate(_texts(arrays, names), 1):
         steps = arrays.get(pattern.format(place), np.empty(0))
@@ -113,7 +113,7 @@ def _element_block(arrays: _Arrays, place: int, number: int, kind: bytes | str) 
 
 
 def _is_shell(block: Block, kind: bytes | str, coordinates: int) -> bool:
-    """Whether its sides 1 and 2 are its two faces, so that its edges count from 3."""
+    """Return whether a block is a shell, whose sides 1 and 2 are its faces and whose edges count from 3."""
     name = (kind.decode() if isinstance(kind, bytes) else kind).upper()
     return block.dimension == 2 and ("SHELL" in name or (name.startswith("TRI") and coordinates == 3))
 
@@ -126,7 +126,7 @@ def _side_set(
     tag: int,
     notes: list[str],
 ) -> list[Block]:
-    """The given sides of the given elements, which count from 0 through all the blocks."""
+    """Return the given sides of the given elements, which are numbered from 0 through all the blocks."""
     dimension = max(block.dimension for block in blocks)
     found = []
     for block, is_shell in zip(blocks, shells):
@@ -145,7 +145,7 @@ def _side_set(
                 )
                 continue
             elif not 0 < number <= len(_SIDES[shape]):
-                raise InputError(f"side set {tag} names side {side}, which a {shape} has not got.")
+                raise InputError(f"side set {tag} names side {side}, which a {shape} does not have.")
             else:
                 corners = _SIDES[shape][number - 1]
                 nodes = nodes[:, corners]
@@ -156,7 +156,7 @@ def _side_set(
 
 
 def read_exodus(path: Path) -> RawMesh:
-    """The content of an Exodus file, with its variables at their first time."""
+    """Read an Exodus file, with its variables at their first time step."""
     arrays, kinds = _variables(path)
     axes = arrays.get("coord", [arrays[f"coord{axis}"] for axis in "xyz" if f"coord{axis}" in arrays])
     mesh = RawMesh(np.column_stack(list(axes)).astype(float), [])
@@ -174,7 +174,7 @@ def read_exodus(path: Path) -> RawMesh:
     elements = list(mesh.blocks)
     dimension = max(block.dimension for block in elements)
     side_sets = _groups(arrays, "elem_ss", "ss")
-    # Some writers count the edges of a sheet from 1 all the same. No side is then beyond its last edge.
+    # Some writers number a 2D shell's edges from 1 anyway. No side number then exceeds the edge count.
     sides = np.concatenate([[], *(arrays[f"side_ss{place}"] for place, _, _ in side_sets)])
     if (
         dimension == 2
@@ -184,7 +184,7 @@ def read_exodus(path: Path) -> RawMesh:
     ):
         shells = [False] * len(shells)
     for place, number, name in side_sets:
-        if number == 0:  # which here would mean no tag
+        if number == 0:  # the tag 0 would mean untagged
             number = max(other for _, other, _ in side_sets) + 1
             mesh.notes.append(f"side set 0 is boundary {number}")
         owners = integers(arrays[f"elem_ss{place}"]) - 1

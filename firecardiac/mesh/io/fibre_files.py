@@ -1,7 +1,4 @@
-"""Fibres and sheets from a mesh's own arrays, or from further files, matched to the mesh by position.
-
-Match the points of a second file to those of a mesh, by position.
-"""
+"""Fibres and sheets from a mesh's own arrays, or from other files that are matched to it by position."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,20 +16,28 @@ from firecardiac.mesh.io.raw import RawMesh
 from firecardiac.mesh.meshdata import MeshData
 from firecardiac.mesh.search import point_tree
 
-# Points this close, as a part of the mesh's extent, are the same. It allows for six printed digits.
-_SAME = 2e-5
+# Points closer than this fraction of the mesh's extent are the same. It allows for six printed digits.
+_MATCH_TOLERANCE = 2e-5
 MISMATCH = "Give a file that was made for this mesh, in the same unit."
 
 
 def twins_among(points: np.ndarray, among: np.ndarray) -> np.ndarray | None:
-    """For each point, the place of its twin in `among`; None if any has none."""
+    """Return the index in `among` of the point that coincides with each point, or None if any has
+    no match.
+    """
     size = min(points.shape[1], among.shape[1])
     distances, places = point_tree(among[:, :size]).query(points[:, :size])
-    return places if distances.max(initial=0) <= _SAME * np.ptp(among, axis=0).max() else None
+    return places if distances.max(initial=0) <= _MATCH_TOLERANCE * np.ptp(among, axis=0).max() else None
 
 
 class Vectors(NamedTuple):
-    """A file's arrays of vectors in a mesh's order, at its vertices or in its cells, and the one sought."""
+    """A file's vector arrays, reordered to match a mesh.
+
+    Attributes:
+        arrays: The vector arrays by name, each of shape (vertices or cells, d).
+        name: The name of the requested array.
+        at_vertices: Whether the rows belong to vertices rather than to cells.
+    """
 
     arrays: dict[str, np.ndarray]
     name: str
@@ -40,7 +45,7 @@ class Vectors(NamedTuple):
 
 
 def _content(path: Path, mesh_file: str | Path | None) -> RawMesh:
-    """A file's content. One that is only a row for each element gets the elements of `mesh_file`."""
+    """Read a file. If it holds only a row for each element, the elements come from `mesh_file`."""
     suffix = path.suffix.lower()
     is_lon = suffix in (".lon", ".blon")
     is_bare = suffix in (".axi", ".ortho") or (is_lon and not carp_file(path, ".elem").exists())
@@ -68,10 +73,15 @@ def read_vectors(
     key: str,
     mesh_file: str | Path | None = None,
 ) -> Vectors:
-    """The first array that has one of `names`, with the other vectors that stand in the same places.
+    """Read the first array that has one of `names`, and the other vectors at the same locations.
 
-    They come from the mesh's own data, or from the file at `path`, whose unit is `scale` mm. `key` is that
-    of [fibres] which chooses the array, for messages. `mesh_file` is where the mesh came from.
+    Args:
+        mesh: The mesh to which the vectors are matched.
+        path: The file to read, or None to use the mesh's own data.
+        scale: The length of that file's unit, in mm.
+        names: The array names to look for, in order of preference.
+        key: The key of [fibres] that chooses the array, for error messages.
+        mesh_file: The file from which the mesh was read.
     """
     with reading(path or ""):
         raw = _content(Path(path), mesh_file) if path else None
@@ -112,12 +122,21 @@ def fibre_vectors(
     mesh_file: str | Path | None = None,
     warnings: list[str] | None = None,
 ) -> tuple[np.ndarray, np.ndarray | None, bool]:
-    """Fibres, sheets if there are any, and whether they belong to the vertices and not the cells.
+    """Read a mesh's fibre vectors, and its sheet vectors if there are any.
 
-    They come from the mesh's own data, or from the file at `path`, whose unit is `scale` mm. Sheets may have
-    a file of their own, `sheet_path`. `field` and `sheet_field` name the arrays. A .lon, .axi or .ortho file
-    follows the elements of `mesh_file`. If there are no sheets, `warnings` gets any array that might be.
-    Each result has shape (vertices or cells, dimension), in the mesh's order.
+    Args:
+        mesh: The mesh to which the vectors are matched.
+        path: The fibre file, or None to use the mesh's own data.
+        scale: The length of the file's unit, in mm.
+        field: The name of the fibre array. By default the usual names are tried.
+        sheet_field: The name of the sheet array. By default the usual names are tried.
+        sheet_path: A separate file for the sheets.
+        mesh_file: The mesh's own file, whose element order a .lon, .axi or .ortho file follows.
+        warnings: A list that receives a warning if there are no sheets but other vectors that might be.
+
+    Returns:
+        The fibres, the sheets or None, and whether they are at the vertices rather than in the cells. The
+        arrays have shape (vertices or cells, d), in the mesh's order.
     """
     fibres = read_vectors(mesh, path, scale, [field] if field else FIBRE_NAMES, "field", mesh_file)
     fibre = fibres.arrays[fibres.name]

@@ -1,7 +1,4 @@
-"""All the files that make up one mesh, found without reading the mesh itself.
-
-Which reader takes which file.
-"""
+"""The choice of a reader for a mesh file, and the list of files that make up one mesh."""
 
 import html
 import lzma
@@ -55,8 +52,8 @@ READERS: dict[str, Callable[[Path], RawMesh]] = {
     ".sur": read_tetgen,
 }
 
-# What parsing raises when a file is not what its format says. SyntaxError covers XML.
-_DAMAGE = (
+# The exceptions that parsers raise for a malformed file. SyntaxError covers XML.
+_PARSE_ERRORS = (
     ValueError,
     LookupError,
     TypeError,
@@ -68,14 +65,14 @@ _DAMAGE = (
     LZ4BlockError,
 )
 
-# Formats whose files share a name: openCARP's and Memfem's, and TetGen's.
+# Formats whose files share a stem: openCARP's and Memfem's, and TetGen's.
 _FAMILIES = (
     (".pts", ".elem", ".lon", ".bpts", ".belem", ".blon", ".tetras", ".tri"),
     (".node", ".ele", ".face", ".edge", ".sur"),
 )
 _XDMF_DATA = r"""(?i)<(?:\w+:)?DataItem\b[^>]*Format\s*=\s*["'](?:HDF5?|Binary)["'][^>]*>([^<]+)<"""
 _VTK_PIECE = r"""<Piece\b[^>]*Source\s*=\s*["']([^"']+)"""
-# How each format names other files.
+# The pattern by which each format refers to other files.
 _REFERENCES = {
     ".xdmf": _XDMF_DATA,
     ".xmf": _XDMF_DATA,
@@ -87,13 +84,13 @@ _REFERENCES = {
 
 @contextmanager
 def reading(path: str | Path) -> Iterator[None]:
-    """Turn whatever a damaged file makes a parser raise into an InputError that names the file."""
+    """Turn any exception that a parser raises for a damaged file into an InputError that names the file."""
     with located(path), np.errstate(all="ignore"):
         try:
             yield
         except InputError:
             raise
-        except _DAMAGE as error:
+        except _PARSE_ERRORS as error:
             cause = f"{error!s:.200}"
             if isinstance(error, KeyError):
                 cause += " is missing or unknown"
@@ -103,7 +100,7 @@ def reading(path: str | Path) -> Iterator[None]:
 
 
 def reader_for(path: Path) -> Callable[[Path], RawMesh]:
-    """The reader for a path's ending, or for the openCARP or TetGen files that have it as their stem."""
+    """Return the reader for a path's suffix, or for the openCARP or TetGen files that have it as a stem."""
     if is_memfem(path):
         return read_memfem
     if path.suffix.lower() == ".pts" and path.is_file() and not carp_file(path, ".elem").exists():
@@ -118,7 +115,7 @@ def reader_for(path: Path) -> Callable[[Path], RawMesh]:
         )
     if path.suffix.lower() in READERS:
         return READERS[path.suffix.lower()]
-    # These formats go by the name that their files share.
+    # These formats can be named by the stem that their files share.
     for suffix in (".elem", ".belem", ".ele", ".tetras"):
         if Path(f"{path}{suffix}").is_file():
             return READERS[suffix]
@@ -130,13 +127,13 @@ def reader_for(path: Path) -> Callable[[Path], RawMesh]:
 
 
 def read_raw(path: str | Path) -> RawMesh:
-    """The content of a file of any known format, in its own unit and before any repair."""
+    """Read a file of any known format, in its own unit and without any repair."""
     with reading(path):
         return reader_for(Path(path))(Path(path))
 
 
 def files_of_mesh(path: Path) -> list[Path]:
-    """The file itself, and then every other that its reader may open, as far as they exist."""
+    """Return the file itself and every other existing file that its reader may open, without parsing them."""
     found = [path, *_of_the_same_name(path)]
     if pattern := _REFERENCES.get(path.suffix.lower()):
         found += _referred_to(path, pattern)
@@ -144,13 +141,13 @@ def files_of_mesh(path: Path) -> list[Path]:
 
 
 def _of_the_same_name(path: Path) -> list[Path]:
-    # A path that is no file may be the name that they share.
+    # A path that is not a file may be the shared stem.
     families = [family for family in _FAMILIES if path.suffix.lower() in family or not path.is_file()]
     return [companion(path, suffix) for family in families for suffix in family]
 
 
 def _referred_to(path: Path, pattern: str) -> list[Path]:
-    """Abaqus's included files may include others. A name is also tried beside the first file."""
+    """Return the files that a file refers to, recursively for Abaqus. Each is also sought beside `path`."""
     found = [path] if path.is_file() else []
     for file in found:
         if file != path and path.suffix.lower() != ".inp":

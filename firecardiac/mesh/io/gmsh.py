@@ -1,6 +1,6 @@
-"""Gmsh's MSH format: versions 2.2 and 4.1, text and binary. Gmsh itself upgrades the others.
+"""The reader of Gmsh's MSH format, in versions 2.2 and 4.1, as text or binary.
 
-Have Gmsh itself bring a file of version 1, 3 or 4.0 up to version 4.1.
+A file of version 1, 3 or 4.0 is first converted to version 4.1 by Gmsh itself.
 """
 
 import re
@@ -26,7 +26,7 @@ from firecardiac.mesh.io.parsing import (
 )
 from firecardiac.mesh.io.raw import Block, FileNumbering, RawMesh, integers
 
-# Gmsh runs as a script any file that it does not know by its first bytes, so it gets no others.
+# Gmsh runs any file that it does not recognise by its first bytes as a script, so it is given only these.
 _OUTDATED = re.compile(rb"\$NOD\r?\n|\$MeshFormat\r?\n(3|3\.0|4|4\.0) ")
 _SCRIPT = """
 import sys, gmsh
@@ -59,14 +59,14 @@ _Elements = tuple[str, np.ndarray, np.ndarray, np.ndarray]
 
 
 def is_outdated(raw: bytes) -> bool:
-    """Whether a file's content is of a version that has to be upgraded."""
+    """Return whether a file's content is in a version that has to be converted first."""
     return _OUTDATED.match(raw) is not None
 
 
 def upgraded(raw: bytes) -> bytes:
-    """The content in version 4.1, with its physical groups and without its arrays.
+    """Convert a file's content to version 4.1, keeping its physical groups but not its data arrays.
 
-    Gmsh runs in a process of its own, since a damaged file can crash it. It works on a copy, since it would
+    Gmsh runs in a separate process, since a damaged file can crash it. It works on a copy, since it would
     also run any .opt file beside the original.
     """
     import_gmsh()  # only for its message, if it cannot be loaded
@@ -85,7 +85,7 @@ def upgraded(raw: bytes) -> bytes:
 
 
 class _ElementList(NamedTuple):
-    """Version 2's elements as one run of integers; and for each, its start there, type and number of tags."""
+    """Version 2's elements as a flat integer array, with each element's start, type and number of tags."""
 
     values: np.ndarray
     starts: np.ndarray
@@ -100,7 +100,7 @@ def _shape(number: int) -> tuple[str, int]:
 
 
 def read_gmsh(path: Path) -> RawMesh:
-    """The content of a .msh file. Physical groups give the tags and their names."""
+    """Read a .msh file. Physical groups give the tags and their names."""
     raw = read_bytes(path)
     if not is_outdated(raw):
         return _GmshParser(raw).parse()
@@ -111,7 +111,7 @@ def read_gmsh(path: Path) -> RawMesh:
 
 
 class _GmshParser:
-    """Reads the sections in turn. A method whose name ends in 2 or 4 is for that version of the format."""
+    """A parser of MSH sections. A method whose name ends in 2 or 4 is for that version of the format."""
 
     def __init__(self, raw: bytes) -> None:
         self.file = ByteCursor(raw)
@@ -127,7 +127,7 @@ class _GmshParser:
         self.views = gmsh_sections.Views()
 
     def parse(self) -> RawMesh:
-        """Read the whole file, skipping unknown sections, and turn node labels into positions."""
+        """Read the whole file, skipping unknown sections, and convert node labels into indices."""
         while title := self.file.line():
             if not title.startswith("$") or (not self.version and title not in ("$MeshFormat", "$Comments")):
                 raise InputError(
@@ -136,7 +136,7 @@ class _GmshParser:
             end = b"$End" + title[1:].encode()
             start = self.file.position
             self._section(title[1:], end)
-            # A section may or may not have taken its end mark, so step back before looking for it.
+            # A section may or may not have consumed its end marker, so step back before looking for it.
             self.file.position = max(start, self.file.position - len(end))
             self.file.until(end)
         self.mesh.notes += self.partitions.notes()
@@ -174,7 +174,7 @@ class _GmshParser:
             self.mesh.notes.append("left out its $ElementNodeData; save arrays at nodes or in elements")
 
     def _cursor(self, end: bytes, dtype: type = float) -> ByteCursor | TextCursor:
-        """A source of the section's numbers, whether they are binary or text."""
+        """Return a cursor over the section's numbers, whether they are binary or text."""
         return self.file if self.binary else TextCursor(self.file.until(end), dtype)
 
     def _format(self) -> None:
@@ -189,7 +189,7 @@ class _GmshParser:
             self.file.byte_order = ">"
 
     def _labelled_rows(self, count: int, width: int, end: bytes) -> tuple[np.ndarray, np.ndarray]:
-        """Rows of one integer label and `width` reals, as labels (count,) and values (count, width)."""
+        """Read rows of an integer label and `width` reals, as labels (count,) and values (count, width)."""
         if self.binary:
             rows = self.file.take(count, [("label", "i4"), ("values", "f8", (width,))])
             return rows["label"].astype(int), rows["values"].astype(float)
@@ -236,7 +236,7 @@ class _GmshParser:
             yield shape, values[at], nodes, physical
 
     def _lines(self, count: int, end: bytes) -> _ElementList:
-        """In text, each element is a line of its label, type, number of tags, tags and nodes."""
+        """Read text elements. Each line has a label, a type, the number of tags, the tags and the nodes."""
         text = self.file.until(end)
         values = numbers(text, int)
         lengths = words_per_line(text)
@@ -253,7 +253,7 @@ class _GmshParser:
         return _ElementList(values, starts, types, tag_counts)
 
     def _runs(self, count: int, end: bytes) -> _ElementList:
-        """In binary, a type, a length and a number of tags head each run of labels, tags and nodes."""
+        """Read binary elements. A type, a length and a tag count head each run of labels, tags and nodes."""
         body = self.file.until(end)
         values = ByteCursor(body, 0, self.file.byte_order).take(len(body) // 4, "i4")
         runs = []
@@ -273,7 +273,7 @@ class _GmshParser:
         return _ElementList(values, first + within * width, types, tag_counts)
 
     def _counted_lines(self) -> list[str]:
-        count = min(int(self.file.line()), 99)  # a damaged count must not keep this going
+        count = min(int(self.file.line()), 99)  # bounded, in case the count is damaged
         return [self.file.line() for _ in range(count)]
 
     def _data(self, at_nodes: bool, end: bytes) -> None:

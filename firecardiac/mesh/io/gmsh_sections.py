@@ -1,4 +1,4 @@
-"""The sections of a Gmsh file that go with its nodes and elements: entities, parameters and data."""
+"""Parsers of the auxiliary sections of a Gmsh file: entities, partitions, parametric nodes and data."""
 
 from collections import defaultdict
 
@@ -18,7 +18,7 @@ def _counted(cursor: _Cursor, size_type: str) -> np.ndarray:
 
 
 def _physical_groups(cursor: _Cursor, dimension: int, size_type: str) -> list[int]:
-    """Read an entity from its place in space to its end."""
+    """Read the rest of an entity, from its bounding box onwards, and return its physical groups."""
     cursor.take(6 if dimension else 3, "f8")  # its bounding box, or a point's position
     groups = _counted(cursor, size_type)
     if dimension:
@@ -27,7 +27,7 @@ def _physical_groups(cursor: _Cursor, dimension: int, size_type: str) -> list[in
 
 
 def entities(cursor: _Cursor, size_type: str) -> Groups:
-    """The groups in $Entities. `size_type` is NumPy's name for the type of the file's counts."""
+    """Read the physical groups in $Entities. `size_type` is the NumPy type of the file's counts."""
     groups = {}
     for dimension, count in enumerate(cursor.take(4, size_type)):
         for _ in range(count):
@@ -44,7 +44,7 @@ class Partitions:
         self._filled: set[int] = set()
 
     def read(self, cursor: _Cursor, size_type: str) -> Groups:
-        """The groups in $PartitionedEntities."""
+        """Read the physical groups in $PartitionedEntities."""
         cursor.take(1, size_type)  # the number of partitions
         cursor.take(2 * cursor.take(1, size_type)[0], "i4")  # ghost entities, and their partitions
         groups = {}
@@ -53,7 +53,7 @@ class Partitions:
                 tag, parent_dimension, _ = cursor.take(3, "i4").tolist()
                 partitions = _counted(cursor, size_type).tolist()
                 own = _physical_groups(cursor, dimension, size_type)
-                # A cut between partitions may carry the groups of what it cuts, which are not its own.
+                # An interface between partitions may inherit the physical groups of the entity that it cuts.
                 is_cut = parent_dimension != dimension
                 groups[dimension, tag] = [] if is_cut else own
                 if len(partitions) == 1:
@@ -65,7 +65,7 @@ class Partitions:
         self._filled.update(self._of_entity.get((dimension, entity), ()))
 
     def notes(self) -> list[str]:
-        """A note, if the file has no elements of some partitions."""
+        """Return a note if the file lacks the elements of some partitions."""
         listed = {partition for own in self._of_entity.values() for partition in own}
         if self._filled == listed:
             return []
@@ -73,9 +73,10 @@ class Partitions:
 
 
 def parametric_nodes(file: ByteCursor, binary: bool, end: bytes) -> tuple[np.ndarray, np.ndarray]:
-    """The labels and points of version 2's $ParametricNodes.
+    """Read the labels and points of version 2's $ParametricNodes.
 
-    Each is followed by its entity's dimension and tag, and by one parameter on a curve or two on a surface.
+    Each node is followed by its entity's dimension and tag, and by one parameter on a curve or two on a
+    surface.
     """
     count = int(file.line())
     if binary:
@@ -95,13 +96,13 @@ def parametric_nodes(file: ByteCursor, binary: bool, end: bytes) -> tuple[np.nda
 
 
 class Views:
-    """The arrays of $NodeData and $ElementData. One may have a section for each partition and each time."""
+    """The arrays of $NodeData and $ElementData. An array may have a section for each partition and time."""
 
     def __init__(self) -> None:
         self._sections: dict[tuple[bool, str], list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
 
     def add(self, at_nodes: bool, name: str, labels: np.ndarray, values: np.ndarray) -> None:
-        """Take a section's rows of `values`, which replace any earlier ones of the same labels."""
+        """Record a section's rows of `values`, which replace any earlier rows with the same labels."""
         sections = self._sections[at_nodes, name]
         if sections and sections[0][1].shape[1] != values.shape[1]:
             sections.clear()

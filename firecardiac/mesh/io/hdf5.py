@@ -1,4 +1,4 @@
-"""A mesh in HDF5: our own file, which ranks read in parallel, and the same arrays in a run's files."""
+"""firecardiac's HDF5 mesh format, which ranks can read in parallel. A run's files use the same arrays."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,13 +21,16 @@ _INTERFACES = "interfaces/"
 
 
 def mesh_contents(mesh: MeshData) -> tuple[dict[str, np.ndarray], dict[str, Json]]:
-    """A mesh as `write_arrays` takes it: its arrays under mesh/, and the names of its tags."""
+    """Return a mesh as `write_arrays` takes it: its arrays under mesh/, and the names of its tags."""
     arrays = {f"mesh/{name}": getattr(mesh, name) for name in MESH_ARRAYS}
     return arrays, {"boundaries": mesh.boundaries, "regions": mesh.regions}
 
 
 def file_contents(mesh: MeshData) -> tuple[dict[str, np.ndarray], dict[str, Json]]:
-    """`mesh_contents`, with the mesh's data and remarks. Data go by number, since names may hold anything."""
+    """Return `mesh_contents`, extended by the mesh's data arrays, interfaces, notes and findings.
+
+    Data arrays are stored by index, since their names may contain any character.
+    """
     arrays, about = mesh_contents(mesh)
     for group in _DATA:
         data = getattr(mesh, group)
@@ -39,7 +42,7 @@ def file_contents(mesh: MeshData) -> tuple[dict[str, np.ndarray], dict[str, Json
 
 
 def stored_mesh(arrays: Mapping[str, Sliceable], about: Mapping[str, Json]) -> MeshData:
-    """The mesh that `mesh_contents` or `file_contents` took apart."""
+    """Rebuild a mesh from the arrays and metadata that `mesh_contents` or `file_contents` returned."""
     mesh = MeshData(
         **{name: arrays[f"mesh/{name}"][...] for name in MESH_ARRAYS},
         boundaries={name: tuple(tags) for name, tags in about["boundaries"].items()},
@@ -61,7 +64,7 @@ def stored_mesh(arrays: Mapping[str, Sliceable], about: Mapping[str, Json]) -> M
 
 
 def is_mesh_file(path: str | Path) -> bool:
-    """Whether a file is named as ours are."""
+    """Return whether a path has the suffix of firecardiac's HDF5 mesh format."""
     return Path(path).suffix.lower() == SUFFIX
 
 
@@ -71,7 +74,7 @@ def _check_once(path: Path, changed_at: int) -> None:
 
 
 def open_mesh_file(path: str | Path) -> tuple[dict[str, StoredArray], dict[str, Json]]:
-    """Its arrays, which are not read yet, and what was written about them."""
+    """Check an HDF5 mesh file, and return its arrays, which are read on demand, and its metadata."""
     if Path(path).is_file():
         _check_once(Path(path).resolve(), Path(path).stat().st_ctime_ns)
     with opened(Path(path)) as file:
@@ -90,7 +93,7 @@ def check_replaceable(path: Path) -> None:
             open_mesh_file(path)
     except InputError:
         raise InputError(
-            f"{path}: is not our own mesh, and may hold another's data. Choose another name."
+            f"{path}: is not our own mesh, and may hold another mesh's data. Choose another name."
         ) from None
 
 

@@ -1,4 +1,7 @@
-"""Medit's .mesh and .meshb files, as Mmg, CGAL, TetGen and Gmsh write them. References are the tags."""
+"""Readers of Medit's .mesh and .meshb files, as Mmg, CGAL, TetGen and Gmsh write them.
+
+Medit's reference numbers become the tags.
+"""
 
 import re
 from pathlib import Path
@@ -29,7 +32,7 @@ _SECTIONS = {
 
 
 def _table(text: bytes, width: int) -> np.ndarray:
-    """The rows that follow their count."""
+    """Parse a count followed by that many rows of `width` numbers."""
     values = numbers(text)
     if len(values) != 1 + values[0] * width:
         raise InputError(TRUNCATED)
@@ -37,7 +40,7 @@ def _table(text: bytes, width: int) -> np.ndarray:
 
 
 def read_medit(path: Path) -> RawMesh:
-    """The content of a .mesh file. meshio is not used, since it refuses sections that it does not know."""
+    """Read a .mesh file. meshio is not used, since it rejects sections that it does not know."""
     text = re.sub(rb'#.*|"[^"\n]*"', b"", read_bytes(path))
     _, *parts = re.split(rb"\b([A-Za-z]{3}\w*)", text)
     sections = [(keyword.decode().lower(), body) for keyword, body in zip(parts[::2], parts[1::2])]
@@ -55,7 +58,7 @@ def read_medit(path: Path) -> RawMesh:
 
 
 def read_medit_binary(path: Path) -> RawMesh:
-    """The content of a .meshb file."""
+    """Read a binary .meshb file."""
     import meshio
 
     read_bytes(path)  # refuses a file that is missing, empty or too large

@@ -1,4 +1,4 @@
-"""Take lines and runs of numbers from a file's bytes, refusing counts that the file cannot hold."""
+"""Low-level parsing of lines and numbers from a file's bytes, with checks of counts against its size."""
 
 import warnings
 from pathlib import Path
@@ -12,12 +12,12 @@ from firecardiac.errors import InputError
 from firecardiac.mesh.io.raw import integers
 
 TRUNCATED = "ends before its data does; the file is truncated or its counts are wrong. Export it again."
-# The most bytes that are searched for words at a time.
+# The maximum number of bytes that are searched for words at a time.
 _WINDOW = 2**20
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content, with text that has a byte-order mark turned into plain UTF-8."""
+    """Return a file's bytes. Text with a byte-order mark is converted to plain UTF-8."""
     try:
         check_memory(4 * path.stat().st_size, f"reading {path.name}")
         if not path.is_file():
@@ -33,14 +33,14 @@ def read_bytes(path: Path) -> bytes:
 
 
 def companion(path: Path, suffix: str) -> Path:
-    """The file of the same name with another ending, in the same letter case."""
+    """Return the path with the same stem and another suffix, in the same letter case."""
     if not path.is_file() and Path(f"{path}{suffix}").is_file():
         return Path(f"{path}{suffix}")
     return path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix)
 
 
 def numbers(text: bytes | str, dtype: DTypeLike = float) -> np.ndarray:
-    """The numbers in a text, as a flat array. Anything but white space between them is an InputError."""
+    """Parse numbers separated by white space into a flat array. Raise InputError for any other text."""
     if not text or text.isspace():
         return np.empty(0, dtype)
     with warnings.catch_warnings():
@@ -54,7 +54,7 @@ def numbers(text: bytes | str, dtype: DTypeLike = float) -> np.ndarray:
 
 
 def words_per_line(text: bytes) -> np.ndarray:
-    """How many words each line has, leaving out blank lines."""
+    """Return the number of words on each line that is not blank."""
     characters = np.frombuffer(text + b"\n", np.uint8)
     solid = characters > ord(" ")
     starts = np.flatnonzero(solid[1:] > solid[:-1]) + 1
@@ -65,7 +65,7 @@ def words_per_line(text: bytes) -> np.ndarray:
 
 
 class ByteCursor:
-    """A place in a file that may mix text and binary data. `byte_order` is NumPy's "<" or ">"."""
+    """A read position in a file that may mix text and binary data. `byte_order` is NumPy's "<" or ">"."""
 
     def __init__(self, raw: bytes, position: int = 0, byte_order: str = "<") -> None:
         self.raw = raw
@@ -73,14 +73,14 @@ class ByteCursor:
         self.byte_order = byte_order
 
     def line(self) -> str:
-        """The next line that is not blank, or "" at the end."""
+        """Read the next line that is not blank, or return "" at the end of the file."""
         while self.position < len(self.raw):
             if line := self.next_line():
                 return line
         return ""
 
     def next_line(self) -> str:
-        """The rest of the present line, stripped, even if it is blank."""
+        """Read the rest of the current line, stripped, even if it is blank."""
         end = self.raw.find(b"\n", self.position)
         end = len(self.raw) if end < 0 else end
         line = self.raw[self.position : end]
@@ -88,7 +88,7 @@ class ByteCursor:
         return line.decode(errors="replace").strip()
 
     def until(self, marker: bytes) -> bytes:
-        """The bytes before the next marker. The cursor moves past the marker too."""
+        """Read the bytes before the next `marker`, and move past the marker."""
         end = self.raw.find(marker, self.position)
         if end < 0:
             raise InputError(TRUNCATED)
@@ -97,7 +97,7 @@ class ByteCursor:
         return text
 
     def take_words(self, count: int) -> bytes:
-        """The text up to the end of the next `count` words, whatever lines they are on."""
+        """Read the text up to the end of the next `count` words, across any number of lines."""
         start = self.position
         while count > 0:
             size = min(_WINDOW, 32 * count)
@@ -112,14 +112,14 @@ class ByteCursor:
         return self.raw[start : self.position]
 
     def take_bytes(self, count: int) -> bytes:
-        """The next `count` bytes, or an InputError if the file has fewer left."""
+        """Read the next `count` bytes. Raise InputError if fewer remain."""
         if not 0 <= count <= len(self.raw) - self.position:
             raise InputError(TRUNCATED)
         self.position += int(count)
         return self.raw[self.position - count : self.position]
 
     def take(self, count: int, dtype: DTypeLike) -> np.ndarray:
-        """The next `count` binary values, widened to 64 bits. Records come as they are."""
+        """Read the next `count` binary values, widened to 64 bits. Structured records are not converted."""
         kind = np.dtype(dtype).newbyteorder(self.byte_order)  # type: ignore[arg-type]
         if not 0 <= int(count) * kind.itemsize <= len(self.raw) - self.position:
             raise InputError(TRUNCATED)
@@ -131,14 +131,14 @@ class ByteCursor:
 
 
 class TextCursor:
-    """Gives text the `take` of a ByteCursor, so that one parser reads both."""
+    """A cursor over numbers in text, with the same `take` as ByteCursor, so that one parser reads both."""
 
     def __init__(self, text: bytes, dtype: DTypeLike = float) -> None:
         self.values = numbers(text, dtype)
         self.position = 0
 
     def take(self, count: int, dtype: DTypeLike) -> np.ndarray:
-        """The next `count` numbers, which must be whole unless `dtype` is a float."""
+        """Read the next `count` numbers, which must be integers unless `dtype` is a float."""
         if not 0 <= int(count) <= len(self.values) - self.position:
             raise InputError(TRUNCATED)
         values = self.values[self.position : self.position + int(count)]

@@ -1,4 +1,4 @@
-"""What a reader returns: a file's content, before any repair."""
+"""The format-independent content of a mesh file, as a reader returns it before any repair."""
 
 from dataclasses import dataclass, field
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from firecardiac.errors import InputError
 
-# Dimension and number of corners. Every format lists a cell's corners before its other nodes.
+# Each shape's dimension and number of corners. Every format lists a cell's corners before its other nodes.
 SHAPES = {
     "vertex": (0, 1),
     "line": (1, 2),
@@ -23,10 +23,14 @@ SIDE_SHAPES = {2: "line", 3: "triangle", 4: "quad"}
 
 @dataclass
 class Block:
-    """Cells of one shape, which is a key of SHAPES.
+    """A block of cells of one shape.
 
-    `nodes`, `tags` and the arrays of `data` have a row for each cell. `nodes` counts from 0 into the points.
-    Each polyline of a file has become `pieces` lines.
+    Attributes:
+        shape: A key of SHAPES.
+        nodes: The indices, from 0, of each cell's points, of shape (cells, nodes).
+        tags: The tag of each cell, or None.
+        data: Further arrays by name, with a row for each cell.
+        pieces: The number of line segments into which each polyline of the file was split.
     """
 
     shape: str
@@ -37,26 +41,30 @@ class Block:
 
     @property
     def dimension(self) -> int:
-        """That of the shape itself, from 0 for a vertex to 3 for a solid, whatever space it lies in."""
+        """The topological dimension of the shape, from 0 for a vertex to 3 for a solid."""
         return SHAPES[self.shape][0]
 
 
 @dataclass
 class RawMesh:
-    """Points in the file's own unit, and cells of any shapes and dimensions.
+    """The content of a mesh file: points in the file's own unit, and cells of any shape and dimension.
 
-    `node_sets` gives the points of each name, for formats that mark a boundary by its nodes. `notes` say
-    what the reader left out or had to choose.
+    Attributes:
+        points: The point coordinates, with a row for each point.
+        blocks: The cells, in blocks of one shape.
+        names: The tag of each (dimension, name).
+        point_data: Further arrays by name, with a row for each point.
+        node_sets: The points of each named set, for formats that mark a boundary by its nodes.
+        notes: Messages about what the reader ignored or had to choose.
+        more_tags: The further tags of each (dimension, name) that has several.
     """
 
     points: np.ndarray
     blocks: list[Block]
-    # From (dimension, name) to tag.
     names: dict[tuple[int, str], int] = field(default_factory=dict)
     point_data: dict[str, np.ndarray] = field(default_factory=dict)
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    # The further tags of a name that has several.
     more_tags: dict[tuple[int, str], list[int]] = field(default_factory=dict)
 
     def add_name(self, dimension: int, name: str, tag: int) -> None:
@@ -65,7 +73,7 @@ class RawMesh:
             self.more_tags.setdefault((dimension, name), []).append(tag)
 
     def tags_by_name(self, dimension: int) -> dict[str, tuple[int, ...]]:
-        """All the tags of each name, for cells of one dimension."""
+        """Return all the tags of each name, for cells of one dimension."""
         return {
             name: tuple(dict.fromkeys([tag, *self.more_tags.get((of, name), [])]))
             for (of, name), tag in self.names.items()
@@ -74,14 +82,14 @@ class RawMesh:
 
 
 def integers(values: np.ndarray, what: str = "an index") -> np.ndarray:
-    """The values as 64-bit integers. Floats must be whole, and `what` names them in the error if not."""
+    """Convert values to 64-bit integers. Raise InputError, naming them as `what`, if any is not whole."""
     if values.dtype.kind == "f" and not ((np.abs(values) < 2**53) & (values == np.rint(values))).all():
         raise InputError(f"{what} is not a whole number; the file is damaged. Export it again.")
     return values.astype(np.int64, copy=False)
 
 
 def as_rows(values: np.ndarray, count: int, name: str) -> np.ndarray:
-    """One value, or one row of them, for each of `count` items."""
+    """Reshape a flat array to one value, or one row of values, for each of `count` items."""
     if values.size % max(count, 1) or (values.size == 0) != (count == 0):
         raise InputError(
             f"its array '{name}' has {values.size} values for {count} items; "
@@ -91,7 +99,7 @@ def as_rows(values: np.ndarray, count: int, name: str) -> np.ndarray:
 
 
 def joined(pieces: list[RawMesh]) -> RawMesh:
-    """Pieces as one mesh, with all their names and notes. Their points that coincide become one."""
+    """Join several meshes into one, with all their names and notes. Coincident points are merged."""
     if not pieces:
         raise InputError("holds no mesh.")
     mesh = _joined_arrays(pieces)
@@ -112,7 +120,7 @@ def _joined_arrays(pieces: list[RawMesh]) -> RawMesh:
     ends = np.cumsum([len(piece.points) for piece in pieces])
     for piece, own in zip(pieces, np.split(place.ravel(), ends)):
         for block in piece.blocks:
-            in_range = FileNumbering(np.arange(len(own)))  # it changes no number, but refuses a stray one
+            in_range = FileNumbering(np.arange(len(own)))  # the identity, with a range check
             block.nodes = own[in_range(block.nodes)]
         for name, values in piece.point_data.items():
             whole = mesh.point_data.setdefault(name, np.zeros((len(points), *values.shape[1:])))
@@ -121,7 +129,7 @@ def _joined_arrays(pieces: list[RawMesh]) -> RawMesh:
 
 
 class FileNumbering:
-    """Turns the labels that a file gives its nodes into positions."""
+    """The map from a file's node labels to indices from 0."""
 
     def __init__(self, labels: np.ndarray) -> None:
         if not len(labels):
@@ -132,7 +140,7 @@ class FileNumbering:
             raise InputError("two nodes have the same number.")
 
     def __call__(self, labels: np.ndarray) -> np.ndarray:
-        """The position of each label, in an array of the same shape. An unknown one is an InputError."""
+        """Return the index of each label, in the same shape. Raise InputError for an unknown label."""
         if self._sorted[-1] - self._sorted[0] == len(self._sorted) - 1:
             places = labels - self._sorted[0]  # with no gaps, there is no need to search
         else:

@@ -22,11 +22,20 @@ def read_mesh(
     surfaces: Mapping[str, str | Path] | None = None,
     tag_array: str | None = None,
 ) -> MeshData:
-    """The mesh in a file, checked, cut into simplices and scaled to mm.
+    """Read a mesh file, check it, split its cells into simplices and scale it to mm.
 
-    `unit` is the file's: m, cm, mm or um. It is mm unless given, or um for openCARP. `boundary_file` holds
-    tagged facets to use in place of the mesh's own. `surfaces` names boundaries by files of their own.
-    `tag_array` says which data are the tags.
+    Args:
+        path: The mesh file, whose suffix selects the format.
+        unit: The file's unit of length: m, cm, mm or um. The default is mm, or um for openCARP.
+        boundary_file: A file of tagged facets, which replace the mesh's own.
+        surfaces: Further boundaries, as a surface file for each name.
+        tag_array: The name of the cell array that holds the tags. By default it is guessed.
+
+    Returns:
+        The mesh, whose `notes` list what was repaired or guessed.
+
+    Raises:
+        InputError: If a file cannot be read, or the mesh has a defect that cannot be repaired.
     """
     scale = millimetres_in(unit_of(path, unit))
     if is_mesh_file(path):

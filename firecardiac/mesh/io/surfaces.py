@@ -1,4 +1,4 @@
-"""STL and PLY, text or binary, and Wavefront OBJ."""
+"""Readers of surface files: STL and PLY, as text or binary, and Wavefront OBJ."""
 
 import io
 import re
@@ -12,7 +12,7 @@ from firecardiac.mesh.io.raw import SIDE_SHAPES, Block, RawMesh, integers
 
 
 def read_stl(path: Path) -> RawMesh:
-    """The triangles of an STL file, each with three points of its own."""
+    """Read the triangles of an STL file. Each triangle has three points of its own."""
     raw = read_bytes(path)
     # A binary file has 80 bytes of title, 4 of count, and 50 for each triangle.
     cursor = ByteCursor(raw, 80)
@@ -29,7 +29,7 @@ def read_stl(path: Path) -> RawMesh:
 
 
 def read_obj(path: Path) -> RawMesh:
-    """The faces of an OBJ file. One of more than four corners becomes a fan of triangles."""
+    """Read the faces of an OBJ file. A face with more than four corners becomes a fan of triangles."""
     points: list[list[bytes]] = []
     faces: dict[int, list[list[int]]] = {3: [], 4: []}
     for line in read_bytes(path).splitlines():
@@ -52,11 +52,11 @@ def read_obj(path: Path) -> RawMesh:
 
 
 def read_ply(path: Path) -> RawMesh:
-    """The faces of a PLY file, with any property of theirs that may be a tag."""
+    """Read the faces of a PLY file, with any face property that may be a tag."""
     from trimesh.exchange.ply import load_ply
 
     try:
-        # Texture is left alone: it would have points doubled, and an image file opened.
+        # Ignore textures, which would duplicate points and open an image file.
         content = load_ply(io.BytesIO(read_bytes(path)), fix_texture=False, skip_materials=True)
     except UnboundLocalError:  # how trimesh fails on properties that it does not know
         raise InputError("its header does not list the faces' vertices. Export it again.") from None

@@ -1,6 +1,6 @@
-"""TetGen's .node, .ele and .face files, and their relatives.
+"""The reader of TetGen's .node, .ele and .face files, and of related formats.
 
-Triangle has .edge for .face, CardioMechanics has .sur, and Chaste has a binary form of each.
+Triangle uses .edge instead of .face, CardioMechanics uses .sur, and Chaste has a binary form of each.
 """
 
 import re
@@ -16,14 +16,14 @@ _SHAPES = {3: "triangle", 6: "triangle", 4: "tetra", 10: "tetra"}
 
 
 def _binary_rows(path: Path, header: list[int], body: bytes) -> np.ndarray:
-    """Chaste's rows, which have no numbers of their own and so get theirs from 0. A comment may follow."""
+    """Read Chaste's binary rows, which have no labels and so are numbered from 0. A comment may follow."""
     count, second, third, *_ = header
     suffix = path.suffix.lower()
     if suffix == ".node":
         layouts = [("f8", second, "f8", third)]
     else:
         size, attributes = {".ele": (second, third), ".face": (3, second), ".edge": (2, second)}[suffix]
-        # Attributes were once whole numbers.
+        # Older files store the attributes as integers.
         layouts = [("u4", size, "f8", attributes), ("u4", size, "u4", attributes)]
     for kind, size, attribute_kind, attributes in layouts:
         record = np.dtype([("main", kind, (size,)), ("attributes", attribute_kind, (attributes,))])
@@ -35,9 +35,9 @@ def _binary_rows(path: Path, header: list[int], body: bytes) -> np.ndarray:
 
 
 def _table(path: Path, only_if_marked: bool = False) -> tuple[list[int], np.ndarray]:
-    """A file's header and its rows. Zeros are added to the header, since its last fields are optional.
+    """Return a file's header and rows. The header is padded with zeros, since its last fields are optional.
 
-    With `only_if_marked`, facets whose header says that they have no markers give no rows.
+    With `only_if_marked`, no rows are returned if the header says that the facets have no markers.
     """
     file = ByteCursor(read_bytes(path))
     while (line := file.line()).startswith("#"):
@@ -62,7 +62,7 @@ def _attributes(columns: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def read_sur(path: Path, numbering: FileNumbering) -> Block:
-    """The triangles of a .sur file. Each row has a number, nodes, a material, and last the surface's tag."""
+    """Read the triangles of a .sur file. Each row has a label, nodes, a material and the surface's tag."""
     (count, size, attributes, *_), rows = _table(path)
     if not count:
         return Block("triangle", np.empty((0, 3), dtype=int))
@@ -73,7 +73,7 @@ def read_sur(path: Path, numbering: FileNumbering) -> Block:
 
 
 def _marked_facets(path: Path, dimension: int, size: int, numbering: FileNumbering) -> Block | None:
-    """The facets of a .face or .edge file, if it exists and has markers. Cells have `size` nodes."""
+    """Read the facets of a .face or .edge file, if it exists and has markers. Cells have `size` nodes."""
     if not path.exists():
         return None
     facets = _table(path, only_if_marked=True)[1]
@@ -86,7 +86,7 @@ def _marked_facets(path: Path, dimension: int, size: int, numbering: FileNumberi
 
 
 def read_tetgen(path: Path) -> RawMesh:
-    """The mesh in the files that share this name. Facets are read only if they carry markers."""
+    """Read the TetGen files that share this stem. Facets are read only if they have markers."""
     (_, dimension, *_), nodes = _table(companion(path, ".node"))
     numbering = FileNumbering(integers(nodes[:, 0]))
     (_, size, attributes, *_), cells = _table(companion(path, ".ele"))

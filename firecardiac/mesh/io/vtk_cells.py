@@ -31,12 +31,12 @@ _LINEAR = (5, 8, 9, 10, 11, 12, 13, 14)
 _REORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
 # The shape of a second-order face, by its number of nodes.
 _SECOND_ORDER = {6: "triangle", 7: "triangle", 8: "quad", 9: "quad"}
-# A list of cells: the nodes of them all, and where each cell's stop.
+# A list of cells in VTK's layout: the connectivity array, and the end offset of each cell in it.
 CellList = tuple[np.ndarray, np.ndarray]
 
 
 def _is_second_order(places: np.ndarray, corners: int) -> bool:
-    """Whether faces list their corners and then the middles of their edges, as SimVascular's do."""
+    """Return whether faces list their corners and then their edges' midpoints, as SimVascular's do."""
     starts = places[:, :corners]
     ends = np.roll(starts, -1, axis=1)
     offsets = np.linalg.norm(places[:, corners : 2 * corners] - (starts + ends) / 2, axis=2)
@@ -44,7 +44,7 @@ def _is_second_order(places: np.ndarray, corners: int) -> bool:
 
 
 def _faces(number: int, nodes: np.ndarray, points: np.ndarray | None) -> tuple[str, np.ndarray]:
-    """Strips or polygons of one size as a shape, and nodes of shape (cells, parts of each, nodes)."""
+    """Convert strips or polygons of one size to a shape, and nodes of shape (cells, parts, nodes)."""
     size = nodes.shape[1]
     if size < 3:
         raise InputError(f"a face has {size} nodes; the file is damaged. Export it again.")
@@ -65,7 +65,7 @@ def _faces(number: int, nodes: np.ndarray, points: np.ndarray | None) -> tuple[s
 def polydata_blocks(
     polygons: CellList | None, strips: CellList | None, data: dict[str, np.ndarray], points: np.ndarray
 ) -> list[Block]:
-    """The blocks of polygonal data. The rows of `data` are the polygons', and then the strips'."""
+    """Return the blocks of VTK PolyData. The rows of `data` belong to the polygons and then the strips."""
     blocks = []
     for cells, number in ((polygons, _POLYGON), (strips, _STRIP)):
         if cells:
@@ -76,7 +76,7 @@ def polydata_blocks(
 
 
 def line_blocks(lines: CellList | None, data: dict[str, np.ndarray], first_row: int) -> list[Block]:
-    """The blocks of polygonal data that has no faces. The lines' rows of `data` begin at `first_row`."""
+    """Return the blocks of VTK PolyData that has no faces. The lines' rows of `data` start at `first_row`."""
     if not lines:
         return []
     own = {name: values[first_row:] for name, values in data.items()}
@@ -90,10 +90,14 @@ def vtk_blocks(
     data: dict[str, np.ndarray],
     points: np.ndarray | None = None,
 ) -> list[Block]:
-    """One block for each type and size of cell, with its rows of `data`.
+    """Group VTK cells into one block for each type and size.
 
-    `connectivity` lists the nodes of all cells, and `ends` where each cell's stop. Without types, the cells
-    are polygons. `points` tell a second-order face from a polygon of as many corners.
+    Args:
+        connectivity: The nodes of all the cells.
+        ends: The end offset of each cell in `connectivity`.
+        types: The VTK type of each cell, or None if all are polygons.
+        data: Arrays by name, with a row for each cell.
+        points: The coordinates, which distinguish a second-order face from a polygon with as many nodes.
     """
     connectivity = integers(connectivity.ravel())
     ends = integers(ends.ravel())

@@ -1,4 +1,4 @@
-"""VTK's legacy files, text or binary, with the cell layout of version 4 or 5."""
+"""The reader of VTK's legacy files, as text or binary, with the cell layout of version 4 or 5."""
 
 import re
 from pathlib import Path
@@ -45,7 +45,7 @@ _WIDTHS = {
 
 
 class _VtkParser:
-    """Reads the sections in turn. Each is a line of words, followed by text or big-endian binary numbers."""
+    """A parser of VTK sections. Each is a heading line, followed by text or big-endian binary numbers."""
 
     def __init__(self, raw: bytes) -> None:
         self.file = ByteCursor(raw, 0, ">")
@@ -61,14 +61,14 @@ class _VtkParser:
         self.types: np.ndarray | None = None
         self.lists: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         self.data: dict[str, dict[str, np.ndarray]] = {"POINT_DATA": {}, "CELL_DATA": {}, "": {}}
-        # Whether arrays now belong to the points, the cells or neither; and how many of those there are.
+        # Whether the next arrays belong to the points, the cells or neither, and their number of rows.
         self.owner = ""
         self.count = 0
         self.width = 0  # the components of the latest array, which its METADATA may name
         self.notes: list[str] = []
 
     def array(self, count: int, kind: str) -> np.ndarray:
-        """The next `count` numbers, of the type that VTK calls `kind`."""
+        """Read the next `count` numbers, of the type that VTK calls `kind`."""
         dtype = np.dtype(_KINDS[kind.lower()])
         if self.binary and kind.lower() == "bit":
             packed = np.frombuffer(self.file.take_bytes((count + 7) // 8), np.uint8)
@@ -81,7 +81,7 @@ class _VtkParser:
         return values
 
     def skip_texts(self, count: int, kind: str) -> None:
-        """Pass over strings or variants. Each has a line, but in binary a string is led by its length."""
+        """Skip strings or variants. Each takes a line, except that a binary string follows its length."""
         for _ in range(count):
             if self.file.position >= len(self.file.raw):
                 raise InputError(TRUNCATED)
@@ -94,7 +94,7 @@ class _VtkParser:
                 self.file.next_line()
 
     def words(self) -> list[str]:
-        """The words of the next heading, skipping METADATA, which runs to a blank line. Empty at the end."""
+        """Read the words of the next heading, or [] at the end. METADATA, up to a blank line, is skipped."""
         words = self.file.line().split()
         while words[:1] == ["METADATA"]:
             while line := self.file.next_line():
@@ -106,11 +106,11 @@ class _VtkParser:
         return words
 
     def cell_list(self, count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes of all cells in one array, and where each cell's stop."""
+        """Read a list of cells, and return the connectivity array and each cell's end offset."""
         if self.has_offsets:
             ends = self.array(count, self.words()[1])[1:]
             return self.array(size, self.words()[1]), ends
-        # Before version 5, each cell's nodes are headed by their count.
+        # Before version 5, each cell's nodes are preceded by their count.
         values = integers(self.array(size, "int"))
         lengths = values.data  # a memoryview is quicker to index one item at a time
         heads = []
@@ -135,7 +135,7 @@ class _VtkParser:
             self.data[self.owner][unquote(name)] = as_rows(values, self.count or count, name)
 
     def colours(self, name: str, width: int) -> None:
-        """VTK writes any scalars of single bytes as colours, in text as parts of 255. They may be tags."""
+        """Read COLOR_SCALARS, which may be tags: VTK writes all one-byte scalars so, in text over 255."""
         self.width = width
         values = self.array(self.count * width, "unsigned_char" if self.binary else "float")
         if width == 1:
@@ -198,5 +198,5 @@ class _VtkParser:
 
 
 def read_vtk_legacy(path: Path) -> RawMesh:
-    """The unstructured grid or polygonal data in a .vtk file, with its point and cell arrays."""
+    """Read the unstructured grid or PolyData in a .vtk file, with its point and cell arrays."""
     return _VtkParser(read_bytes(path)).parse()

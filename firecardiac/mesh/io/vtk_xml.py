@@ -1,4 +1,7 @@
-"""VTK's XML files, .vtu and .vtp, and their parallel forms: text, base64 or appended, compressed or not."""
+"""Readers of VTK's XML files, .vtu and .vtp, and of their parallel forms.
+
+Arrays may be text, base64 or appended, and may be compressed.
+"""
 
 import base64
 import lzma
@@ -18,8 +21,8 @@ from firecardiac.mesh.io.raw import RawMesh, as_rows, joined
 from firecardiac.mesh.io.vtk_cells import CellList, line_blocks, polydata_blocks, vtk_blocks
 
 
-def _expanded(block: bytes, size: int, compressor: str) -> bytes:
-    """One compressed block, which holds at most `size` bytes."""
+def _decompressed(block: bytes, size: int, compressor: str) -> bytes:
+    """Decompress one block, which holds at most `size` bytes."""
     if compressor == "vtkLZ4DataCompressor":
         return lz4.block.decompress(block, uncompressed_size=size)
     if compressor not in ("vtkZLibDataCompressor", "vtkLZMADataCompressor"):
@@ -32,12 +35,12 @@ def _expanded(block: bytes, size: int, compressor: str) -> bytes:
 
 
 def _from_base64(text: bytes) -> bytes:
-    """Writers may encode a header and its data apart, which leaves padding in the middle."""
+    """Decode base64. Writers may encode a header and its data separately, with padding in between."""
     return b"".join(base64.b64decode(part) for part in re.findall(rb"[^=]+=*", b"".join(text.split())))
 
 
 class _Arrays:
-    """A file's XML, in `root`, and the means to decode its DataArray elements."""
+    """A file's XML tree, in `root`, with methods that decode its DataArray elements."""
 
     def __init__(self, raw: bytes) -> None:
         head, found, tail = raw.partition(b"<AppendedData")
@@ -56,11 +59,11 @@ class _Arrays:
         self._compressor = self.root.get("compressor")
 
     def values(self, array: Element) -> np.ndarray:
-        """The numbers of one DataArray, flat, however they are stored."""
+        """Return the numbers of one DataArray as a flat array, however they are stored."""
         is_bits = array.attrib["type"] == "Bit"
         kind = np.dtype("u1" if is_bits else array.attrib["type"].lower())
         storage = array.get("format", "ascii")
-        # VTK's own remarks on an array are elements within it, before or after the numbers.
+        # VTK's metadata for an array are child elements, which may come before or after the numbers.
         text = " ".join([array.text or "", *(child.tail or "" for child in array)])
         if storage == "ascii":
             return numbers(text, float if kind.kind == "f" else int)
@@ -77,23 +80,23 @@ class _Arrays:
         return ByteCursor(content, 0, self._order).take(len(content) // kind.itemsize, kind)
 
     def _content(self, cursor: ByteCursor) -> bytes:
-        """An array's bytes, without the header of sizes that leads them, and decompressed."""
+        """Return an array's decompressed bytes, without the leading header of sizes."""
         if not self._compressor:
             return cursor.take_bytes(cursor.take(1, self._header)[0])
         count, size, _ = cursor.take(3, self._header).tolist()
         sizes = cursor.take(count, self._header)
         check_memory(4 * count * size, "one of its arrays")
-        return b"".join(_expanded(cursor.take_bytes(length), size, self._compressor) for length in sizes)
+        return b"".join(_decompressed(cursor.take_bytes(length), size, self._compressor) for length in sizes)
 
     def named(self, parent: Element, group: str, count: int | None = None) -> dict[str, np.ndarray]:
-        """The numeric arrays of a group, such as PointData, by name: flat, or in `count` rows."""
+        """Return the numeric arrays of a group, such as PointData, by name: flat, or in `count` rows."""
         found = {}
         for array in parent.findall(f"{group}/DataArray"):
             if array.get("type") == "String":
                 continue
             name = array.get("Name", "")
             values = self.values(array)
-            if count is not None and array.get("type") == "Bit":  # the last byte is filled up
+            if count is not None and array.get("type") == "Bit":  # the last byte is padded
                 values = values[: count * int(array.get("NumberOfComponents", 1))]
             found[name] = values if count is None else as_rows(values, count, name)
         return found
@@ -129,7 +132,7 @@ def _piece(arrays: _Arrays, piece: Element) -> RawMesh:
 
 
 def _pieces(path: Path) -> list[RawMesh]:
-    """Those of a file's pieces that hold any points, each with the file's names for tags."""
+    """Read the non-empty Piece elements of a file, and give each the file's names for tags."""
     arrays = _Arrays(read_bytes(path))
     grid = next((child for child in arrays.root if child.tag in ("UnstructuredGrid", "PolyData")), None)
     if grid is None:
@@ -147,16 +150,16 @@ def _pieces(path: Path) -> list[RawMesh]:
 
 
 def read_vtk_xml(path: Path) -> RawMesh:
-    """The pieces of a .vtu or .vtp file as one mesh, with its point and cell arrays."""
+    """Read all the pieces of a .vtu or .vtp file as one mesh, with its point and cell arrays."""
     return joined(_pieces(path))
 
 
 def read_vtk_parallel(path: Path) -> RawMesh:
-    """The files that a .pvtu or .pvtp file lists, as one mesh."""
+    """Read the files that a .pvtu or .pvtp file lists, as one mesh."""
     pieces = []
     for piece in ElementTree.fromstring(read_bytes(path)).iter("Piece"):
         source = Path(piece.attrib["Source"].replace("\\", "/"))
-        # A path from the machine that wrote the file no longer holds once the files have been copied.
+        # A path from the machine that wrote the file is invalid once the files have been copied.
         if not (path.parent / source).is_file():
             source = Path(source.name)
         with located(source):

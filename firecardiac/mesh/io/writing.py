@@ -1,4 +1,4 @@
-"""Write a mesh, in mm, with its tags and its data: as Gmsh 2.2, VTU, XDMF or our own HDF5."""
+"""Writers of a mesh with its tags and data, in mm, as Gmsh 2.2, VTU, XDMF or firecardiac's HDF5."""
 
 import base64
 import io
@@ -24,22 +24,22 @@ _XDMF_TYPES = {
 
 
 def _in_3d(values: np.ndarray) -> np.ndarray:
-    """Vectors of two components get a third of zero. Anything else is left as it is."""
+    """Pad two-component vectors with a zero third component. Return anything else unchanged."""
     return np.pad(values, [(0, 0), (0, 1)]) if values.shape[1:] == (2,) else values
 
 
 def _quoted_for_gmsh(name: str) -> str:
-    """The format has no way to escape a quote or a line break."""
+    """Quote a name, replacing the quotes and line breaks that Gmsh's format cannot escape."""
     return '"' + re.sub(r"[\x00-\x1f]", " ", name.replace('"', "'")) + '"'
 
 
 def _quoted_for_xml(name: str) -> str:
-    """XML cannot hold control characters, other than tabs and line breaks."""
+    """Quote a name, replacing the control characters that XML cannot hold."""
     return quoteattr(re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", " ", name))
 
 
 def _tagged_facets(mesh: MeshData) -> tuple[np.ndarray, np.ndarray, dict[str, int]]:
-    """Facets, their numbers, and each name's number. A facet is listed once for each boundary it is in."""
+    """Return facets, their numbers and each name's number. A facet is repeated for each of its boundaries."""
     numbers, names = mesh.numbered_boundaries()
     places = list(numbers.values())
     chosen = np.concatenate([np.empty(0, dtype=int), *places])
@@ -48,7 +48,7 @@ def _tagged_facets(mesh: MeshData) -> tuple[np.ndarray, np.ndarray, dict[str, in
 
 
 def _names(mesh: MeshData, boundaries: dict[str, int]) -> list[tuple[int, int, str]]:
-    """The dimension, tag and name of each boundary and region. A region is listed for each of its tags."""
+    """Return the dimension, tag and name of each boundary and region. A region is repeated for each tag."""
     regions = [
         (mesh.dimension, tag, name)
         for name, tags in mesh.regions.items()
@@ -60,7 +60,7 @@ def _names(mesh: MeshData, boundaries: dict[str, int]) -> list[tuple[int, int, s
 
 
 def _cell_data(mesh: MeshData) -> dict[str, np.ndarray]:
-    """The cell arrays, with another name for any that has the one that the tags are written under."""
+    """Return the cell arrays, renaming any whose name clashes with that of the tag array."""
     spare = OWN_NAME
     while spare in mesh.cell_data:
         spare += "_data"
@@ -68,14 +68,14 @@ def _cell_data(mesh: MeshData) -> dict[str, np.ndarray]:
 
 
 def _rows(*columns: np.ndarray, first: int = 1) -> str:
-    """A table as text, with its lines numbered from `first`."""
+    """Format a table as text, with its lines numbered from `first`."""
     text = io.StringIO()
     np.savetxt(text, np.column_stack([first + np.arange(len(columns[0])), *columns]), fmt="%.17g")
     return text.getvalue()
 
 
 def _gmsh_elements(nodes: np.ndarray, groups: np.ndarray, first: int) -> str:
-    """Each line has a type, the count of its tags, a physical and a geometrical tag, and nodes from 1."""
+    """Format elements as lines of a type, a tag count, a physical and a geometrical tag, and nodes from 1."""
     head = np.tile([_GMSH_TYPES[nodes.shape[1]], 2], (len(nodes), 1))
     return _rows(head, groups, np.abs(groups) + 1, nodes + 1, first=first)
 
@@ -149,7 +149,7 @@ def _vtu(mesh: MeshData) -> str:
 
 
 def _inline(values: np.ndarray) -> str:
-    """An XDMF DataItem that holds its numbers as text."""
+    """Return an XDMF DataItem that holds its numbers as text."""
     values = _in_3d(values)
     text = io.StringIO()
     np.savetxt(text, values.reshape(len(values), -1), fmt="%.17g")
@@ -169,7 +169,7 @@ def _xdmf_grid(
     by_point: dict[str, np.ndarray],
 ) -> str:
     count, corners = cells.shape
-    # Written flat, or the two ends of a segment would be taken for a vector and given a third.
+    # Pass it flat, or the two ends of a segment would be padded like a 2D vector.
     flat = _inline(cells.ravel())
     connectivity = flat.replace(f'Dimensions="{cells.size}"', f'Dimensions="{count} {corners}"')
     text = (
@@ -215,7 +215,15 @@ def check_writable(path: Path) -> None:
 
 
 def write_mesh(mesh: MeshData, path: str | Path) -> None:
-    """Save a mesh in mm, as one file, in the format of the path's ending: .msh, .vtu, .xdmf or .h5."""
+    """Save a mesh in mm as one file, with its boundaries, regions and data.
+
+    Args:
+        mesh: The mesh.
+        path: The file, whose suffix selects the format: .msh, .vtu, .xdmf or .h5.
+
+    Raises:
+        InputError: If the suffix is unknown, or an existing .h5 file is not a firecardiac mesh.
+    """
     path = Path(path)
     check_writable(path)
     if is_mesh_file(path):

@@ -1,8 +1,6 @@
-"""XDMF as legacy FEniCS, DOLFINx, meshio and ParaView write it.
+"""The reader of XDMF, as legacy FEniCS, DOLFINx, meshio and ParaView write it.
 
-Element and attribute names match in any case.
-
-XDMF's types of topology.
+Element and attribute names match in any letter case.
 """
 
 import re
@@ -20,7 +18,7 @@ from firecardiac.mesh.io.parsing import TRUNCATED, ByteCursor, numbers, read_byt
 from firecardiac.mesh.io.raw import SHAPES, Block, RawMesh, as_rows, integers, joined
 from firecardiac.mesh.simplices import find_rows
 
-# The shape of a topology, by how its name begins.
+# The shape of a topology, by the prefix of its name.
 _PREFIXES = {
     "polyv": "vertex",
     "polyl": "line",
@@ -58,7 +56,7 @@ _Cells = tuple[str, np.ndarray, np.ndarray]
 
 
 def _mixed(values: np.ndarray) -> Iterator[_Cells]:
-    """Sort out a mixed topology, in which each cell's nodes are headed by the code of its shape."""
+    """Split a mixed topology by shape. Each cell's nodes are preceded by the code of its shape."""
     groups: dict[tuple[str, int], list[tuple[int, int]]] = {}
     codes = values.data  # a memoryview is quicker to index one item at a time
     at = 0
@@ -78,7 +76,7 @@ def _mixed(values: np.ndarray) -> Iterator[_Cells]:
 
 
 def topology_cells(topology: Element, values: np.ndarray) -> list[_Cells]:
-    """The cells of a Topology element, whose attributes are in lower case, from its array."""
+    """Return the cells of a Topology element, whose attributes are in lower case, given its array."""
     name = topology.get("topologytype", topology.get("type", "")).lower()
     values = integers(values) - int(topology.get("baseoffset", 0))
     if name == "mixed":
@@ -92,7 +90,7 @@ def topology_cells(topology: Element, values: np.ndarray) -> list[_Cells]:
 
 
 class _Document:
-    """An XDMF file's tree, in lower case, with the means to follow its references and fetch its arrays."""
+    """An XDMF file's XML tree, in lower case, with methods that follow references and read arrays."""
 
     def __init__(self, path: Path) -> None:
         self.folder = path.parent
@@ -102,11 +100,11 @@ class _Document:
             element.attrib = {key.lower(): value for key, value in element.attrib.items()}
 
     def _follow(self, pointer: str) -> list[Element]:
-        """The elements that an XPath from the root names."""
+        """Return the elements that an XPath from the root selects."""
         path = re.sub(r"^xpointer\((.*)\)$", r"\1", pointer.strip())
         # Names go to lower case, as in the tree, but quoted values stay as they are.
         path = re.sub(r"""("[^"]*"|'[^']*')|\w+""", lambda m: m[1] or m[0].lower(), path)
-        # ElementTree lacks this test, so it takes every child and they are sifted below.
+        # ElementTree lacks this predicate, so select every child and filter them below.
         path, either = re.subn(r"/\*\[self::topology or self::geometry\]$", "/*", path)
         found = self.root.findall("." + path.removeprefix("/xdmf"))
         if not found:
@@ -114,7 +112,7 @@ class _Document:
         return [element for element in found if not either or element.tag in ("topology", "geometry")]
 
     def children(self, parent: Element, tag: str) -> list[Element]:
-        """The children that have a tag, with inclusions and references followed."""
+        """Return the children that have a tag, following inclusions and references."""
         found = []
         for child in parent:
             if child.tag == "include" and child.get("href"):
@@ -126,7 +124,7 @@ class _Document:
         return found
 
     def _referred(self, element: Element) -> Element:
-        """The element at the end of a chain of references."""
+        """Return the element at the end of a chain of references."""
         for _ in range(MAX_NESTING):
             reference = element.get("reference")
             if not reference:
@@ -136,7 +134,7 @@ class _Document:
         raise InputError("its references form a cycle.")
 
     def grids(self, parent: Element, depth: int = 0) -> Iterator[Element]:
-        """The grids below an element that have a topology. Of a time series, only the first."""
+        """Yield the grids below an element that have a topology. A time series yields only its first."""
         if depth > MAX_NESTING:
             raise InputError(f"its grids are nested more than {MAX_NESTING} deep.")
         inner = [child for child in parent if child.tag in ("domain", "grid")]
@@ -149,7 +147,7 @@ class _Document:
                 yield from self.grids(grid, depth + 1)
 
     def arrays(self, parent: Element) -> list[np.ndarray]:
-        """The values of an element's DataItems, from the text, an HDF5 file or a binary one."""
+        """Return the values of an element's DataItems, from the text, an HDF5 file or a binary file."""
         return [self._array(item) for item in self.children(parent, "dataitem")]
 
     def _array(self, item: Element) -> np.ndarray:
@@ -170,7 +168,7 @@ class _Document:
         return values.reshape(shape or values.shape)
 
     def _companion(self, name: str) -> Path:
-        # A path from the machine that wrote the file no longer holds once both files have been copied.
+        # A path from the machine that wrote the file is invalid once both files have been copied.
         for path in (self.folder / name, self.folder / name.replace("\\", "/").rpartition("/")[2]):
             if path.is_file():
                 return path
@@ -216,7 +214,7 @@ def _grid(document: _Document, grid: Element) -> RawMesh:
 
 
 def _folded_into(earlier: Block, block: Block) -> bool:
-    """If an earlier block has all the cells of this one, give it their data, and say so."""
+    """Copy a block's data to an earlier block if that has all its cells, and return whether it did."""
     if earlier.shape != block.shape or earlier.nodes.shape[1] != block.nodes.shape[1]:
         return False
     places = find_rows(np.abs(block.nodes), np.abs(earlier.nodes))
@@ -229,7 +227,7 @@ def _folded_into(earlier: Block, block: Block) -> bool:
 
 
 def _fold_repeats(blocks: list[Block]) -> list[Block]:
-    """A later grid may list cells of the mesh again, to attach data to them."""
+    """Merge the blocks in which a later grid lists cells again in order to attach data to them."""
     top = max(block.dimension for block in blocks)
     kept: list[Block] = []
     for block in blocks:
@@ -242,7 +240,7 @@ def _fold_repeats(blocks: list[Block]) -> list[Block]:
 
 
 def read_xdmf(path: Path) -> RawMesh:
-    """The grids of an XDMF file as one mesh, with their attributes and the names of their tags."""
+    """Read the grids of an XDMF file as one mesh, with their attributes and the names of their tags."""
     document = _Document(path)
     mesh = joined([_grid(document, grid) for grid in document.grids(document.root)])
     mesh.blocks = _fold_repeats(mesh.blocks)

@@ -1,4 +1,4 @@
-"""One rank's piece of a mesh that no rank holds whole."""
+"""The local mesh: one rank's part of a partitioned mesh, which no rank holds in full."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -16,14 +16,18 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Ownership:
-    """Where a piece stands in the whole mesh. Its cells, vertices and facets keep the whole's order.
+    """The relation of a local mesh to the whole mesh. Local cells, vertices and facets keep the global order.
 
     Attributes:
-        cells, vertices, facets: the whole mesh's numbers for the piece's own.
-        is_owned: (cells,) False for those that are copies of another rank's.
-        routes: between its vertices and their slabs.
-        skin, skin_vertices: the whole boundary, and the whole mesh's numbers for the vertices of that.
-        cell_count, volume: of the whole mesh; the volume in mm³.
+        cells: The global number of each local cell.
+        vertices: The global number of each local vertex.
+        facets: The global number of each local boundary facet.
+        is_owned: For each local cell, True if this rank owns it and False if it is in the halo.
+        routes: The scatter between the local vertices and a distributed array by vertex.
+        skin: The boundary mesh of the whole mesh.
+        skin_vertices: The global number of each vertex of the boundary mesh.
+        cell_count: The number of cells in the whole mesh.
+        volume: The volume of the whole mesh, in mm³.
     """
 
     cells: np.ndarray
@@ -39,88 +43,93 @@ class Ownership:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LocalMesh(MeshData):
-    """The cells that a rank owns, and all that share a vertex with them, as a mesh in its own numbering.
+    """The cells that a rank owns and all cells that share a vertex with them, as a locally numbered mesh.
 
-    So whatever has a row for each cell or vertex of a MeshData, as fibres and regional constants do, works on
-    a piece unchanged. `facets` are those on the true boundary. What concerns the whole goes through `skin`,
-    `from_all` and `at_shared_vertices`, and every rank has to take part in the last two.
+    Anything that has a row for each cell or vertex of a MeshData, such as fibres and regional constants,
+    works unchanged on a local mesh. `facets` holds only facets on the boundary of the whole mesh. Global
+    information comes from `skin`, and from the collective methods `from_all` and `at_shared_vertices`.
     """
 
     share: Ownership
 
     @property
     def comm(self) -> Comm:
-        """The ranks that have the pieces."""
+        """The communicator over which the mesh is partitioned."""
         return self.share.routes.layout.comm
 
     @property
     def counted(self) -> np.ndarray:
-        """Shape (cells,): True for those that this rank owns."""
+        """A Boolean mask of the cells that this rank owns."""
         return self.share.is_owned
 
     @property
     def cell_numbers(self) -> np.ndarray:
-        """Each cell's number in the whole mesh."""
+        """The global number of each local cell."""
         return self.share.cells
 
     @property
     def vertex_numbers(self) -> np.ndarray:
-        """Each vertex's number in the whole mesh."""
+        """The global number of each local vertex."""
         return self.share.vertices
 
     @property
     def cell_count(self) -> int:
-        """That of the whole mesh."""
+        """The number of cells in the whole mesh."""
         return self.share.cell_count
 
     @property
     def vertex_count(self) -> int:
-        """That of the whole mesh."""
+        """The number of vertices in the whole mesh."""
         return self.share.routes.layout.count
 
     @property
     def volume(self) -> float:
-        """That of the whole mesh, in mm³."""
+        """The volume of the whole mesh, in mm³."""
         return self.share.volume
 
     @property
     def skin(self) -> MeshData:
-        """The whole boundary, as a mesh that has no cells. It is small, so every rank has it."""
+        """The boundary mesh of the whole mesh, which has no cells. It is small, so every rank holds it."""
         return self.share.skin
 
     @property
     def skin_vertices(self) -> np.ndarray:
-        """The number in the whole mesh of each vertex of `skin`."""
+        """The global number of each vertex of the boundary mesh, `skin`."""
         return self.share.skin_vertices
 
     def from_all(self, value: T) -> list[T]:
-        """Every rank's value."""
+        """Gather a value from every rank. Collective."""
         return self.comm.allgather(value)
 
     def at_shared_vertices(self, sums: np.ndarray) -> np.ndarray:
-        """From each rank's sums over its own cells, the sums over all cells. A row for each vertex."""
+        """Complete sums at the vertices over the owned cells, by adding other ranks' sums. Collective."""
         return self.share.routes.combined(sums, np.add)
 
     def with_points(self, points: np.ndarray) -> "LocalMesh":
-        """The same piece of another shape. Every rank must call it."""
+        """Return the same local mesh with new vertex coordinates, in mm. Collective."""
         share = self.share
-        on_skin = RowScatter(self.comm, share.skin_vertices, self.vertex_count).fetch(
+        boundary_points = RowScatter(self.comm, share.skin_vertices, self.vertex_count).fetch(
             share.routes.slab(points)
         )
         own = simplices.in_chunks(
             lambda part: simplices.signed_volumes(points[part]), self.cells[self.counted]
         )
-        moved = replace(share, skin=share.skin.with_points(on_skin), volume=sum(self.from_all(own.sum())))
+        moved = replace(
+            share, skin=share.skin.with_points(boundary_points), volume=sum(self.from_all(own.sum()))
+        )
         return replace(self, points=points, share=moved)
 
     def with_names(self, aliases: Mapping[str, Label]) -> "LocalMesh":
-        """The piece with further names for boundaries that the whole has."""
+        """Return the local mesh with further names for boundaries of the whole mesh."""
         skin = self.skin.with_names(aliases)
         return replace(self, boundaries=skin.boundaries, share=replace(self.share, skin=skin))
 
 
 def boundary_mesh_of(facets: np.ndarray, tags: np.ndarray, named: MeshData) -> tuple[MeshData, np.ndarray]:
-    """A `skin` with the names of a mesh, and its vertices' numbers. `with_points` then gives its points."""
+    """Return the boundary mesh with these facets and tags, and the global numbers of its vertices.
+
+    It takes its boundary and region names from `named`. It has no coordinates until `with_points` sets them.
+    """
     vertices, own = np.unique(facets, return_inverse=True)
     skin = MeshData(
         points=np.empty((0, facets.shape[1])),
@@ -135,9 +144,9 @@ def boundary_mesh_of(facets: np.ndarray, tags: np.ndarray, named: MeshData) -> t
 
 
 def facets_within(cells: np.ndarray, vertices: np.ndarray, facets: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Which of the whole mesh's `facets` belong to some cells, and those in the cells' own numbering.
+    """Return the indices of the global `facets` that belong to `cells`, and those facets in local numbering.
 
-    `vertices` has the whole mesh's number for each vertex of `cells`, in rising order.
+    `vertices` holds the global number of each local vertex, in ascending order.
     """
     own = simplices.places_in(vertices, facets)
     numbers = np.flatnonzero((own >= 0).all(axis=1))

@@ -1,4 +1,7 @@
-"""Divide a mesh among the ranks, with no rank holding more than a slab of it on the way."""
+"""Parallel mesh partitioning by recursive coordinate bisection.
+
+While the mesh is read and partitioned, each rank holds only a block of rows of each cell or vertex array.
+"""
 
 from collections.abc import Iterable, Mapping
 
@@ -12,54 +15,61 @@ from firecardiac.mesh.io.hdf5 import file_contents, stored_mesh
 from firecardiac.mesh.meshdata import MeshData
 from firecardiac.mesh.parallel.local_mesh import LocalMesh, Ownership, boundary_mesh_of, facets_within
 
-# A mesh with fewer cells than this for each rank is left whole.
-_FEWEST_CELLS = 4
-_ON_THE_SKIN = ("mesh/facets", "mesh/facet_tags")
-# Halvings of the interval in which a cut is sought.
+# A mesh with fewer cells than this for each rank is not partitioned.
+_MIN_CELLS_PER_RANK = 4
+_BOUNDARY_ARRAYS = ("mesh/facets", "mesh/facet_tags")
+# The number of bisection steps in the search for a cutting plane.
 _BISECTIONS = 48
 
 
 def _stays_whole(comm: Comm, cells: int) -> bool:
-    return comm.size == 1 or cells < _FEWEST_CELLS * comm.size
+    return comm.size == 1 or cells < _MIN_CELLS_PER_RANK * comm.size
 
 
-def _divided(names: Iterable[str]) -> list[str]:
-    """Those of a mesh file's arrays that have a row for each cell or vertex."""
+def _distributed_names(names: Iterable[str]) -> list[str]:
+    """Return the names of a mesh file's arrays that have a row for each cell or vertex."""
     groups = ("mesh/", "point_data/", "cell_data/")
-    return [name for name in names if name.startswith(groups) and name not in _ON_THE_SKIN]
+    return [name for name in names if name.startswith(groups) and name not in _BOUNDARY_ARRAYS]
 
 
 def read_partitioned(comm: Comm, arrays: Mapping[str, Sliceable], about: Mapping[str, Json]) -> MeshData:
-    """This rank's piece of a stored mesh, which all ranks read at once."""
+    """Read a stored mesh collectively, and return this rank's local mesh, or the whole of a very
+    small mesh.
+    """
     if _stays_whole(comm, arrays["mesh/cells"].shape[0]):
         return together(comm, lambda: stored_mesh(arrays, about))
-    slabs = {name: DistributedArray.out_of(comm, arrays[name]) for name in _divided(arrays)}
-    facets, tags = together(comm, lambda: [arrays[name][...] for name in _ON_THE_SKIN])
-    return _piece(comm, slabs, facets, tags, about)
+    distributed = {name: DistributedArray.out_of(comm, arrays[name]) for name in _distributed_names(arrays)}
+    facets, tags = together(comm, lambda: [arrays[name][...] for name in _BOUNDARY_ARRAYS])
+    return _local_mesh(comm, distributed, facets, tags, about)
 
 
 def distribute_mesh(comm: Comm, mesh: MeshData | None) -> MeshData:
-    """This rank's piece of a mesh that rank 0 alone has."""
+    """Partition a mesh that only rank 0 holds, and return this rank's local mesh. Collective.
+
+    A very small mesh is returned whole on every rank.
+    """
     if _stays_whole(comm, comm.bcast(mesh and len(mesh.cells))):
         return comm.bcast(mesh)
     arrays, about = file_contents(mesh) if mesh else ({}, {})
     names, about = comm.bcast((list(arrays), about))
-    slabs = {name: DistributedArray.scattered(comm, arrays.get(name)) for name in _divided(names)}
-    facets, tags = for_large_messages(comm).bcast([arrays.get(name) for name in _ON_THE_SKIN])
-    return _piece(comm, slabs, facets, tags, about)
+    distributed = {
+        name: DistributedArray.scattered(comm, arrays.get(name)) for name in _distributed_names(names)
+    }
+    facets, tags = for_large_messages(comm).bcast([arrays.get(name) for name in _BOUNDARY_ARRAYS])
+    return _local_mesh(comm, distributed, facets, tags, about)
 
 
-def _piece(
+def _local_mesh(
     comm: Comm,
-    slabs: Mapping[str, DistributedArray],
+    distributed: Mapping[str, DistributedArray],
     facets: np.ndarray,
     tags: np.ndarray,
     about: Mapping[str, Json],
 ) -> LocalMesh:
-    all_cells = slabs["mesh/cells"]
+    all_cells = distributed["mesh/cells"]
     cell_count = all_cells.layout.count
-    vertex_count = slabs["mesh/points"].layout.count
-    owned = _owned_cells(comm, all_cells, slabs["mesh/points"])
+    vertex_count = distributed["mesh/points"].layout.count
+    owned = _owned_cells(comm, all_cells, distributed["mesh/points"])
     owned_vertices = RowScatter(comm, owned, cell_count).fetch(all_cells)
     numbers = np.union1d(owned, _neighbours(comm, owned, owned_vertices, vertex_count))
 
@@ -69,10 +79,10 @@ def _piece(
     to_vertices = RowScatter(comm, vertices, vertex_count)
     facet_numbers, own_facets = facets_within(cells, vertices, facets)
     arrays = {"mesh/cells": cells, "mesh/facets": own_facets, "mesh/facet_tags": tags[facet_numbers]}
-    for name in slabs:
+    for name in distributed:
         if name not in arrays:
             routes = to_vertices if name.startswith(("mesh/points", "point_data/")) else to_cells
-            arrays[name] = routes.fetch(slabs[name])
+            arrays[name] = routes.fetch(distributed[name])
 
     own = stored_mesh(arrays, about)
     is_owned = np.isin(numbers, owned)
@@ -84,7 +94,7 @@ def _piece(
 
 
 def _owned_cells(comm: Comm, cells: DistributedArray, points: DistributedArray) -> np.ndarray:
-    """The numbers of the cells that this rank is to own, in rising order."""
+    """Return the global numbers of the cells that this rank will own, in ascending order."""
     vertices, corners = np.unique(cells.values, return_inverse=True)
     positions = RowScatter(comm, vertices, points.layout.count).fetch(points)
     centres = np.mean([positions[corner] for corner in corners.reshape(cells.values.shape).T], axis=0)
@@ -93,16 +103,16 @@ def _owned_cells(comm: Comm, cells: DistributedArray, points: DistributedArray) 
 
 
 def recursive_bisection(comm: Comm, centres: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """A rank for each point, by recursive coordinate bisection. The ranks' counts are equal, to rounding.
+    """Assign a rank to each point by recursive coordinate bisection, with equal counts up to rounding.
 
-    Each group of ranks cuts its points across the axis along which they spread most. `order`, from 0 to 1,
-    decides among points that lie in the plane of a cut.
+    Each group of ranks cuts its points across the axis along which their variance is largest. `order`, which
+    runs from 0 to 1, breaks ties between points that lie in the cutting plane.
     """
 
     def by_group(values: np.ndarray) -> np.ndarray:
         return comm.allreduce(np.bincount(group, values, comm.size))
 
-    # A group goes by its first rank.
+    # A group is identified by its first rank.
     group = np.zeros(len(centres), dtype=int)
     ranks = np.zeros(comm.size, dtype=int)
     ranks[0] = comm.size
@@ -124,14 +134,15 @@ def recursive_bisection(comm: Comm, centres: np.ndarray, order: np.ndarray) -> n
 
 
 def _neighbours(comm: Comm, numbers: np.ndarray, cells: np.ndarray, vertex_count: int) -> np.ndarray:
-    """The numbers of all cells, on any rank, that touch a vertex which these share with another rank."""
+    """Return the global numbers of all cells that touch a vertex which `cells` share with another rank."""
     vertices, corners = np.unique(cells, return_inverse=True)
     routes = RowScatter(comm, vertices, vertex_count)
     is_shared = routes.combined(np.ones(len(vertices), dtype=int), np.add) > 1
     cell, corner = np.nonzero(is_shared[corners.reshape(cells.shape)])
     touches = np.column_stack([cells[cell, corner], numbers[cell], np.full(len(cell), comm.rank)])
 
-    # Each shared vertex's slab learns which cells and ranks meet there, and tells the ranks of the cells.
+    # The rank whose block holds a shared vertex collects the cells and ranks that meet there, and sends those
+    # cells' numbers to each of those ranks.
     vertex, number, rank = RankExchange(comm, touches[:, 0] // routes.layout.rows).out(touches).T
     vertex = vertex - routes.layout.first
     met, column = np.unique(number, return_inverse=True)

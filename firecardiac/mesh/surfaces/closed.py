@@ -1,4 +1,4 @@
-"""Triangles from several files, joined into one closed surface."""
+"""The assembly of triangles from several files into one closed surface."""
 
 import re
 from collections.abc import Sequence
@@ -16,17 +16,22 @@ from firecardiac.mesh.io.data_arrays import take_tags_from_data
 from firecardiac.mesh.io.formats import read_raw, reading
 from firecardiac.mesh.search import point_tree
 
-# Points this close, as a part of the whole extent, are one. It allows for six printed digits.
-_SAME = 1e-5
-_MOST_LABELS = 30
+# Points closer than this fraction of the extent are merged. It allows for six printed digits.
+_MERGE_TOLERANCE = 1e-5
+_MAX_LABELS = 30
 
 
 @dataclass(frozen=True)
 class ClosedSurface:
-    """Every edge has exactly two triangles. `sources` gives each triangle's file, by its index.
+    """A closed triangulated surface, in which every edge belongs to exactly two triangles.
 
-    `labels` gives each its label within that file, if any file has several. `label_names` has the label of
-    each name that a file gives.
+    Attributes:
+        points: The vertex coordinates in mm, of shape (vertices, 3).
+        triangles: The vertex indices, of shape (triangles, 3).
+        sources: The index of the file from which each triangle came.
+        labels: Each triangle's label within its file, or None if no file has several labels.
+        label_names: The label of each name that a file defines.
+        notes: Messages for the user about what was ignored or guessed.
     """
 
     points: np.ndarray
@@ -38,19 +43,19 @@ class ClosedSurface:
 
     @property
     def patches(self) -> np.ndarray:
-        """For each triangle, a number that it shares with those of the same file and label."""
+        """The patch number of each triangle. Triangles with the same file and label form a patch."""
         if self.labels is None:
             return self.sources
         return np.unique(np.column_stack([self.sources, self.labels]), axis=0, return_inverse=True)[1].ravel()
 
     @property
     def area(self) -> float:
-        """In mm²."""
+        """The total area, in mm²."""
         return float(np.linalg.norm(simplices.area_vectors(self.points[self.triangles]), axis=1).sum())
 
 
 def _triangles(path: Path, names: dict[str, int], notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Their corners, of shape (triangles, 3, 3), and their labels, which are 0 unless there are several."""
+    """Read a file's triangles, of shape (triangles, 3, 3), and their labels, which are 0 if all are equal."""
     raw = read_raw(path)
     with reading(path):
         blocks = [block for block in check_blocks(raw) if block.dimension == 2]
@@ -63,18 +68,21 @@ def _triangles(path: Path, names: dict[str, int], notes: list[str]) -> tuple[np.
             raise InputError("has coordinates that are not numbers.")
     labels = np.asarray(triangles.tags)
     count = len(np.unique(labels))
-    if count > _MOST_LABELS:
+    if count > _MAX_LABELS:
         notes.append(f"left out the {count} labels of {path.name}, which are too many for a heart's surfaces")
     if unused := [name for name in raw.point_data if re.search("label|tag|region", name.lower())]:
         notes.append(f"left out the point array {unused[0]} of {path.name}; labels have to be on the faces")
-    if not 1 < count <= _MOST_LABELS:
+    if not 1 < count <= _MAX_LABELS:
         return corners, np.zeros_like(labels)
     names |= {name: tag for (dimension, name), tag in raw.names.items() if dimension == 2}
     return corners, labels
 
 
 def closed_surface(paths: Sequence[Path], scale: float = 1.0) -> ClosedSurface:
-    """The files' triangles with equal points merged, in mm. `scale` is their unit in mm."""
+    """Read triangles from files, merge coincident points, and check that they form a closed surface.
+
+    `scale` is the length of the files' unit in mm.
+    """
     names: dict[str, int] = {}
     notes: list[str] = []
     read = [_triangles(path, names, notes) for path in paths]
@@ -82,7 +90,9 @@ def closed_surface(paths: Sequence[Path], scale: float = 1.0) -> ClosedSurface:
     labels = np.concatenate([own for _, own in read])
     sources = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     points, corners = np.unique(np.concatenate(parts).reshape(-1, 3), axis=0, return_inverse=True)
-    pairs = point_tree(points).query_pairs(_SAME * np.ptp(points, axis=0).max(), output_type="ndarray")
+    pairs = point_tree(points).query_pairs(
+        _MERGE_TOLERANCE * np.ptp(points, axis=0).max(), output_type="ndarray"
+    )
     links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points), len(points)))
     group = connected_components(links, directed=False)[1]
     triangles = group[corners.ravel()].reshape(-1, 3)
@@ -102,16 +112,18 @@ def closed_surface(paths: Sequence[Path], scale: float = 1.0) -> ClosedSurface:
         tuple(notes),
     )
     _check_closed(surface, paths)
-    return replace(surface, triangles=_turned_alike(surface.triangles))
+    return replace(surface, triangles=_consistently_oriented(surface.triangles))
 
 
-def _turned_alike(triangles: np.ndarray) -> np.ndarray:
-    """With some reversed, so that neighbours run opposite ways along their edge, as Gmsh needs."""
+def _consistently_oriented(triangles: np.ndarray) -> np.ndarray:
+    """Reverse some triangles so that neighbours traverse their shared edge in opposite directions,
+    for Gmsh.
+    """
     count = len(triangles)
     edges = np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=2).reshape(-1, 2)
     first, second = np.argsort(simplices.number_rows(np.sort(edges, axis=1))).reshape(-1, 2).T
     disagree = edges[first, 0] == edges[second, 0]
-    # Each triangle stands twice, as it is and reversed, and is linked to the neighbours that agree with it.
+    # Each triangle has a graph node for each orientation, linked to its neighbours' consistent orientations.
     rows = np.concatenate([first // 3, first // 3 + count])
     columns = np.concatenate([second // 3 + count * disagree, second // 3 + count * ~disagree])
     links = sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=(2 * count, 2 * count))

@@ -1,16 +1,16 @@
-"""Where a surface of triangles touches or crosses itself, and where rays meet it."""
+"""Self-intersections of a triangulated surface, and its intersections with rays."""
 
 import numpy as np
 
 from firecardiac.mesh import simplices
 from firecardiac.mesh.search import point_tree
 
-# The cosine between the normals of two neighbours that lie folded onto each other, to within 2°.
+# The cosine between the normals of two neighbours that are folded onto each other to within 2°.
 _FOLDED = -0.9994
 
 
 def crossings(starts: np.ndarray, directions: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    """For each line and its triangle, the t at which start + t direction passes through it, or else NaN.
+    """Return the t at which each line, start + t direction, passes through its triangle, or NaN if it misses.
 
     This is the test of Möller and Trumbore.
     """
@@ -24,14 +24,14 @@ def crossings(starts: np.ndarray, directions: np.ndarray, corners: np.ndarray) -
 
 
 def _pinched(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
-    """Triangles at an edge that has more than two, or two that are folded together."""
+    """Return the triangles at an edge that does not have exactly two, or whose two are folded together."""
     sides = np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=2).reshape(-1, 2)
     numbers = simplices.number_rows(np.sort(sides, axis=1))
     is_faulty = np.bincount(numbers)[numbers] != 2
     proper = np.flatnonzero(~is_faulty)
     one, other = proper[np.argsort(numbers[proper], kind="stable")].reshape(-1, 2).T
     normals = simplices.unit(simplices.area_vectors(points[triangles]))
-    # Two patches need not run the same way.
+    # Two patches need not have the same orientation.
     signs = np.where(sides[one, 0] == sides[other, 0], -1, 1)
     is_faulty[one] = signs * (normals[one // 3] * normals[other // 3]).sum(axis=1) < _FOLDED
     return np.unique(np.flatnonzero(is_faulty) // 3)
@@ -57,5 +57,5 @@ def _pierced(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
 
 
 def faulty_triangles(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
-    """Those that keep a closed surface from bounding a volume: they cross another, or lie on one."""
+    """Return the indices of the triangles that intersect or overlap another, so that no volume is bounded."""
     return np.union1d(_pinched(points, triangles), _pierced(points, triangles))

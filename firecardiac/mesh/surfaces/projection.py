@@ -1,4 +1,4 @@
-"""Fit the boundary of a new mesh to the surface that it was made from."""
+"""Closest-point queries on a surface, and the fitting of a mesh's boundary to the surface it approximates."""
 
 from dataclasses import replace
 
@@ -9,34 +9,36 @@ from firecardiac.mesh.meshdata import MeshData, quality
 from firecardiac.mesh.search import point_tree
 from firecardiac.mesh.surfaces.closed import ClosedSurface
 
-# Three points in a triangle, whose mean is exact for a quadratic.
+# A three-point quadrature rule on a triangle, which is exact for quadratics.
 _GAUSS = 1 / 6 + np.eye(3) / 2
-# Keeps a vertex from sliding along a surface that hardly bends.
+# Stops a vertex from sliding along a nearly flat surface.
 _REGULARISATION = 0.02
-# The part of its volume that every cell keeps.
-_LEAST_KEPT = 0.7
+# The fraction of its original volume that every cell must keep.
+_MIN_VOLUME_RATIO = 0.7
 
 
 class NearestPoints:
-    """Finds, for any points, the nearest on a surface."""
+    """A search structure for the nearest point on a triangulated surface."""
 
     def __init__(self, surface: ClosedSurface) -> None:
         self._corners = surface.points[surface.triangles]
-        # Each triangle stands as seven points inside it, since it may be larger than its neighbours.
+        # Each triangle is sampled at seven interior points, since it may be larger than its neighbours.
         weights = np.vstack([np.full(3, 1 / 3), 0.05 + 0.85 * np.eye(3), 0.475 - 0.425 * np.eye(3)])
         self._samples_each = len(weights)
         self._tree = point_tree((weights @ self._corners).reshape(-1, 3))
         self._to_weights = np.linalg.pinv(self._corners[:, 1:] - self._corners[:, :1])
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The nearest triangle to each point, and the vector to it."""
+        """Return the nearest triangle to each point, and the vector from the point to that
+        triangle, in mm.
+        """
         candidates = self._tree.query(points, k=min(24, self._tree.n))[1].T // self._samples_each
         gaps = np.array([self._gaps(triangles, points) for triangles in candidates])
         best = np.linalg.norm(gaps, axis=2).argmin(axis=0), np.arange(len(points))
         return candidates[best], gaps[best]
 
     def _gaps(self, triangles: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """From each point to a point of its triangle, which is the nearest if the point lies over it."""
+        """Return the vector from each point to its triangle. It is the shortest if the point lies over it."""
         corners = self._corners[triangles]
         along = np.einsum("pi,pij->pj", points - corners[:, 0], self._to_weights[triangles])
         weights = np.column_stack([1 - along.sum(axis=1), along]).clip(min=0)
@@ -45,10 +47,10 @@ class NearestPoints:
 
 
 def straddling(mesh: MeshData, nearest: NearestPoints, least_quality: float = 0.0) -> MeshData:
-    """The mesh with its boundary moved until each facet lies, on average, on the surface.
+    """Return the mesh with its boundary moved so that each facet lies on the surface on average.
 
-    Facets with their corners on a curved surface are chords, which take volume from every cavity. No cell
-    is made worse than `least_quality`.
+    Facets whose vertices lie on a curved surface are chords, so they underestimate every cavity's volume. No
+    cell's quality is reduced below `least_quality`.
     """
     start = _signed_volumes(mesh.points, mesh.cells)
     allowed = np.minimum(quality(mesh), least_quality)
@@ -57,7 +59,7 @@ def straddling(mesh: MeshData, nearest: NearestPoints, least_quality: float = 0.
         while True:
             kept = _signed_volumes(mesh.points + moves, mesh.cells) / start
             squeezed = mesh.cells[
-                (kept < _LEAST_KEPT) | (quality(mesh.with_points(mesh.points + moves)) < allowed)
+                (kept < _MIN_VOLUME_RATIO) | (quality(mesh.with_points(mesh.points + moves)) < allowed)
             ]
             if not moves[squeezed].any():
                 break
@@ -71,7 +73,10 @@ def _signed_volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 def _moves(mesh: MeshData, nearest: NearestPoints) -> np.ndarray:
-    """For each vertex, the m that minimises Σ A (m · n − d)² over its facets, whose mean gaps are d."""
+    """Return each vertex's displacement m, which minimises Σ A (m · n − d)² over its facets.
+
+    A is a facet's area, n its normal, and d its mean distance from the surface along n.
+    """
     areas = np.linalg.norm(mesh.area_vectors, axis=1)
     normals = simplices.unit(mesh.area_vectors)
     samples = _GAUSS @ mesh.points[mesh.facets]
