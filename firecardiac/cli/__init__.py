@@ -63,8 +63,8 @@ def _main(
 ) -> None:
     """Cardiac electromechanics on Firedrake and PETSc. Units are mm, ms and kPa.
 
-    Exit status: 0 done, 1 a verification or calibration missed, 2 bad input, 3 the solver failed, 74 results
-    could not be written, 75 stopped early and resumable.
+    Exit status: 0 success, 1 a verification or calibration is outside its tolerance, 2 bad input, 3 the
+    solver failed, 74 results could not be written, 75 stopped early and resumable.
     """
 
 
@@ -87,12 +87,12 @@ def main() -> None:
 
 
 def _end_with(error: FirecardiacError) -> NoReturn:
-    """Print an error once if every rank has it. If some do not, print it and end them all."""
+    """Print an error once if every rank has it. Otherwise print it and abort all ranks."""
     message = str(error) if isinstance(error, Stopped) else f"error: {error}"
     comm = started_world()
     if comm is None:
         if launcher_rank() > 0:
-            # If rank 0 has failed too, it speaks, and the launcher then ends this one.
+            # If rank 0 has failed too, it prints the message, and the launcher then ends this rank.
             time.sleep(PATIENCE)
         _end_all_ranks(message, error.exit_status)
     messages = failures_of_all(comm, message)
@@ -104,7 +104,7 @@ def _end_with(error: FirecardiacError) -> NoReturn:
 
 
 def _end_all_ranks(message: str, status: int) -> NoReturn:
-    """The other ranks know nothing of this failure, and would wait for ever."""
+    """Print a message and abort all ranks, since the others would otherwise wait for ever."""
     print(message, file=sys.stderr, flush=True)
     comm = started_world()
     if comm is not None and comm.size > 1:

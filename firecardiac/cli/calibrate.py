@@ -1,4 +1,4 @@
-"""firecardiac calibrate"""
+"""The `calibrate` command."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -33,16 +33,16 @@ def calibrate(
         Path | None, typer.Option("--output", "-o", metavar="CASE", help="By default NAME-calibrated.toml.")
     ] = None,
     folder: Annotated[
-        Path | None, typer.Option(help="For its work, from which it goes on if stopped.")
+        Path | None, typer.Option(help="The working folder, from which a stopped calibration resumes.")
     ] = None,
-    beats: Annotated[int, typer.Option(help="The most 3D beats to take.")] = 9,
-    tolerance: Annotated[float, typer.Option(help="The part by which a measurement may be missed.")] = 0.05,
+    beats: Annotated[int, typer.Option(help="The maximum number of 3D beats.")] = 9,
+    tolerance: Annotated[float, typer.Option(help="The allowed relative error in each measurement.")] = 0.05,
     overwrite: Overwrite = False,
     settings: Settings = None,
     plugins: Plugins = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write a case that meets its [measured] volumes and pressures. Exits 1 on a miss."""
+    """Fit a case to its [measured] volumes and pressures. Exits 1 if the fit is outside the tolerance."""
     from firecardiac.workflows.calibration import api
 
     output = output or case.with_name(f"{case.stem}-calibrated.toml")
@@ -55,7 +55,7 @@ def calibrate(
         say_json(findings)
     else:
         say_table([["Fitted", ""], *([key, f"{value:g}"] for key, value in findings["fitted"].items())])
-        say_table([["", "Model", "Target", "Miss", "Target is"], *map(_cells, findings["figures"])])
+        say_table([["", "Model", "Target", "Error", "Target is"], *map(_cells, findings["figures"])])
         say(*(f"warning: {warning}" for warning in findings["warnings"]))
         verdict = "meets" if findings["met"] else "MISSES"
         say(
@@ -64,5 +64,5 @@ def calibrate(
             f"Wrote {output}. Run it with: firecardiac run {output}",
         )
         if not findings["met"]:
-            say("To go on, add --overwrite and more --beats. If nothing gains, check [measured].")
+            say("To go on, add --overwrite and more --beats. If the fit does not improve, check [measured].")
     raise typer.Exit(0 if findings["met"] else 1)

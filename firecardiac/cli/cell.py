@@ -1,4 +1,4 @@
-"""firecardiac cell"""
+"""The `cell` command."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -30,19 +30,27 @@ def _model(
 
 
 def cell(
-    cell_type: Annotated[str, typer.Option(help="Of the minimal model: epi, endo, mid, pb or tnnp.")] = "epi",
+    cell_type: Annotated[
+        str, typer.Option(help="The minimal model's cell type: epi, endo, mid, pb or tnnp.")
+    ] = "epi",
     cell_model: Annotated[
-        Path | None, typer.Option(metavar="CELLML|NAME", help="Use this file, or this cell law, instead.")
+        Path | None,
+        typer.Option(metavar="CELLML|NAME", help="Use this CellML file or named ionic model instead."),
     ] = None,
     settings: Annotated[
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter.")
     ] = None,
-    period: Annotated[float, typer.Option(min=10, max=1e4, help="ms between beats.")] = 1000,
-    dt: Annotated[float, typer.Option(min=1e-3, max=1, help="ms.")] = 0.02,
+    period: Annotated[float, typer.Option(min=10, max=1e4, help="The pacing cycle length, in ms.")] = 1000,
+    dt: Annotated[float, typer.Option(min=1e-3, max=1, help="The time step, in ms.")] = 0.02,
     amplitude: Annotated[
-        float, typer.Option(help="Of the 1 ms stimulus, in v per ms. The default rises to fire the model.")
+        float,
+        typer.Option(
+            help="The amplitude of the 1 ms stimulus, in v per ms. The default rises to excite the model."
+        ),
     ] = 0.5,
-    beats: Annotated[int, typer.Option(min=1, help="The most to wait for a steady state.")] = 100,
+    beats: Annotated[
+        int, typer.Option(min=1, help="The maximum number of beats to reach a steady state.")
+    ] = 100,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="DIR", help="Default: a new results/cell.")
     ] = None,
@@ -53,7 +61,7 @@ def cell(
         typer.Option("--scale", metavar="NAME=FACTOR", help="Multiply a parameter or a current."),
     ] = None,
 ) -> None:
-    """Pace one cell to a steady state, and draw its action potential and S1-S2 restitution."""
+    """Pace a single myocyte to a steady state, and plot its action potential and S1-S2 restitution."""
     import numpy as np
 
     from firecardiac.case.build.ionic_checks import Messages, check_step
@@ -75,8 +83,8 @@ def cell(
     folder = output or unused_path(Path("results", "cell"))
     RunFolder(folder).check_free(overwrite=False)
     model = _model(cell_type, cell_model, changes, scale)
-    remarks = Messages()
-    check_step(model, dt, remarks)
+    messages = Messages()
+    check_step(model, dt, messages)
     if amplitude == KICK.amplitude:
         amplitude = getattr(model, "kick", None) or amplitude
     stimulus = Pulses(duration=1.0, amplitude=amplitude)
@@ -97,7 +105,7 @@ def cell(
         "apd90": durations[-1],
         "apd90_by_beat": durations,
         "peak_mv": millivolts.max(),
-        "warnings": remarks.warnings,
+        "warnings": messages.warnings,
     }
     columns = {"time": beat.times, "v": beat.v, "calcium": beat.calcium}
     if isinstance(model, CellMLModel) and model.micromolar:
@@ -113,8 +121,8 @@ def cell(
         return say_json(about)
     state = "steady" if steady else "NOT steady: raise --beats, --period or --amplitude"
     say(
-        *remarks.notes,
-        *(f"warning: {warning}" for warning in remarks.warnings),
+        *messages.notes,
+        *(f"warning: {warning}" for warning in messages.warnings),
         f"APD90 is {durations[-1]:.1f} ms after {len(durations)} beats ({state})",
         f"The picture is {folder / 'cell.png'}",
     )

@@ -1,4 +1,4 @@
-"""firecardiac check"""
+"""The `check` command."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from firecardiac.case.schema.case import Case
 
 Ranks = Annotated[
-    int | None, typer.Option(min=1, help="Also estimate the memory, disk and time of a job on so many ranks.")
+    int | None,
+    typer.Option(min=1, help="Also estimate the memory, disk and time of a job on this many ranks."),
 ]
 # With fewer cells than this on a rank, more ranks gain little.
 _FEW_CELLS = 1000
@@ -56,7 +57,7 @@ def _estimate_and_see_if_it_fits(case: "Case", ranks: int) -> bool:
     with located(case.source):
         counts = mesh_counts(case)
         say(*_lines(case, estimate(case, ranks, counts)))
-        # A login node is shared.
+        # Allow only half the memory, since a login node is shared.
         return estimate(case, 1, counts).all_ranks < memory_bytes() / 2
 
 

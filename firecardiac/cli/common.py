@@ -28,7 +28,7 @@ PetscOptions = Annotated[
         metavar="KEY[=VALUE]",
         help=(
             "Override a PETSc option of the mechanics solver, or with ep_ in front, "
-            "of electrophysiology. May be repeated."
+            "of the electrophysiology solver. May be repeated."
         ),
     ),
 ]
@@ -44,7 +44,9 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 def load_plugins(sources: list[str] | None) -> list[str]:
-    """Register the laws of each plugin. Returns the plugins as a command in any folder would name them."""
+    """Register the laws of each plugin, and return the plugins' names in a form that works from any
+    folder.
+    """
     from firecardiac.models.plugins import is_file_name, load_plugin
 
     named = []
@@ -55,10 +57,10 @@ def load_plugins(sources: list[str] | None) -> list[str]:
 
 
 def petsc_options(texts: list[str] | None) -> dict[str, Any]:
-    """From each KEY=VALUE, or KEY alone for a flag."""
+    """Parse each KEY=VALUE, or KEY alone for a flag, into a dictionary of options."""
     pairs = (text.lstrip("-").partition("=") for text in texts or ())
     options = {key: value if equals else "" for key, equals, value in pairs}
-    # PETSc reads its own options from text, but ours are typed.
+    # PETSc parses its own options from text, but a preset's Boolean settings need converting.
     return options | {key: _TRUTH.get(options[key], options[key]) for key in SETTINGS if key in options}
 
 
@@ -69,7 +71,7 @@ def say(*lines: str) -> None:
 
 
 def progress(line: str) -> None:
-    """Print on rank 0, apart from the results."""
+    """Print a line of progress to standard error on rank 0, to keep it apart from the results."""
     if launcher_rank() == 0:
         print(line, file=sys.stderr, flush=True)
 

@@ -1,4 +1,4 @@
-"""firecardiac converge"""
+"""The `converge` command."""
 
 import math
 from pathlib import Path
@@ -24,8 +24,14 @@ from firecardiac.errors import InputError
 def _cells(row: dict[str, Any]) -> list[str]:
     unit = "" if row["unit"] == "1" else f" {row['unit']}"
     error = f"{row['error']:.2g} ({row['relative_error']:.1%})" if math.isfinite(row["error"]) else "unknown"
-    mend = [row["mend"] or "", f"{row['cost']:.1f} times" if row["cost"] else ""]
-    return [row["name"], f"{row['value']:.5g}{unit}", error, row["limited_by"] if row["error"] else "", *mend]
+    advice = [row["mend"] or "", f"{row['cost']:.1f} times" if row["cost"] else ""]
+    return [
+        row["name"],
+        f"{row['value']:.5g}{unit}",
+        error,
+        row["limited_by"] if row["error"] else "",
+        *advice,
+    ]
 
 
 def converge(
@@ -33,7 +39,7 @@ def converge(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="The folder. By default results/NAME-converge.")
     ] = None,
-    tolerance: Annotated[float, typer.Option(help="The part of a value that its error may be.")] = 0.01,
+    tolerance: Annotated[float, typer.Option(help="The acceptable relative error in each output.")] = 0.01,
     settings: Settings = None,
     plugins: Plugins = None,
     as_json: AsJson = False,

@@ -13,14 +13,17 @@ def ecg(
     source: Annotated[
         Path, typer.Argument(metavar="DIR|FILE", help="A run's folder, a CSV file or a WFDB record.")
     ],
-    against: Annotated[Path | None, typer.Option(metavar="DIR|FILE", help="Correlate it with this.")] = None,
-    picture: Annotated[Path | None, typer.Option(metavar="PNG", help="Draw it on ECG paper.")] = None,
+    against: Annotated[
+        Path | None, typer.Option(metavar="DIR|FILE", help="A second ECG to correlate with.")
+    ] = None,
+    picture: Annotated[Path | None, typer.Option(metavar="PNG", help="Draw the beat on ECG paper.")] = None,
     as_json: AsJson = False,
     rate: Annotated[
-        float | None, typer.Option(metavar="HZ", min=1, help="For a table that has no times.")
+        float | None,
+        typer.Option(metavar="HZ", min=1, help="The sampling rate, for a table that has no times."),
     ] = None,
 ) -> None:
-    """Read QRS, axis and QT from the median beat of twelve leads, and compare it with another."""
+    """Measure QRS duration, axis and QT interval on a 12-lead ECG's median beat, or compare two ECGs."""
     from firecardiac.core.files import FORMAT
     from firecardiac.electrophysiology.ecg.leads import LEADS, Recording
     from firecardiac.output.ecg.comparison import match, read_beat, typical_beat

@@ -1,4 +1,4 @@
-"""firecardiac example"""
+"""The `example` command."""
 
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +11,9 @@ from firecardiac.workflows.examples import example_names, example_summary, examp
 
 
 def example(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Leave it out for the list.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="Omit it to list the examples.")
+    ] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="Default: NAME.toml, here.")
     ] = None,

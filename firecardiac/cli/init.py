@@ -30,7 +30,10 @@ def init(
     overwrite: Overwrite = False,
     keep: KeptTags = None,
     pump: Annotated[
-        bool, typer.Option("--pump", help="Ventricles in a closed loop, ready to calibrate.")
+        bool,
+        typer.Option(
+            "--pump", help="Couple the ventricles to a closed-loop circulation, ready to calibrate."
+        ),
     ] = False,
 ) -> None:
     """Write a commented case that runs on a mesh."""
@@ -60,7 +63,7 @@ def init(
     def from_case(name: str) -> str:
         return os.path.relpath(Path(name).resolve(), output.resolve().parent)
 
-    # A case's paths are taken from its own folder, and those given here from the present one.
+    # Paths in a case are relative to its own folder, but those given here are relative to the current one.
     for key in ("file", "boundary_file"):
         if key in keys:
             keys[key] = from_case(keys[key])

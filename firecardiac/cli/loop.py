@@ -1,4 +1,4 @@
-"""firecardiac loop"""
+"""The `loop` command."""
 
 from pathlib import Path
 from typing import Annotated
@@ -11,16 +11,16 @@ from firecardiac.errors import InputError, located
 
 def loop(
     case: Annotated[
-        Path | None, typer.Argument(metavar="[CASE]", help="Take the loop's constants from it.")
+        Path | None, typer.Argument(metavar="[CASE]", help="A case that gives the circulation's constants.")
     ] = None,
-    beats: Annotated[int, typer.Option(min=1, max=10_000, help="How many to take.")] = 60,
+    beats: Annotated[int, typer.Option(min=1, max=10_000, help="The number of beats.")] = 60,
     settings: Settings = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="CSV", help="For the last beat.")
+        Path | None, typer.Option("--output", "-o", metavar="CSV", help="Write the last beat to this file.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run the closed circulation alone, with elastances for ventricles. --set takes keys such as R_sa."""
+    """Run the closed-loop circulation alone, with elastance ventricles. --set takes keys such as R_sa."""
     from firecardiac.case.loading import load_case, parse_override, validated
     from firecardiac.case.schema.circulation import CirculationSection
     from firecardiac.cli.mesh import check_target

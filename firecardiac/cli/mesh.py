@@ -30,11 +30,12 @@ Boundaries = Annotated[
 ]
 BoundaryFile = Annotated[Path | None, typer.Option(help="A second mesh file that holds the tagged facets.")]
 KeptTags = Annotated[
-    str | None, typer.Option("--keep", metavar="TAG,TAG", help="Only the cells with these tags or names.")
+    str | None,
+    typer.Option("--keep", metavar="TAG,TAG", help="Keep only the cells with these tags or names."),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing file.")]
 HelixAngles = Annotated[tuple[float, float], typer.Option(help="Helix angles on endo and epi, in degrees.")]
-SheetAngles = Annotated[tuple[float, float], typer.Option(help="Sheet angles on endo and epi.")]
+SheetAngles = Annotated[tuple[float, float], typer.Option(help="Sheet angles on endo and epi, in degrees.")]
 Keep = Annotated[bool, typer.Option("--keep", help="Keep the file's own fibres, and add their helix angle.")]
 
 
@@ -45,7 +46,7 @@ def mesh_keys(
     boundary_file: Path | None,
     keep: str | None = None,
 ) -> dict[str, "Toml"]:
-    """The [mesh] section that a command's arguments stand for, without the keys that were not given."""
+    """Return the [mesh] section that a command's arguments stand for, omitting keys that were not given."""
     from firecardiac.case.loading import parse_override, parse_value
 
     keys: dict[str, Toml] = {"file": str(file)}
@@ -61,7 +62,7 @@ def mesh_keys(
 
 
 def load(keys: dict[str, "Toml"], any_size: bool = False) -> "MeshData":
-    """The mesh of a [mesh] section, in mm. With `any_size`, a size that no heart has is only a note."""
+    """Build the mesh of a [mesh] section, in mm. With `any_size`, an impossible size is only a note."""
     from firecardiac.case.build.mesh import build_mesh
     from firecardiac.case.loading import validated
     from firecardiac.case.schema.mesh import MeshSection
@@ -78,7 +79,7 @@ def check_target(path: Path, overwrite: bool) -> None:
 
 
 def _description_lines(about: dict[str, "Json"], dimension: int) -> list[str]:
-    """What `info` prints, from what it would give as JSON."""
+    """Return the lines that `info` prints, given the description that it would print as JSON."""
     volume_unit = "mm³" if dimension == 3 else "mm²"
     area_unit = "mm²" if dimension == 3 else "mm"
     lowest, highest = about["bounds"]
@@ -96,7 +97,10 @@ def _description_lines(about: dict[str, "Json"], dimension: int) -> list[str]:
         lines.append(f"Data: {name}")
     lines.append("Cell size: {min:.3g} to {max:.3g} mm, median {median:.3g}".format(**about["cell_size"]))
     lines.append("Quality (1 is regular): worst {min:.2g}, median {median:.2g}".format(**about["quality"]))
-    advice = "The default wave needs refine = {to_carry} to carry, and {accurate} for speeds within about 10%"
+    advice = (
+        "The default electrophysiology needs refine = {to_carry} for waves to propagate, and {accurate} for "
+        "conduction velocities within about 10%"
+    )
     lines.append(advice.format(**about["refine"]))
     return lines
 
@@ -116,7 +120,7 @@ def info(
     as_json: AsJson = False,
     keep: KeptTags = None,
 ) -> None:
-    """Print a mesh's counts, volumes, boundaries and quality, and the refinement that the wave needs."""
+    """Print a mesh's counts, volumes, boundaries and quality, and the refinement electrophysiology needs."""
     from firecardiac.anatomy.boundaries import was_found
     from firecardiac.anatomy.mesh_report import describe_mesh
     from firecardiac.case.schema.electrophysiology import ElectrophysiologySection
@@ -152,13 +156,13 @@ def convert(
     unit: Unit = None,
     boundaries: Boundaries = None,
     boundary_file: BoundaryFile = None,
-    refine: Annotated[int, typer.Option(min=0, max=6, help="Uniform refinements.")] = 0,
+    refine: Annotated[int, typer.Option(min=0, max=6, help="The number of uniform refinements.")] = 0,
     overwrite: Overwrite = False,
     keep: KeptTags = None,
 ) -> None:
-    """Write a mesh as clean triangles or tetrahedra in mm, with its tags and data.
+    """Write a mesh as repaired triangles or tetrahedra in mm, with its tags and data.
 
-    All the ranks of a run read an .h5 file at once. FILE may also be a case, for its mesh and stored fibres.
+    A run reads an .h5 file in parallel. FILE may also be a case, whose mesh and stored fibres are converted.
     """
     from firecardiac.case.loading import load_case, validated
     from firecardiac.case.schema.mesh import FibresSection, MeshSection

@@ -1,4 +1,4 @@
-"""firecardiac mesh build"""
+"""The `mesh build` command."""
 
 from pathlib import Path
 from typing import Annotated
@@ -19,14 +19,15 @@ def _named(argument: str) -> tuple[str | None, Path]:
 
 def build(
     surfaces: Annotated[
-        list[str], typer.Argument(metavar="[NAME=]SURFACE...", help="Files that together close the wall.")
+        list[str],
+        typer.Argument(metavar="[NAME=]SURFACE...", help="Surface files that together enclose the wall."),
     ],
     output: Annotated[
         Path,
         typer.Option("--output", "-o", metavar="MESH", help="A .msh, .vtu or .xdmf file, written in mm."),
     ],
-    spacing: Annotated[float, typer.Option(metavar="H", help="The length of an edge, in mm.")],
-    unit: Annotated[str, typer.Option(help="Of the surfaces: m, cm, mm or um.")] = "mm",
+    spacing: Annotated[float, typer.Option(metavar="H", help="The target edge length, in mm.")],
+    unit: Annotated[str, typer.Option(help="The unit of the surface files: m, cm, mm or um.")] = "mm",
     overwrite: Overwrite = False,
 ) -> None:
     """Fill segmented surfaces with tetrahedra, and tag each surface as a boundary."""

@@ -1,4 +1,4 @@
-"""firecardiac run"""
+"""The `run` command."""
 
 from pathlib import Path
 from typing import Annotated
@@ -25,9 +25,12 @@ def run(
     solver: Solver = None,
     petsc: PetscOptions = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the results in DIR.")] = False,
-    resume: Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint in DIR.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue from the checkpoint in DIR.")] = False,
     max_wall_time: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Stop, resumably, after 90s, 30m, 12:00:00...")
+        str | None,
+        typer.Option(
+            metavar="TIME", help="Stop with a checkpoint after this time, such as 90s, 30m or 12:00:00."
+        ),
     ] = None,
     plugins: Plugins = None,
 ) -> None:

@@ -1,4 +1,4 @@
-"""firecardiac solvers"""
+"""The `solvers` commands."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -92,7 +92,7 @@ def show(
 
 
 def _flag(key: str, value: object) -> str:
-    """An option as PETSc's command line has it."""
+    """Format an option as it would appear on PETSc's command line."""
     if value is None:
         return f"-{key}"
     text = str(value).lower() if isinstance(value, bool) else value
@@ -103,7 +103,7 @@ def _flag(key: str, value: object) -> str:
 def compare(
     case: CaseFile,
     solvers: Annotated[list[str], typer.Option("--solver", metavar="PRESET|FILE", help="May be repeated.")],
-    steps: Annotated[int, typer.Option(min=1, help="Steps from each state.")] = 3,
+    steps: Annotated[int, typer.Option(min=1, help="The number of time steps from each state.")] = 3,
     at: Annotated[
         list[float] | None, typer.Option(min=0, help="Start from this time, in ms. May be repeated.")
     ] = None,
@@ -119,7 +119,7 @@ def compare(
     as_json: AsJson = False,
     plugins: Plugins = None,
 ) -> None:
-    """Run presets from the same states: the start, and mid-contraction. Figures are for one step."""
+    """Compare presets from the same states, by default the start and mid-contraction. Costs are per step."""
     from firecardiac.core.files import FORMAT, write_json
     from firecardiac.core.parallel import on_root, world
     from firecardiac.output.figures import studies
@@ -129,12 +129,12 @@ def compare(
     load_plugins(plugins)
     loaded = prepared(case, settings or ())
     presets = []
-    wave = loaded.electrophysiology.physics if loaded.electrophysiology else None
+    ep_physics = loaded.electrophysiology.physics if loaded.electrophysiology else None
     for name in solvers:
-        preset = load_preset(name, None if loaded.mechanics else wave)
-        physics = preset.setting("physics") or ("mechanics" if loaded.mechanics else wave)
-        is_solved = loaded.mechanics if physics == "mechanics" else physics == wave
-        if physics == wave and loaded.electrophysiology and loaded.electrophysiology.model == "eikonal":
+        preset = load_preset(name, None if loaded.mechanics else ep_physics)
+        physics = preset.setting("physics") or ("mechanics" if loaded.mechanics else ep_physics)
+        is_solved = loaded.mechanics if physics == "mechanics" else physics == ep_physics
+        if physics == ep_physics and loaded.electrophysiology and loaded.electrophysiology.model == "eikonal":
             raise InputError(f"--solver {name}: the eikonal model of {case} solves no linear system.")
         if not is_solved:
             raise InputError(f"--solver {name}: is for {physics}, which {case} does not solve on its own.")
@@ -153,7 +153,7 @@ def compare(
 
     for row in run_presets(loaded, presets, steps, refinements, at or (), progress):
         rows.append(row)
-        # After every row, since a crash on several ranks ends the job.
+        # Write after every row, since a crash on several ranks ends the job.
         on_root(world(), write)
         progress(f"{row['solver']} on {row['cells']:,} cells, from {row['state']}: {row['status']}")
     on_root(world(), lambda: studies.comparison_plot(rows).savefig(folder / "comparison.png"))
@@ -166,7 +166,7 @@ def compare(
 @app.command()
 def export(
     case: CaseFile,
-    at: Annotated[float, typer.Option(min=0, help="The step that ends at this time, in ms.")] = 0.0,
+    at: Annotated[float, typer.Option(min=0, help="Export the step that ends at this time, in ms.")] = 0.0,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="DIR", help="Default: a new results/NAME-system.")
     ] = None,
@@ -176,7 +176,7 @@ def export(
     as_json: AsJson = False,
     plugins: Plugins = None,
 ) -> None:
-    """Write a step's tangent, its blocks, right-hand side and near null space, for PETSc and SciPy."""
+    """Write a step's Jacobian, its blocks, right-hand side and near null space, for PETSc and SciPy."""
     from firecardiac.core.parallel import on_root, world
     from firecardiac.output.folder import RunFolder, unused_path
     from firecardiac.workflows.api import build, prepared

@@ -1,4 +1,4 @@
-"""firecardiac submit"""
+"""The `submit` command."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -34,7 +34,7 @@ DryRun = Annotated[bool, typer.Option("--dry-run", help="Print what would run, a
 
 
 def _check_same_model(case: "Case", jobs: Path) -> None:
-    """Two models cannot share a folder, and a job that waits has left nothing in it but its case."""
+    """Refuse a folder to which another model was submitted. A queued job has left only its case there."""
     from firecardiac.case.identity import case_changes, model_keys
     from firecardiac.case.loading import load_case
 
@@ -57,7 +57,7 @@ def submit(
     nodes: Nodes = None,
     time: Time = None,
     scheduler: Scheduler = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in DIR.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue the run in DIR.")] = False,
     dry_run: DryRun = False,
     plugins: Plugins = None,
 ) -> None:
@@ -73,7 +73,7 @@ def submit(
     named_plugins = load_plugins(plugins)
     loaded = prepared(case, settings or (), solver, petsc_options(petsc))
     with located(case):
-        input_files(loaded)  # so that a missing one shows now, and not after the queue
+        input_files(loaded)  # report a missing file now, rather than after the wait in the queue
     profile = load_site(site, {"ranks": ranks, "nodes": nodes, "time": time, "scheduler": scheduler})
     folder = output or Path("results", case.stem)
     frozen = unused_path(folder / "job" / "case.toml")
@@ -83,7 +83,7 @@ def submit(
     if not resume and any(entry.name != "job" for entry in folder.glob("[!.]*")):
         RunFolder(folder).check_free(overwrite=False)
     _check_same_model(loaded, frozen.parent)
-    # The job runs a copy of its own, so the case can be edited or submitted again while it waits.
+    # The job runs its own copy of the case, so the original can be edited or resubmitted while it waits.
     frozen.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(frozen, to_toml(loaded.to_dict()))
     say(submit_job(job, profile), f"Results go to {folder}, and the job's log to {job.folder}")

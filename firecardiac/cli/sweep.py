@@ -1,4 +1,4 @@
-"""firecardiac sweep"""
+"""The `sweep` command."""
 
 from pathlib import Path
 from typing import Annotated
@@ -16,14 +16,19 @@ def sweep(
         list[str] | None, typer.Option(metavar="KEY=A,B,...", help="An axis of the grid. May be repeated.")
     ] = None,
     solvers: Annotated[
-        list[str] | None, typer.Option("--solver", metavar="PRESET|FILE", help="Presets make an axis too.")
+        list[str] | None,
+        typer.Option(
+            "--solver", metavar="PRESET|FILE", help="A preset for the grid's solver axis. May be repeated."
+        ),
     ] = None,
     output: Output = None,
     settings: Settings = None,
-    jobs: Annotated[int, typer.Option(min=1, help="Members at a time, on this machine.")] = 1,
+    jobs: Annotated[
+        int, typer.Option(min=1, help="The number of members to run at once on this machine.")
+    ] = 1,
     submit: Annotated[bool, typer.Option("--submit", help="Submit the members as a job array.")] = False,
     collect: Annotated[
-        bool, typer.Option("--collect", help="Run nothing, and tabulate what there is.")
+        bool, typer.Option("--collect", help="Run nothing, and tabulate the existing results.")
     ] = False,
     site: SiteFile = None,
     ranks: Ranks = None,

@@ -10,7 +10,7 @@ from firecardiac.cli.common import AsJson, say, say_json, say_table
 from firecardiac.errors import InputError, suggestion
 from firecardiac.verification.checks import Check
 
-# From each problem to its module in firecardiac.verification.
+# The module in firecardiac.verification that implements each problem.
 PROBLEMS = {
     "cell": "cable",
     "cable": "cable",
@@ -29,7 +29,7 @@ PROBLEMS = {
     "leads": "lead_fields",
 }
 
-# The problems that need a file which is not ours to ship.
+# The problems that need a third-party file, which is not distributed with firecardiac.
 NEEDS = {
     "arostica": "--reference CSV: the nine groups' mean and standard deviation, "
     "from results/data in the GitHub repository "
@@ -70,7 +70,7 @@ def verify(
     as_json: AsJson = False,
     mesh: Annotated[Path | None, typer.Option(metavar="XDMF", help="For arostica2.")] = None,
 ) -> None:
-    """Solve a problem with a known answer. Exits 1 on a miss."""
+    """Solve a problem with a known answer. Exits 1 if a result is outside its tolerance."""
     if name not in (*PROBLEMS, "all"):
         raise InputError(f"there is no verification '{name}'. {suggestion(name, [*PROBLEMS, 'all'])}")
     files = {"arostica": [reference], "niederer": [cell_model], "coarse": [cell_model]}

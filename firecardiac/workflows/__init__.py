@@ -1,1 +1,1 @@
-"""What the commands do: a run, and the studies that are made of many runs."""
+"""The workflows behind the commands: a single run, and the studies that consist of many runs."""

@@ -1,4 +1,4 @@
-"""What `firecardiac run` and `check` do, for Python. Under MPI, call these on every rank."""
+"""The Python interface to `firecardiac run` and `firecardiac check`. Under MPI, call it on every rank."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -25,15 +25,16 @@ Options = Mapping[str, Any] | None
 def prepared(
     source: CaseLike, overrides: Overrides = (), solver: str | Path | None = None, petsc: Options = None
 ) -> Case:
-    """The case with its presets checked. `solver` goes to the physics that it was written for.
+    """Load a case, apply the solver choices, and check its presets.
 
-    `petsc` options go to the mechanics, unless there is none or their names begin with ep_.
+    `solver` is applied to the physics for which the preset was written. The `petsc` options are applied to
+    the mechanics, unless the case has no mechanics or an option's name begins with ep_.
     """
     case = load_case(source, overrides)
     if solver is not None:
-        for_waves = not case.mechanics or load_preset(solver).setting("physics") in WAVE_PHYSICS
+        for_electrophysiology = not case.mechanics or load_preset(solver).setting("physics") in WAVE_PHYSICS
         name = str(Path(solver).resolve()) if Path(solver).is_file() else str(solver)
-        physics = "electrophysiology" if for_waves and case.electrophysiology else "mechanics"
+        physics = "electrophysiology" if for_electrophysiology and case.electrophysiology else "mechanics"
         case = load_case(case, {f"{physics}.solver": name})
     for key, value in (petsc or {}).items():
         physics = "electrophysiology" if key.startswith("ep_") or not case.mechanics else "mechanics"
@@ -59,9 +60,22 @@ def build(
     comm: Comm | None = None,
     divided: bool = False,
 ) -> "Simulation":
-    """A Simulation at t = 0, to step yourself. `mesh` and `fibres` replace those of the case.
+    """Build a Simulation of a case at t = 0, for the caller to advance.
 
-    Every rank has the whole mesh as `domain.data`. If `divided`, each has only its piece, as in a `run`.
+    Args:
+        case: The case, in any form that `load_case` accepts.
+        overrides: Changes to dotted case keys, as for `load_case`.
+        solver: A solver preset, by name or path. It is applied to the physics for which it was written.
+        petsc: PETSc options for the mechanics, or for the electrophysiology if their names begin with ep_ or
+            the case has no mechanics.
+        mesh: A mesh that replaces the case's own.
+        fibres: A fibre field that replaces the case's own.
+        comm: The MPI communicator. The default is the world communicator.
+        divided: Whether `domain.data` holds only each rank's local mesh, as in `run`. By default, and
+            whenever `mesh` or `fibres` is given, every rank holds the whole mesh.
+
+    Raises:
+        InputError: If the case is invalid.
     """
     case = prepared(case, overrides, solver, petsc)
     check_firedrake()
@@ -74,7 +88,14 @@ def build(
 def check(
     case: CaseLike, overrides: Overrides = (), *, solver: str | Path | None = None, petsc: Options = None
 ) -> dict[str, Any]:
-    """Set a case up without running it. Returns its sizes, solvers and warnings, or raises InputError."""
+    """Set up a case without running it. The arguments are as for `build`.
+
+    Returns:
+        A description of the case's sizes, solvers and warnings.
+
+    Raises:
+        InputError: If the case is invalid.
+    """
     simulation = build(case, overrides, solver=solver, petsc=petsc, divided=True)
     from firecardiac.output.recording.summary import describe
 
@@ -97,10 +118,27 @@ def run(
     comm: Comm | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> "Results":
-    """Run a case into a folder, by default results/NAME, and return its results.
+    """Run a case, write its output to a folder, and return its results.
 
-    A signal or `max_wall_time` (seconds, or text such as "12h") raises Stopped once a checkpoint is written.
-    If `progress` is given, rank 0 calls it with each line of progress, even when `quiet`.
+    Args:
+        case: The case, in any form that `load_case` accepts.
+        output: The results folder. The default is results/NAME, after the case file's name.
+        overrides: Changes to dotted case keys, as for `load_case`.
+        solver: A solver preset, as for `build`.
+        petsc: PETSc options, as for `build`.
+        overwrite: Whether to replace existing results in the folder.
+        resume: Whether to continue from the folder's checkpoint.
+        max_wall_time: The time after which to stop, in seconds or as text such as "12h".
+        quiet: Whether to suppress printed progress.
+        mesh: A mesh that replaces the case's own.
+        fibres: A fibre field that replaces the case's own.
+        comm: The MPI communicator. The default is the world communicator.
+        progress: A function that rank 0 calls with each line of progress, even when `quiet`.
+
+    Raises:
+        InputError: If the case or the folder is unusable.
+        SolverError: If a solver fails. The results up to that time are kept.
+        Stopped: If a signal or `max_wall_time` stops the run. A checkpoint is written first.
     """
     with located("--max-wall-time"):
         wall_time = None if max_wall_time is None else seconds_in(max_wall_time)

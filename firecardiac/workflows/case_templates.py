@@ -1,6 +1,6 @@
-"""A commented case in which a mesh's ventricles pump in a closed loop.
+"""Templates of commented case files for a given mesh, which `firecardiac init` writes.
 
-A commented case that runs on a given mesh.
+One is a single stimulated beat on any mesh. In the other, the ventricles pump into a closed-loop circulation.
 """
 
 import numpy as np
@@ -21,7 +21,7 @@ from firecardiac.mesh.io.boundary_files import has_fibres
 from firecardiac.mesh.meshdata import Label, MeshData
 from firecardiac.mesh.simplices import cell_sizes
 
-# The cells across a wall from which l = 0 resolves the stress.
+# The number of cells across a wall from which P1 displacement (the paper's l = 0) resolves the stress.
 _FINE_WALL = 6
 
 _CUT_SUPPORT = """
@@ -53,16 +53,17 @@ type = "spring"               # or fixed, slip, traction, pressure
 stiffness = 0.01              # kPa/mm
 """
 
-# In ms: when the apex is activated, and how much later the base.
+# The activation time of the apex, in ms.
 _APEX_TIME = 110
+# The delay from the apex to the base, in ms.
 _SPREAD = 30
-# In mm.
+# A mesh whose cavity edges are shorter than this, in mm, needs the valve caps' load spread over a band.
 _FINE_EDGE = 4.0
 _RULE = """\
 angles = [75, -65]            # helix angles on endo and epi
 laplace = "quadratic"
 along = "wall"                # so that fibres circle the valves"""
-_LID_WIDTH = "\nlid_width = 10                # and on the wall this near to them"
+_VALVE_CAP_WIDTH = "\nlid_width = 10                # spreads that load over this many mm of wall"
 _ANNULI = """
 [[region]]                    # the valves' fibrous annuli, where the wall is too thin to be muscle
 near_valves = 8
@@ -81,14 +82,14 @@ def _support(mesh: MeshData) -> str:
 
 
 def mesh_section(mesh: MeshData, mesh_keys: dict[str, object]) -> str:
-    """The start of a case: its units, and [mesh] with these keys."""
+    """Return the start of a case file: a comment on units, and a [mesh] section with these keys."""
     keys = "\n".join(f"{key} = {toml_value(value)}" for key, value in mesh_keys.items())
     # On one line whatever the names hold, since they go in a comment.
     boundaries = " ".join(", ".join([*mesh.boundaries, "all"]).split())
     origin = " They were found from its shape: check the picture." if was_found(mesh) else ""
     return f"""\
 # Units are mm, ms and kPa, whatever the unit of the mesh. docs/case.md has every key.
-# `firecardiac converge` tells how accurate the results are.
+# `firecardiac converge` estimates how accurate the results are.
 
 [mesh]
 {keys}
@@ -96,7 +97,7 @@ def mesh_section(mesh: MeshData, mesh_keys: dict[str, object]) -> str:
 
 
 def starter_case(mesh: MeshData, mesh_keys: dict[str, object]) -> str:
-    """The TOML of one beat, stimulated at a ventricle's apex or at one end of any other mesh.
+    """Return the TOML of one beat, stimulated at a ventricle's apex or at one end of any other mesh.
 
     `mesh_keys` become its [mesh] section.
     """
@@ -111,7 +112,7 @@ def starter_case(mesh: MeshData, mesh_keys: dict[str, object]) -> str:
     last = mesh.centroids[along_axis.argmax()]
 
     divisions = divisions_needed(mesh, ElectrophysiologySection().D0)
-    # The stimulus has to cover a few of the wave's cells, however coarse they are.
+    # The stimulus has to cover a few cells of the electrophysiology mesh, however coarse they are.
     largest_fine_cell = cell_sizes(mesh.volumes, mesh.dimension).max() / divisions
     radius = max(3.0, 0.06 * mesh.extent, 2 * largest_fine_cell)
 
@@ -121,7 +122,7 @@ def starter_case(mesh: MeshData, mesh_keys: dict[str, object]) -> str:
         fibres = "# The mesh file's own fibres are used. For rule-based ones, set angles = [60, -60]."
     elif is_heart:
         fibres = 'angles = [60, -60]            # helix angles on endo and epi; or file = "fibres.vtu"'
-        fibres += '\nlaplace = "quadratic"         # an accurate depth in the wall, however few its cells'
+        fibres += '\nlaplace = "quadratic"         # an accurate transmural depth, even with few cells'
     else:
         fibres = f"direction = {_point(axis)}"
     return f"""\
@@ -135,9 +136,9 @@ end = 600
 
 [electrophysiology]           # leave out for mechanics alone
 dt = 0.05
-divisions = {divisions:<17} # cuts each edge, so that the wave carries
-correct_speed = true          # gives waves their true speed on so coarse a mesh
-adaptive = true               # long steps where there is no front
+divisions = {divisions:<17} # subdivides each edge, so that waves can propagate
+correct_speed = true          # corrects the conduction velocity on a coarse mesh
+adaptive = true               # long steps where there is no wavefront
 
 [[stimulus]]
 sphere = {{ centre = {_point(first)}, radius = {radius:.3g} }}
@@ -147,7 +148,7 @@ duration = 3
 [mechanics]                   # leave out for electrophysiology alone
 dt = 1.0
 adaptive = true               # longer steps while the motion is smooth
-degree = {degree}                    # 1 is needed for stresses, unless {_FINE_WALL} cells lie across the wall
+degree = {degree}                    # stresses need 1 (P2), unless {_FINE_WALL} cells lie across the wall
 activation = "strain"         # or "stress"
 {_support(mesh) if is_heart else _PLAIN_SUPPORT}
 # A scar:
@@ -170,7 +171,7 @@ every = 10                    # ms between frames
 
 
 def _activation_time(ventricles: Ventricles) -> str:
-    """A formula that is linear along the long axis."""
+    """Return a formula for an activation time in ms that is linear along the long axis."""
     length = (ventricles.mitral.centre - ventricles.apex) @ ventricles.axis
     slopes = _SPREAD / length * ventricles.axis
     terms = [f"{'-' if slope < 0 else '+'} {abs(slope):.4f} * {name}" for slope, name in zip(slopes, "xyz")]
@@ -178,13 +179,16 @@ def _activation_time(ventricles: Ventricles) -> str:
 
 
 def _is_fine(mesh: MeshData, cavities: list[Label]) -> bool:
-    """Whether the cells are too small to bear the lids' pull on their edges."""
+    """Return whether the cells are too small to bear the valve caps' load on the rims alone."""
     facets = np.concatenate([mesh.facets[mesh.on(cavity)] for cavity in cavities])
     return bool(np.median(np.linalg.norm(np.diff(mesh.points[facets], axis=1), axis=2)) < _FINE_EDGE)
 
 
 def pumping_case(mesh: MeshData, mesh_keys: dict[str, object]) -> str:
-    """The TOML of three beats of an end-diastolic mesh, with the healthy heart's left ventricular tissue."""
+    """Return the TOML of three closed-loop beats of an end-diastolic mesh.
+
+    The tissue has the constants of the healthy heart's left ventricle. `mesh_keys` become the [mesh] section.
+    """
     ventricles = Ventricles(mesh)
     surfaces = dict(zip(("lv", "rv"), default_cavities(mesh)))
     if "rv" in surfaces:
@@ -200,7 +204,7 @@ def pumping_case(mesh: MeshData, mesh_keys: dict[str, object]) -> str:
         for name, surface in surfaces.items()
     )
     held, stiffness = ("base", 0.02) if mesh.has("base") else ("epi", 0.005)
-    lid_width = _LID_WIDTH if _is_fine(mesh, list(surfaces.values())) else ""
+    lid_width = _VALVE_CAP_WIDTH if _is_fine(mesh, list(surfaces.values())) else ""
     # A ventricle that was cut off below its valves has one opening, and no annulus.
     has_valves = len(openings_of(mesh, surfaces["lv"])) > 1
     return f"""\
@@ -232,7 +236,7 @@ type = "pericardium"          # holds the apex, and lets the base move towards i
 
 [[mechanics.boundary]]
 on = "epi"
-type = "spring"               # for the neighbours that keep a thin wall from ballooning
+type = "spring"               # the surrounding organs, which keep a thin wall from ballooning
 stiffness = 0.07
 normal_only = true
 smooth_normal = true
@@ -246,7 +250,7 @@ linear = true
 [[circulation]]
 model = "closed_loop"
 {cavities}
-lids = true                   # shut valves pull on their rings{lid_width}
+lids = true                   # valve caps: closed valves pull on their rings{lid_width}
 settling_beats = 2
 atrial_onset = 50
 R_aortic = 0.003

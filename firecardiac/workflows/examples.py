@@ -7,19 +7,19 @@ from firecardiac.errors import InputError, suggestion
 
 
 def example_folder() -> Path:
-    """Inside the package once installed, and beside it in a checkout."""
+    """Return the folder of example cases: inside an installed package, or demos/ in a checkout."""
     package = Path(__file__).resolve().parents[1]
     installed = package / "example_cases"
     return installed if installed.is_dir() else package.parent / "demos"
 
 
 def example_names() -> list[str]:
-    """The name of each case, in alphabetical order."""
+    """Return the names of the example cases, in alphabetical order."""
     return sorted(path.stem for path in example_folder().glob("*.toml"))
 
 
 def example_text(name: str) -> str:
-    """The case as TOML. It refers to no other file."""
+    """Return an example case as TOML. It refers to no other file."""
     name = name.removesuffix(".toml")
     if name not in example_names():
         raise InputError(f"there is no example '{name}'. {suggestion(name, example_names())}")
@@ -27,7 +27,7 @@ def example_text(name: str) -> str:
 
 
 def example_summary(name: str) -> str:
-    """The first sentence of the comment that the case begins with."""
+    """Return the first sentence of the comment with which an example case begins."""
     comment = []
     for line in example_text(name).splitlines():
         if not line.startswith("#"):

@@ -1,4 +1,4 @@
-"""Write a case's mesh to another file."""
+"""Conversion of a case's mesh to another file, for `firecardiac mesh convert`."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -24,9 +24,15 @@ _BYTES_TO_REFINE_A_CELL = 600
 
 
 def convert_mesh(origin: MeshSection, fibres: FibresSection, target: Path, refine: int = 0) -> MeshData:
-    """Write the mesh, with its edges halved `refine` times, and return it. mesh.refine is left to the run.
+    """Write a case's mesh to a file, and return the mesh.
 
-    Fibres from other files become the mesh's own. Our .h5 file is made ready to divide.
+    Fibres from other files are stored with the mesh. An .h5 file is prepared for parallel partitioning.
+
+    Args:
+        origin: The [mesh] section. Its `refine` key is not applied here, but by the run.
+        fibres: The [fibres] section.
+        target: The file to write.
+        refine: The number of uniform refinements to apply before writing.
     """
     if origin.shape:
         check_memory(
@@ -37,7 +43,7 @@ def convert_mesh(origin: MeshSection, fibres: FibresSection, target: Path, refin
     check_memory(_BYTES_TO_REFINE_A_CELL * refined_cells, f"--refine {refine}", "Lower it.")
     findings: dict[str, Json] = {}
     if is_mesh_file(target) or source_of(fibres):
-        mesh = _with_its_fibres_settled(mesh, origin, fibres)
+        mesh = _with_stored_fibres(mesh, origin, fibres)
         findings = mesh.findings | {"fibre_source": {}, "applied": keys_applied(origin, fibres)}
     if refine:
         mesh = refined(mesh, 2**refine)
@@ -48,8 +54,8 @@ def convert_mesh(origin: MeshSection, fibres: FibresSection, target: Path, refin
     return mesh
 
 
-def _with_its_fibres_settled(mesh: MeshData, origin: MeshSection, fibres: FibresSection) -> MeshData:
-    """The mesh's own fibres are kept even if the case computes others, unless they are of no use."""
+def _with_stored_fibres(mesh: MeshData, origin: MeshSection, fibres: FibresSection) -> MeshData:
+    """Return the mesh with its stored fibres. Usable ones are kept even if the case computes others."""
     if fibres.given("angles", "direction"):
         with suppress(InputError):
             return settled(mesh, origin, FibresSection())
@@ -57,7 +63,7 @@ def _with_its_fibres_settled(mesh: MeshData, origin: MeshSection, fibres: Fibres
 
 
 def tables_for(case: Case, target: Path) -> str:
-    """The [mesh] and [fibres] with which a case gives the same run from its converted mesh."""
+    """Return the TOML [mesh] and [fibres] tables with which a case runs from its converted mesh."""
     mesh: dict[str, Json] = {"file": str(target)}
     if case.mesh.refine:
         mesh["refine"] = case.mesh.refine
@@ -66,7 +72,7 @@ def tables_for(case: Case, target: Path) -> str:
 
 
 def _for_paraview(mesh: MeshData, file: str) -> str:
-    """XDMF that shows an .h5 mesh, with its cell tags and data."""
+    """Return the XDMF that lets ParaView show an .h5 mesh, with its cell tags and data."""
     items = xdmf.Item.listing(file_contents(mesh)[0])
     shown = {"cells/tag": items["mesh/cell_tags"]}
     shown |= {name: items[f"point_data/{index}"] for index, name in enumerate(mesh.point_data)}

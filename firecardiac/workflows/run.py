@@ -1,4 +1,4 @@
-"""One run from start to finish: its folder, its time loop, and how it ends."""
+"""The driver of a single run: its results folder, time loop, checkpoints and termination."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -25,13 +25,22 @@ from firecardiac.output.results import Results
 from firecardiac.simulation import Simulation
 from firecardiac.solvers.petsc_log import stage
 
-# To draw fields, rank 0 has to read them whole. A job larger than both of these leaves that to `report`.
-_MOST_RANKS_KEPT_WAITING = 2
-_MOST_CELLS_DRAWN = 1_000_000
+# To draw fields, rank 0 has to read them whole. A job that exceeds both limits leaves that to `report`.
+_MAX_RANKS_KEPT_WAITING = 2
+_MAX_CELLS_DRAWN = 1_000_000
 
 
 class Run:
-    """A case on its way into a folder. Make one on every rank, and `execute` it once."""
+    """A run of a case that writes to a results folder. Create it on every rank, and call `execute` once.
+
+    Args:
+        case: The case.
+        folder: The results folder.
+        comm: The MPI communicator.
+        quiet: Whether to suppress printed progress.
+        stops: The source of requests to stop early.
+        progress: A function that rank 0 calls with each line of progress.
+    """
 
     def __init__(
         self,
@@ -97,7 +106,7 @@ class Run:
     def _run(self, mesh: MeshData | None, fibres: Fibres | None, checkpoint: Checkpoint | None) -> None:
         self.reporter.say("Setting up. Forms that are new to this machine take a minute to compile.")
         unloaded = checkpoint.arrays["unloaded"] if checkpoint else None
-        # A caller's own mesh and fibres are whole.
+        # A mesh or fibre field from the caller is whole, so it is not partitioned.
         divided = not (mesh or fibres)
         with located(self.case.source), still_working("setting up", self.reporter.tell_progress):
             inputs = on_root(self.comm, lambda: Inputs.of(self._as_read(mesh, fibres)))
@@ -111,7 +120,7 @@ class Run:
             checkpoint.restore(simulation)
         recorder = Recorder(self.case, simulation, self.folder, self.reporter, inputs)
         self.stops.begin_stepping()
-        # The folder changes only now, when the case is known to be good.
+        # Change the folder only now, when the case is known to be valid.
         if checkpoint:
             recorder.resume(checkpoint.about["records"])
         else:
@@ -132,7 +141,7 @@ class Run:
                 on_root(self.comm, self._draw)
 
     def _as_read(self, mesh: MeshData | None, fibres: Fibres | None) -> Case:
-        """The case without the files that a caller's own mesh or fibres replace, which need not exist."""
+        """Return the case without the files that the caller's mesh or fibres replace. They need not exist."""
         replaced: dict[str, dict] = (
             {"mesh": {"file": None, "boundary_file": None, "boundaries": {}}} if mesh else {}
         )
@@ -178,7 +187,7 @@ class Run:
 
         results = Results(self.folder.path)
         cells = results.summary["electrophysiology" if self.case.electrophysiology else "mesh"]["cells"]
-        with_fields = self.comm.size <= _MOST_RANKS_KEPT_WAITING or cells <= _MOST_CELLS_DRAWN
+        with_fields = self.comm.size <= _MAX_RANKS_KEPT_WAITING or cells <= _MAX_CELLS_DRAWN
         names = standard_plots(results, self.folder.plots, with_fields)
         if names:
             self.reporter.say(f"Pictures are in {self.folder.plots}: {', '.join(names)}")

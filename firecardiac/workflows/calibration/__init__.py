@@ -1,1 +1,1 @@
-"""Fit a heart to measured volumes and pressures."""
+"""Calibration of a heart model to measured volumes and pressures."""

@@ -1,4 +1,4 @@
-"""What `firecardiac calibrate` does, for Python."""
+"""The Python interface to `firecardiac calibrate`."""
 
 import os
 from collections.abc import Callable
@@ -40,10 +40,27 @@ def calibrate(
     say: Callable[[str], None] = lambda line: None,
     comm: Comm | None = None,
 ) -> dict[str, Any]:
-    """Fit a case to its [measured] volumes and pressures, and write the fitted case to `output`.
+    """Fit a case to its [measured] volumes and pressures, and write the fitted case.
 
-    Returns what was `fitted`, the `figures` beside their targets, and whether it `met` the `tolerance`.
-    The work is kept in `folder`, by default results/NAME, and a second call goes on from there.
+    Args:
+        case: The case, in any form that `load_case` accepts.
+        output: The file to which the fitted case is written.
+        overrides: Changes to dotted case keys, as for `load_case`.
+        folder: The working folder, from which a second call resumes. The default is results/NAME-calibration,
+            after the name of `output`.
+        most_beats: The maximum number of 3D beats, which must be at least 2.
+        tolerance: The allowed relative error in each measurement.
+        say: A function that is called with each line of progress.
+        comm: The MPI communicator. The default is the world communicator.
+
+    Returns:
+        The content of calibration.json. "fitted" has the fitted case keys, "figures" has the results beside
+        their targets, and "met" says whether they are within the tolerance.
+
+    Raises:
+        InputError: If the case cannot be calibrated, or an argument is invalid.
+        SolverError: If the unloading or a beat fails.
+        Stopped: If a signal stops the calibration.
     """
     if most_beats < 2:
         raise InputError("--beats: should be at least 2, since the first beat starts from an empty heart.")

@@ -1,15 +1,15 @@
-"""How near a calibration has come, and whether it should go on."""
+"""The stopping criterion of a calibration, and the report of its errors."""
 
 from typing import Any
 
 from firecardiac.core.files import FORMAT
 from firecardiac.workflows.calibration.targets import Targets, klotz_curve
 
-# One 3D beat's figures, by ventricle and then by name.
+# The volumes and pressures of one 3D beat, by ventricle and then by name.
 Figures = dict[str, dict[str, float]]
 
 
-def _worst_miss(beat: Figures, targets: Targets) -> float:
+def _max_relative_error(beat: Figures, targets: Targets) -> float:
     return max(
         abs(value / targets[name][key].value - 1)
         for name, figures in beat.items()
@@ -19,30 +19,31 @@ def _worst_miss(beat: Figures, targets: Targets) -> float:
 
 
 def is_finished(beats: list[Figures], targets: Targets, tolerance: float) -> bool:
-    """Whether the last beat is well within the tolerance and like the one before, or has stopped changing.
+    """Return whether the last beat is well within tolerance and like the one before, or has stagnated.
 
-    The first beat starts from an empty heart, so nothing is judged by it.
+    The first beat starts from an empty heart, so it is never used in this test.
     """
     if len(beats) < 3:
         return False
     before, last = beats[-2:]
     change = max(abs(last[name][key] / value - 1) for name in before for key, value in before[name].items())
-    is_near = _worst_miss(last, targets) < 0.8 * tolerance
+    is_near = _max_relative_error(last, targets) < 0.8 * tolerance
     return change < (tolerance / 2 if is_near else tolerance / 10)
 
 
 def best_trial(progress: dict[str, Any], targets: Targets, tolerance: float) -> tuple[int, dict[str, Any]]:
-    """The index of the beat to keep, and its `changes` and `filling_pressure`.
+    """Return the index of the beat to keep, and a record with its `changes` and `filling_pressure`.
 
-    It is the last if that has settled within the tolerance, and otherwise the nearest after the first.
+    It is the last beat if that has converged within the tolerance. Otherwise it is the beat with the smallest
+    error, not counting the first.
     """
     beats = progress["beats"]
     last = len(beats) - 1
     trials = {int(index): trial for index, trial in progress.get("trials", {}).items() if int(index) > 0}
     trials[last] = progress
-    if is_finished(beats, targets, tolerance) and _worst_miss(beats[last], targets) <= tolerance:
+    if is_finished(beats, targets, tolerance) and _max_relative_error(beats[last], targets) <= tolerance:
         return last, progress
-    return min(trials.items(), key=lambda item: _worst_miss(beats[item[0]], targets))
+    return min(trials.items(), key=lambda item: _max_relative_error(beats[item[0]], targets))
 
 
 def _figure(name: str, value: float, target: float, role: str) -> dict[str, Any]:
@@ -50,7 +51,7 @@ def _figure(name: str, value: float, target: float, role: str) -> dict[str, Any]
 
 
 def findings_of(progress: dict[str, Any], targets: Targets, tolerance: float) -> dict[str, Any]:
-    """What calibration.json holds, from a Calibration's `progress`."""
+    """Return the content of calibration.json, given a Calibration's `progress`."""
     kept, trial = best_trial(progress, targets, tolerance)
     best: Figures = progress["beats"][kept]
     figures = []
@@ -79,7 +80,7 @@ def findings_of(progress: dict[str, Any], targets: Targets, tolerance: float) ->
         warnings.append("the last two beats still differ, so a run may differ too. Allow more --beats.")
     return {
         "format": FORMAT,
-        "met": _worst_miss(best, targets) <= tolerance,
+        "met": _max_relative_error(best, targets) <= tolerance,
         "tolerance": tolerance,
         "beats": len(progress["beats"]),
         "kept_beat": kept + 1,
@@ -90,7 +91,7 @@ def findings_of(progress: dict[str, Any], targets: Targets, tolerance: float) ->
 
 
 def in_words(beat: Figures) -> str:
-    """One line, in mL and kPa."""
+    """Summarise a beat in one line, in mL and kPa."""
     return "; ".join(
         f"{name} {own['end_diastolic_volume'] / 1000:.1f} to {own['end_systolic_volume'] / 1000:.1f} mL, "
         f"peak {own['peak_pressure']:.3g} kPa"

@@ -10,7 +10,7 @@ from firecardiac.models.circulation.law import Vessels
 from firecardiac.workflows.calibration.active import AFTERLOADS
 from firecardiac.workflows.calibration.targets import MODULI, Targets
 
-# A run starts with empty ventricles, so its loop settles for this many beats before the last.
+# A run starts with empty ventricles, so its circulation needs this many beats to settle before the last.
 _SETTLING_BEATS = 2
 _STARTS = {"la": "volume", "ra": "volume", "sa": "pressure", "pa": "pressure", "pv": "pressure"}
 
@@ -20,7 +20,11 @@ def _rounded(value: float) -> float:
 
 
 def ready_to_fit(case: Case, targets: Targets) -> Case:
-    """Imaged at the end of diastole, and with a region for the right ventricle's own tension."""
+    """Return the case set up for fitting.
+
+    Its mesh is unloaded from the end-diastolic pressures, and the right ventricle gets a region with its own
+    tension.
+    """
     assert case.mechanics
     surfaces = map(str, case.circulation[0].surfaces)
     filling = [_rounded(figures["end_diastolic_pressure"].value) for figures in targets.values()]
@@ -41,13 +45,13 @@ def ready_to_fit(case: Case, targets: Targets) -> Case:
 
 
 def ready_to_run(case: Case) -> Case:
-    """Long enough to settle."""
+    """Return the case with enough beats for its circulation to reach a periodic steady state."""
     end = (_SETTLING_BEATS + 1) * case.circulation[0].law().period
     return load_case(case, {"circulation.0.settling_beats": _SETTLING_BEATS, "time.end": end})
 
 
 def _scaled(case: Case, table: str, keys: tuple[str, ...], factors: Mapping[str, float]) -> dict[str, float]:
-    """Overrides for keys of a table of [mechanics], in the regions too. The factors are by ventricle."""
+    """Return overrides that scale keys of a [mechanics] table, and of regions, by a ventricle's factor."""
     tables = [(f"mechanics.{table}", getattr(case.mechanics, table).settings, factors["lv"])]
     for index, region in enumerate(case.region):
         factor = factors.get(region.ventricle or "lv", 1.0)
@@ -61,7 +65,7 @@ def _scaled(case: Case, table: str, keys: tuple[str, ...], factors: Mapping[str,
 
 
 def stiffened(case: Case, factor: float) -> dict[str, float]:
-    """The overrides that multiply the material's moduli."""
+    """Return the overrides that multiply the passive material's moduli by `factor`."""
     assert case.mechanics
     return _scaled(case, "material", MODULI[case.mechanics.material.model], {"lv": factor, "rv": factor})
 
@@ -69,7 +73,7 @@ def stiffened(case: Case, factor: float) -> dict[str, float]:
 def pumping_as(
     case: Case, strengths: Mapping[str, float], loop: ClosedLoop, start: Vessels
 ) -> dict[str, float]:
-    """The overrides that multiply each ventricle's tension, and set the loop's constants and start."""
+    """Return overrides that scale each ventricle's tension and set the circulation's constants and state."""
     changes = _scaled(case, "active", ("Tref",), strengths)
     for key in ("blood_volume", *(AFTERLOADS[name] for name in strengths)):
         changes[f"circulation.0.{key}"] = _rounded(getattr(loop, key))

@@ -1,4 +1,4 @@
-"""Fit the passive stiffness, so that unloading the imaged heart gives the volume of Klotz's curve."""
+"""The fit of the passive stiffness, so that the imaged heart unloads to the volume of Klotz's curve."""
 
 import math
 from collections.abc import Callable
@@ -19,19 +19,25 @@ from firecardiac.mesh.meshdata import MeshData
 from firecardiac.workflows.calibration.parameters import stiffened
 from firecardiac.workflows.calibration.targets import Klotz
 
-# The part of the unloaded volume by which the fit may miss. Klotz's own scatter is several times that.
+# The allowed relative error in the unloaded volume. The scatter in Klotz's own data is several times that.
 _TOLERANCE = 0.03
-_MOST_TRIALS = 8
-# A first guess at d ln(V − V0) / d ln(stiffness), and the most that one trial may change the stiffness by.
+_MAX_TRIALS = 8
+# The initial estimate of d ln(V − V0) / d ln(stiffness).
 _SLOPE = -0.35
-_MOST_CHANGE = math.log(4)
-# In seconds.
-_LONGEST_SILENCE = 15.0
+# The maximum change in ln(stiffness) in one trial.
+_MAX_CHANGE = math.log(4)
+_SECONDS_BETWEEN_REPORTS = 15.0
 
 
 @dataclass(frozen=True)
 class PassiveFit:
-    """The `factor` on every modulus, the stress-free `points` in mm, and the left cavity's mm³ there."""
+    """The result of fitting the passive stiffness.
+
+    Attributes:
+        factor: The factor on every modulus of the material.
+        points: The vertex coordinates of the unloaded configuration, in mm.
+        volume: The volume of the unloaded left cavity, in mm³.
+    """
 
     factor: float
     points: np.ndarray
@@ -39,12 +45,12 @@ class PassiveFit:
 
 
 def _load_reporter(say: Callable[[str], None]) -> Callable[[float], None]:
-    """Says how much of the pressure an unloading has reached, if it has been silent for a while."""
+    """Return a callback that occasionally reports the fraction of the pressure that has been applied."""
     last = monotonic()
 
     def report(fraction: float) -> None:
         nonlocal last
-        if monotonic() - last > _LONGEST_SILENCE:
+        if monotonic() - last > _SECONDS_BETWEEN_REPORTS:
             last = monotonic()
             say(f"    {fraction:.0%} of the pressure is on")
 
@@ -54,7 +60,10 @@ def _load_reporter(say: Callable[[str], None]) -> Callable[[float], None]:
 def fit_stiffness(
     case: Case, mesh: MeshData, klotz: Klotz, comm: Comm, say: Callable[[str], None]
 ) -> PassiveFit:
-    """The secant method, with an unloading for each trial. The case has to have [mechanics.unloading]."""
+    """Find the factor on the passive moduli by the secant method, with one unloading for each trial.
+
+    The case must have a [mechanics.unloading] table. `say` is called with each line of progress.
+    """
     assert case.mechanics and case.mechanics.unloading
     left = case.circulation[0].surfaces[0]
     domain = Domain(mesh, comm, overlap=mechanics_preset(case).vertex_overlap())
@@ -65,24 +74,24 @@ def fit_stiffness(
     trials: list[tuple[float, float, MeshData]] = []
     logarithm = 0.0
     slope = _SLOPE
-    for _ in range(_MOST_TRIALS):
+    for _ in range(_MAX_TRIALS):
         trial = load_case(case, stiffened(case, math.exp(logarithm)))
         say(f"  {math.exp(logarithm):.3g} times as stiff: unloading")
         try:
             shape = build_unloaded(trial, build_model(trial, mesh), domain, fibres, _load_reporter(say))
         except SolverError as error:
             say(f"  {math.exp(logarithm):.3g} times as stiff: {error}")
-            logarithm = (logarithm + trials[-1][0]) / 2 if trials else logarithm + _MOST_CHANGE
+            logarithm = (logarithm + trials[-1][0]) / 2 if trials else logarithm + _MAX_CHANGE
             continue
         volume = cavity_volume(shape, left)
         say(f"  {math.exp(logarithm):.3g} times as stiff: unloads to {volume / wanted:.0%} of Klotz's volume")
-        miss = math.log(max(imaged_volume - volume, 1e-3 * wanted) / (imaged_volume - wanted))
+        residual = math.log(max(imaged_volume - volume, 1e-3 * wanted) / (imaged_volume - wanted))
         if trials:
-            slope = min((miss - trials[-1][1]) / (logarithm - trials[-1][0]), _SLOPE / 4)
-        trials.append((logarithm, miss, shape))
+            slope = min((residual - trials[-1][1]) / (logarithm - trials[-1][0]), _SLOPE / 4)
+        trials.append((logarithm, residual, shape))
         if abs(volume - wanted) < _TOLERANCE * wanted:
             break
-        logarithm -= min(max(miss / slope, -_MOST_CHANGE), _MOST_CHANGE)
+        logarithm -= min(max(residual / slope, -_MAX_CHANGE), _MAX_CHANGE)
     if not trials:
         raise SolverError(
             "no stiffness let the mesh be unloaded. Check its supports, or lower its pressures."

@@ -1,6 +1,7 @@
-"""A whole calibration: the passive fit, then 3D beats with a fit on their stand-ins after each.
+"""The calibration procedure: the passive fit, then 3D beats, each followed by a fit on its emulators.
 
-Its folder holds one checkpoint, whose records are its progress. So it goes on from its last whole beat.
+The working folder holds one checkpoint, whose records store the progress. So a calibration resumes from its
+last complete beat.
 """
 
 from collections.abc import Callable
@@ -35,16 +36,26 @@ from firecardiac.workflows.calibration.parameters import pumping_as, ready_to_fi
 from firecardiac.workflows.calibration.passive import fit_stiffness
 from firecardiac.workflows.calibration.targets import Targets, klotz_curve, targets_of
 
-# The part by which the mesh's cavities may differ from the measured end-diastolic volumes without a warning.
-_LIKE_THE_MESH = 0.1
+# A warning is given if a cavity differs from its measured end-diastolic volume by more than this fraction.
+_VOLUME_TOLERANCE = 0.1
 
 
 class Calibration:
-    """Make one on every rank, and call `run`. `say` is told of each stage.
+    """A calibration of a case. Create it on every rank, and call `run`.
 
-    `progress` has the `changes` to the case so far, the figures of the `beats`, the `unloaded_volume`,
-    and for the next beat the `proposed` changes and the `vessels` that it starts from. `trials` has the
-    changes behind each beat.
+    Args:
+        case: A case with a [measured] section.
+        folder: The working folder.
+        comm: The MPI communicator.
+        say: A function that is called with each line of progress.
+        stops: The source of requests to stop early.
+
+    Attributes:
+        targets: The volumes and pressures to fit.
+        progress: The state that is checkpointed. "changes" has the overrides of the case so far, "beats" the
+            volumes and pressures of each beat, "trials" the overrides that each beat used, and
+            "unloaded_volume" the result of the passive fit. "proposed" and "vessels" have the overrides and
+            the initial state of the circulation for the next beat.
     """
 
     def __init__(
@@ -69,15 +80,15 @@ class Calibration:
 
     @property
     def case(self) -> Case:
-        """With the constants of the latest 3D beat."""
+        """The case with the constants of the latest 3D beat."""
         return load_case(self._case, self.progress["changes"])
 
     def best_case(self, tolerance: float) -> Case:
-        """With the constants of the beat that came nearest."""
+        """Return the case with the constants of the beat that `best_trial` chooses."""
         return load_case(self._case, best_trial(self.progress, self.targets, tolerance)[1]["changes"])
 
     def run(self, most_beats: int, tolerance: float) -> None:
-        """Until it `is_finished`, or has taken the most beats allowed."""
+        """Fit the passive stiffness or resume, then run beats until `is_finished`, up to `most_beats`."""
         if not (on_root(self._comm, self._path.exists) and self._resume()):
             self._fit_passive()
         beats = self.progress["beats"]
@@ -85,7 +96,7 @@ class Calibration:
             self._beat()
 
     def _resume(self) -> bool:
-        """False if the case's files have changed. The work on the earlier ones is then set aside."""
+        """Load the progress. If the input files have changed, set the old work aside and return False."""
         try:
             check_whole(self._comm, self._path)
         except InputError as error:
@@ -102,7 +113,7 @@ class Calibration:
         return True
 
     def _edited_files(self, checkpoint: Checkpoint) -> list[str]:
-        """The keys whose files have other contents now. Raises InputError if anything else differs."""
+        """Return the keys whose files have changed. Raise InputError if anything else differs."""
         records = checkpoint.about["records"]
         stored = dict(records.get("identity", {}))
         has_same_targets = stored.pop("targets", None) == repr(self.targets)
@@ -118,7 +129,7 @@ class Calibration:
                 for key in self._files | records["files"]
                 if self._files.get(key) != records["files"].get(key)
             ]
-        # Release 0.2.0 kept no checksum of the mesh, but it kept the mesh.
+        # Release 0.2.0 stored no checksum of the mesh, so compare with the mesh that it stored.
         case = self._case
         if (
             case.mesh.file
@@ -148,7 +159,7 @@ class Calibration:
             warnings = []
             for (name, figures), surface in zip(self.targets.items(), case.circulation[0].surfaces):
                 share = cavity_volume(mesh, surface) / figures["end_diastolic_volume"].value
-                if abs(share - 1) > _LIKE_THE_MESH:
+                if abs(share - 1) > _VOLUME_TOLERANCE:
                     warnings.append(
                         f"the mesh's {name} holds {share:.0%} of its measured end-diastolic volume, "
                         "but is taken to be imaged then. Check the mesh and the measurement."
@@ -161,7 +172,7 @@ class Calibration:
         self._save(self.case, build_simulation(self.case, self._comm, unloaded=fit.points))
 
     def _beat(self) -> None:
-        """One 3D beat with the constants that the last one proposed, and then the next proposal."""
+        """Run one 3D beat with the proposed constants, and then fit the next proposal."""
         self._say(f"Running beat {len(self.progress['beats']) + 1}")
         self.progress["changes"] |= self.progress.get("proposed", {})
         case = self.case
@@ -188,11 +199,13 @@ class Calibration:
             states = circulation.states
             rows.append([time, *(state.pressure for state in states), *(state.volume for state in states)])
         table = np.array(rows)
-        walls = build_emulators(loop, table)
-        figures = {name: figures_of(wall.pressures, wall.volumes) for name, wall in walls.items()}
+        emulators = build_emulators(loop, table)
+        figures = {
+            name: figures_of(emulator.pressures, emulator.volumes) for name, emulator in emulators.items()
+        }
         self.progress["beats"].append(figures)
-        self.progress["filling_pressure"] = float(walls["lv"].pressures[walls["lv"].filled])
-        # By the beat's number from 0. Release 0.2.0 kept only the last beat's.
+        self.progress["filling_pressure"] = float(emulators["lv"].pressures[emulators["lv"].filled])
+        # Keyed by the beat's index from 0. Release 0.2.0 stored only the last beat's changes.
         self.progress.setdefault("trials", {})[str(len(self.progress["beats"]) - 1)] = {
             "changes": dict(self.progress["changes"]),
             "filling_pressure": self.progress["filling_pressure"],
@@ -203,7 +216,7 @@ class Calibration:
         times = np.append(began, table[:, 0])
         stride = TrustRegion(**self.progress.get("stride", {}))
         strengths, fitted, steady = fit_pumping(
-            loop, circuit.vessels(circulation.states), times, walls, self.targets, stride
+            loop, circuit.vessels(circulation.states), times, emulators, self.targets, stride
         )
         strengths = stride.relaxed(strengths)
         self.progress["stride"] = asdict(stride)

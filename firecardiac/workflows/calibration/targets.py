@@ -1,6 +1,7 @@
-"""What a calibration aims at, and whether a case can be calibrated at all.
+"""The targets of a calibration, and the checks that a case can be calibrated.
 
-The end-diastolic relation of Klotz et al., Am J Physiol 291:H403 (2006), from one measured point.
+The passive target is the end-diastolic pressure-volume relation of Klotz et al., Am J Physiol 291:H403
+(2006), which is estimated from one measured point.
 """
 
 import math
@@ -13,7 +14,7 @@ from firecardiac.case.warnings import period_warnings
 from firecardiac.errors import InputError
 from firecardiac.models.circulation.closed_loop import ClosedLoop
 
-# In mmHg: what stands in for a pressure that was not measured.
+# The normal pressures, in mmHg, that are assumed where none was measured.
 _NORMAL = {
     "lv": {"end_diastolic_pressure": 8.0, "peak_pressure": 120.0},
     "rv": {"end_diastolic_pressure": 4.0, "peak_pressure": 25.0},
@@ -25,7 +26,16 @@ _START_FROM = "`firecardiac init MESH --pump` writes a case that has it."
 
 @dataclass(frozen=True)
 class Klotz:
-    """P = 30 mmHg × (V / V30)^β, through a `volume` in mm³ at a `pressure` in kPa, of 2.9 at most."""
+    """Klotz's end-diastolic pressure-volume relation through one measured point (Vm, Pm).
+
+        P = 30 mmHg × (V / V30)^β
+
+    In the formulas for V0, V30 and β, Pm is in mmHg.
+
+    Attributes:
+        volume: The measured volume Vm, in mm³.
+        pressure: The measured pressure Pm, in kPa, which may be at most 2.9.
+    """
 
     volume: float
     pressure: float
@@ -36,38 +46,42 @@ class Klotz:
 
     @property
     def unloaded_volume(self) -> float:
-        """V0 = Vm (0.6 − 0.006 Pm), in mm³."""
+        """The volume at zero pressure, V0 = Vm (0.6 − 0.006 Pm), in mm³."""
         return self.volume * (0.6 - 0.006 * self._mmhg)
 
     @property
     def volume_at_30(self) -> float:
-        """V30 = V0 + (Vm − V0) / (Pm / 27.78)^(1 / 2.76), in mm³."""
+        """The volume at 30 mmHg, V30 = V0 + (Vm − V0) / (Pm / 27.78)^(1 / 2.76), in mm³."""
         filled = self.volume - self.unloaded_volume
         return self.unloaded_volume + filled / (self._mmhg / 27.78) ** (1 / 2.76)
 
     @property
     def exponent(self) -> float:
-        """β = ln(Pm / 30) / ln(Vm / V30)"""
+        """The exponent β = ln(Pm / 30) / ln(Vm / V30)."""
         return math.log(self._mmhg / 30) / math.log(self.volume / self.volume_at_30)
 
     def pressure_at(self, volume: float) -> float:
-        """P in kPa, at a volume in mm³."""
+        """Return the pressure in kPa at a volume in mm³."""
         return self.pressure * (volume / self.volume) ** self.exponent
 
 
 class Target(NamedTuple):
-    """A figure of one ventricle's beat, in mm³ or kPa. It is `assumed` if it was not measured."""
+    """A target volume in mm³ or pressure in kPa for one ventricle. It is `assumed` if it was not measured."""
 
     value: float
     assumed: bool
 
 
-# By ventricle, and then by the figure's name in a run's summary.
+# By ventricle, and then by the quantity's name in a run's summary.
 Targets = dict[str, dict[str, Target]]
 
 
 def targets_of(case: Case) -> Targets:
-    """From [measured]. Raises InputError if the case lacks anything that a calibration needs."""
+    """Return the targets in a case's [measured] section, with normal values for missing pressures.
+
+    Raises:
+        InputError: If the case lacks anything that a calibration needs.
+    """
     if not case.measured:
         raise InputError(
             "measured: is missing. Add [measured.lv], "
@@ -89,7 +103,7 @@ def targets_of(case: Case) -> Targets:
 
 
 def klotz_curve(targets: Targets) -> Klotz:
-    """The left ventricle's."""
+    """Return Klotz's curve through the left ventricle's end-diastolic targets."""
     left = targets["lv"]
     return Klotz(left["end_diastolic_volume"].value, left["end_diastolic_pressure"].value)
 
@@ -104,5 +118,5 @@ def _check_model(case: Case) -> None:
         raise InputError(f'mechanics.active.model: calibration needs "land". {_START_FROM}')
     if case.mechanics.material.model not in MODULI:
         raise InputError(f"mechanics.material.model: calibration can scale only {' and '.join(MODULI)}.")
-    for doubt in period_warnings(case, case.circulation[0].law()):
-        raise InputError(doubt)
+    for warning in period_warnings(case, case.circulation[0].law()):
+        raise InputError(warning)

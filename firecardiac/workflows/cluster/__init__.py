@@ -1,1 +1,1 @@
-"""Batch jobs and sweeps."""
+"""Batch jobs on a cluster: site profiles and scheduler scripts."""

@@ -18,9 +18,14 @@ from firecardiac.workflows.cluster.site import Site
 
 @dataclass(frozen=True)
 class Job:
-    """Runs of (case file, results folder).
+    """A batch job.
 
-    Several make a job array. `folder` takes the script and its logs. Each run loads the `plugins`.
+    Attributes:
+        name: The job's name.
+        runs: The case file and results folder of each run. Several runs make a job array.
+        folder: The folder for the script and its logs.
+        plugins: The plugins that each run loads.
+        script_name: The file name of the script.
     """
 
     name: str
@@ -31,7 +36,7 @@ class Job:
 
     @property
     def script(self) -> Path:
-        """Where the batch script is written."""
+        """The absolute path of the batch script."""
         return self.folder.absolute() / self.script_name
 
     @property
@@ -41,12 +46,12 @@ class Job:
 
 
 def plugin_arguments(plugins: Sequence[str]) -> list[str]:
-    """The words that make a command load these plugins."""
+    """Return the command-line arguments that load these plugins."""
     return [f"--plugin={plugin}" for plugin in plugins]
 
 
 def own_command() -> list[str]:
-    """The words that start this very installation of firecardiac, from any folder."""
+    """Return the command that starts this installation of firecardiac from any folder."""
     return [sys.executable, "-P", "-m", "firecardiac"]
 
 
@@ -60,7 +65,7 @@ def _words(value: str | list[str]) -> list[str]:
 
 
 def _environment(site: Site) -> list[str]:
-    # Kernels are built for one kind of processor, so each partition keeps its own.
+    # Kernels are compiled for one kind of processor, so each scheduler partition has its own cache.
     partition = (site.partition or "default").replace("/", "_")
     cache = shlex.quote(site.cache) if site.cache else f'"$HOME"/.cache/firecardiac/{partition}'
     lines = [f"module load {shlex.quote(module)} || exit 2" for module in site.modules] + site.setup
@@ -178,27 +183,27 @@ def _pbs(job: Job, site: Site) -> list[str]:
 
 
 def script_text(job: Job, site: Site) -> str:
-    """The batch script, for the site's scheduler."""
-    # A login shell is what defines `module`.
+    """Return the batch script for the site's scheduler."""
+    # Only a login shell defines `module`.
     shell = "#!/bin/bash -l" if site.modules else "#!/bin/bash"
     lines = _slurm(job, site) if site.scheduler == "slurm" else _pbs(job, site)
     return "\n".join([shell, *lines, ""])
 
 
 def arrays_of(job: Job, site: Site) -> list[Job]:
-    """The job in parts that are each small enough for one array."""
+    """Split a job into jobs that each fit within the site's maximum array size."""
     size = site.max_array_size
     return [replace(job, runs=job.runs[first : first + size]) for first in range(0, len(job.runs), size)]
 
 
 def submit_job(job: Job, site: Site) -> str:
-    """Write the scripts and hand them to the scheduler. Returns the scheduler's answers."""
+    """Write the scripts, submit them, and return the scheduler's replies."""
     return "\n".join(_submit_array(part, site) for part in arrays_of(job, site))
 
 
 def _submit_array(job: Job, site: Site) -> str:
     job.folder.mkdir(parents=True, exist_ok=True)
-    # A job that is queued or running may read its script again, so none is ever written over.
+    # A job that is queued or running may read its script again, so a script is never overwritten.
     job = replace(job, script_name=unused_path(job.script).name)
     write_atomically(job.script, script_text(job, site))
     program = "sbatch" if site.scheduler == "slurm" else "qsub"

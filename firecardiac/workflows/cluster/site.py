@@ -1,4 +1,4 @@
-"""A site profile: what one cluster needs to be told. docs/clusters.md describes its keys."""
+"""The site profile, which holds the settings of one cluster. docs/clusters.md describes its keys."""
 
 import os
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ def _one_line(text: str) -> str:
 
 
 def _directive_value(text: str) -> str:
-    # Schedulers read their directives themselves, each with its own quoting, so none must be needed.
+    # Each scheduler parses its directives with its own quoting rules, so allow only values that need none.
     is_plain = text.isascii() and all(character.isalnum() or character in "_-.,@+:/" for character in text)
     if not text or not is_plain or text.startswith("-"):
         raise ValueError("may hold only letters, digits and _ - . , @ + : /")
@@ -33,7 +33,10 @@ Count = Annotated[int, Field(ge=1)]
 
 
 class Site(Section):
-    """A job's scheduler, resources and environment. `ranks` counts all nodes, and `memory_gib` each one."""
+    """A job's scheduler, resources and environment.
+
+    `ranks` is the total over all nodes, and `memory_gib` is the memory of each node.
+    """
 
     format: Literal[1] = 1
     scheduler: Literal["slurm", "pbs"] = "slurm"
@@ -51,7 +54,7 @@ class Site(Section):
     directives: list[Line] = []
     modules: list[Line] = []
     setup: list[str] = []
-    # Plain srun starts an MPI program only where the site has set it up to.
+    # Plain srun starts an MPI program only on sites that have configured it to.
     launcher: Line | list[Line] = "mpiexec -n {ranks}"
     container: FilePath | None = None
     container_options: list[Line] = []
@@ -60,12 +63,12 @@ class Site(Section):
 
     @property
     def seconds(self) -> int:
-        """The job's limit of wall time, to the nearest second."""
+        """The job's wall time limit, to the nearest second."""
         return round(seconds_in(self.time))
 
     @property
     def margin(self) -> int:
-        """Seconds before the limit at which to stop. A short job gives at most a third of its time."""
+        """The number of seconds before the limit at which to stop, by default at most a third of the job."""
         if "warning_seconds" in self.model_fields_set:
             return self.warning_seconds
         return min(self.warning_seconds, self.seconds // 3)
@@ -96,9 +99,9 @@ def _default_profile() -> Path | None:
 
 
 def load_site(path: Path | None, changes: Mapping[str, Toml]) -> Site:
-    """From a file, or FIRECARDIAC_SITE, or the user's site.toml, or else the defaults.
+    """Load the site profile from `path`, FIRECARDIAC_SITE or the user's site.toml, or else use the defaults.
 
-    Those of the `changes` that are not None go on top.
+    The values in `changes` override the profile, unless they are None.
     """
     if path is None:
         path = _default_profile()

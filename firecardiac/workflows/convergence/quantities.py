@@ -1,4 +1,4 @@
-"""The numbers of a run that a researcher would quote."""
+"""The quantities of interest of a run, whose discretisation errors are estimated."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,14 @@ from firecardiac.output.results import Results
 
 @dataclass(frozen=True)
 class Quantity:
-    """`size` is what an error is a part of: the value itself, unless its zero is arbitrary or near."""
+    """A scalar result of a run.
+
+    Attributes:
+        value: Its value.
+        unit: Its unit.
+        size: The scale for its relative error. This is the magnitude of the value, unless the value has an
+            arbitrary origin or may be near zero.
+    """
 
     value: float
     unit: str
@@ -26,17 +33,17 @@ def _extreme(values: np.ndarray) -> float:
     return float(values[np.abs(values).argmax()])
 
 
-def _of_the_wave(results: Results) -> dict[str, Quantity]:
+def _electrophysiology_quantities(results: Results) -> dict[str, Quantity]:
     found = {}
     times = results.maps["activation_time"]
     reached = times[np.isfinite(times)]
-    # How late a stimulus comes must not flatter the errors.
+    # Measure errors against the spread of the times, so that a late stimulus does not make them look small.
     spread = max(float(np.ptp(reached)), 1.0) if len(reached) else 1.0
 
     def moment(time: float | None) -> Quantity:
         return Quantity(np.nan if time is None else float(time), "ms", spread)
 
-    # Until all that can activate has done so, the last time is only the end of the run.
+    # Until activation is complete, the latest activation time only reflects the end of the run.
     fractions = results.history["activated_fraction"]
     if len(reached) and (fractions[-1] > 1 - 1e-9 or fractions[-1] == fractions[-len(fractions) // 10]):
         found["last_activation"] = moment(reached.max())
@@ -60,7 +67,7 @@ def _of_the_wave(results: Results) -> dict[str, Quantity]:
     return found
 
 
-def _of_the_mechanics(results: Results) -> dict[str, Quantity]:
+def _mechanics_quantities(results: Results) -> dict[str, Quantity]:
     found: dict[str, Quantity] = {}
     for name, volumes in results.summary["cavity_volume"].items():
         found |= {f"{key}_volume:{name}": _plain(volumes[key], "mm³") for key in ("min", "max", "final")}
@@ -81,10 +88,13 @@ def _of_the_mechanics(results: Results) -> dict[str, Quantity]:
 
 
 def quantities(results: Results) -> dict[str, Quantity]:
-    """By name. One that the run did not reach, such as an APD90 in a short run, is NaN or left out."""
+    """Return a run's quantities of interest by name.
+
+    A quantity that the run did not reach, such as an APD90 in a short run, is NaN or omitted.
+    """
     found: dict[str, Quantity] = {}
     if "electrophysiology" in results.summary:
-        found |= _of_the_wave(results)
+        found |= _electrophysiology_quantities(results)
     if "mechanics" in results.summary:
-        found |= _of_the_mechanics(results)
+        found |= _mechanics_quantities(results)
     return found

@@ -1,4 +1,4 @@
-"""The ways in which a case can be made finer, one setting at a time."""
+"""The refinements of a case in space and time, one setting at a time."""
 
 import math
 from dataclasses import dataclass, field
@@ -7,16 +7,22 @@ from typing import Any
 from firecardiac.case.schema.case import Case
 from firecardiac.case.schema.mesh import VENTRICLE_SHAPES
 
-# Spacings shrink by this where they can shrink by less than 2, which costs 3.4 times in 3D and not 8.
+# The refinement ratio for meshes that allow one below 2. In 3D it costs 3.4 times as much, rather than 8.
 SPACE_RATIO = 1.5
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """A finer run of the `physics`, by the `changes` to a case, or on its mesh with every edge halved.
+    """A refinement of one discretisation setting.
 
-    `setting` is the key that a user would change, and `present` its value. Errors are taken to fall at the
-    `order`.
+    Attributes:
+        name: Its name, which is used in the name of the run's folder.
+        physics: "electrophysiology" or "mechanics".
+        setting: The case key that a user would change.
+        present: The current value of that key.
+        order: The assumed order of convergence.
+        changes: The overrides that give the finer case.
+        halves_the_mesh: Whether the finer run also refines the mesh uniformly once.
     """
 
     name: str
@@ -29,11 +35,11 @@ class Refinement:
 
     @property
     def is_in_space(self) -> bool:
-        """Whether it changes a mesh, and not a time step."""
+        """Whether the refinement changes a mesh rather than a time step."""
         return not self.setting.endswith(".dt")
 
     def advice(self, ratio: float) -> str:
-        """What makes the setting that many times finer."""
+        """Return the setting or command that makes the discretisation `ratio` times finer."""
         if self.halves_the_mesh:
             return f"mesh convert --refine {math.ceil(math.log2(ratio))}"
         if self.setting.endswith("divisions"):
@@ -46,7 +52,7 @@ def _divisions(count: int) -> dict[str, Any]:
 
 
 def refinements(case: Case) -> list[Refinement]:
-    """In space and in time, for each physics that the case has."""
+    """Return a refinement in space and one in time for each physics of the case."""
     found = []
     wave = case.electrophysiology
     if wave:
@@ -59,7 +65,8 @@ def refinements(case: Case) -> list[Refinement]:
         halved = {f"{physics}.dt": wave.dt / 2}
         found.append(Refinement("wave_time", physics, f"{physics}.dt", wave.dt, 1, halved))
     if section := case.mechanics:
-        # Corners and supports keep l = 1 from its full order, and l = 0 is seldom yet at its own.
+        # Corners and supports keep P2 displacement (l = 1) below its full order, and P1 (l = 0) is seldom in
+        # its asymptotic range.
         order = 2 if section.degree or section.element != "three_field" else 1.5
         ratio = SPACE_RATIO if case.mesh.shape in VENTRICLE_SHAPES else 2
         changes = _divisions(math.ceil(wave.edge_divisions / ratio)) if wave else {}

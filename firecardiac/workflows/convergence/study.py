@@ -1,7 +1,11 @@
-"""Estimate the error of a run's outputs, from one finer run for each setting.
+"""Estimates of the discretisation error in a run's outputs, by Richardson extrapolation.
 
-If a setting is made r times finer and errors fall at the order p, Richardson's estimate of the error that it
-leaves is (q − q_finer) / (1 − r⁻ᵖ). The errors of the settings add, with their signs.
+There is one finer run for each setting. If a setting is made r times finer and the order of convergence is p,
+the error that the setting causes in a quantity q is
+
+    e = (q − q_finer) / (1 − r⁻ᵖ)
+
+The signed errors of the settings are added.
 """
 
 import hashlib
@@ -33,8 +37,8 @@ from firecardiac.workflows.convergence.quantities import Quantity, quantities
 from firecardiac.workflows.convergence.refinements import Refinement, refinements
 
 _NO_PICTURES = {"output.plots": False, "output.animation": False}
-# Advice goes no further than this many times finer, where an extrapolation would be a guess.
-_MOST_FINER = 16.0
+# No greater refinement than this is advised, since the extrapolation would be a guess.
+_MAX_ADVISED_RATIO = 16.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ def _frames_bound_the_steps(case: Case) -> bool:
 
 
 def _checksum(case: Case, mesh: MeshData) -> str:
-    """Of the case and its files, and of its mesh, which another Gmsh may make differently."""
+    """Return a checksum of the case, its files and its mesh, which can vary with Gmsh's version."""
     checksum = hashlib.sha256(fingerprint(case).encode())
     for array in (mesh.points, mesh.cells):
         checksum.update(array.tobytes())
@@ -63,7 +67,7 @@ def _is_completed(path: Path) -> bool:
 
 
 def _run(case: Case, refinement: Refinement | None, folder: Path, say: Callable[[str], None]) -> Results:
-    """Into a folder that is named by the case, so that a finished run is kept and a stopped one goes on."""
+    """Run into a folder named by the case's checksum, so that a run is reused or resumed."""
     comm = world()
     case = load_case(case, _NO_PICTURES | (refinement.changes if refinement else {}))
     if not _frames_bound_the_steps(case):
@@ -94,30 +98,30 @@ def _run(case: Case, refinement: Refinement | None, folder: Path, say: Callable[
 
 
 def _ratio(base: Results, finer: Results, physics: str) -> float:
-    """How many times finer one physics' mesh is."""
+    """Return the refinement ratio between two runs' meshes for one physics."""
     return (finer.summary[physics]["cells"] / base.summary[physics]["cells"]) ** (1 / base.mesh.dimension)
 
 
 def _errors(name: str, value: float, base: Results, runs: list[_Finer]) -> dict[str, float]:
-    """For each refinement, the signed error that its setting leaves."""
+    """Return the signed error that each refinement's setting causes in one quantity."""
     errors: dict[str, float] = {}
     for run in runs:
         refinement = run.refinement
         change = value - run.values[name].value if name in run.values else math.nan
         ratio = _ratio(base, run.results, refinement.physics) if refinement.is_in_space else 2.0
         if refinement.name == "mechanics_space" and "wave_space" in errors:
-            # The wave's mesh could not stay just as it was.
+            # Remove the effect of the change in the electrophysiology mesh, which is cut from this one.
             change -= errors["wave_space"] * (1 - _ratio(base, run.results, "electrophysiology") ** -2)
         # A mesher may answer a smaller spacing with hardly more cells.
         errors[refinement.name] = change / (1 - max(ratio, 1.2) ** -refinement.order)
     return errors
 
 
-def _mending(refinement: Refinement, excess: float, base: Results) -> dict[str, Any]:
-    """The setting that would make its error `excess` times smaller, and how many times longer that runs."""
+def _recommendation(refinement: Refinement, excess: float, base: Results) -> dict[str, Any]:
+    """Return the setting that would make its error `excess` times smaller, and its relative run time."""
     ratio = excess ** (1 / refinement.order)
-    if ratio > _MOST_FINER:
-        return {"mend": f"over {_MOST_FINER:g} times finer" if math.isfinite(ratio) else None}
+    if ratio > _MAX_ADVISED_RATIO:
+        return {"mend": f"over {_MAX_ADVISED_RATIO:g} times finer" if math.isfinite(ratio) else None}
     if refinement.halves_the_mesh:
         ratio = 2.0 ** math.ceil(math.log2(ratio))
     seconds: dict[str, float] = {
@@ -125,7 +129,7 @@ def _mending(refinement: Refinement, excess: float, base: Results) -> dict[str, 
     }
     share = seconds[refinement.physics] / sum(seconds.values())
     if refinement.name == "mechanics_space":
-        # The wave's mesh is cut from it.
+        # The electrophysiology mesh is a subdivision of the mechanics mesh, so it grows too.
         share = 1.0
     growth = ratio ** (base.mesh.dimension if refinement.is_in_space else 1)
     return {"mend": refinement.advice(ratio), "cost": 1 - share + share * growth}
@@ -152,17 +156,25 @@ def _row(
         "cost": None,
     }
     if error > allowed:
-        row |= _mending(worst, max(sizes.max(), error) / allowed if allowed else math.inf, base)
+        row |= _recommendation(worst, max(sizes.max(), error) / allowed if allowed else math.inf, base)
     return row
 
 
 def converge(
     case: Case, folder: Path, tolerance: float = 0.01, say: Callable[[str], None] = lambda line: None
 ) -> dict[str, Any]:
-    """Each output's `value`, estimated absolute `error`, what it is `limited_by`, and how to `mend` that.
+    """Estimate the discretisation error of each output of a case. Call it on every rank.
 
-    The last, and its `cost` as a multiple of the run's time, are given where the error is over `tolerance`
-    of the value. `say` is told of each run and of its progress. Call it on every rank.
+    Args:
+        case: The case.
+        folder: The folder for the runs.
+        tolerance: The acceptable relative error.
+        say: A function that is called with each line of progress.
+
+    Returns:
+        The content of converge.json. Each of its "quantities" has a "value", an estimated absolute "error",
+        and the setting that it is "limited_by". Where the error exceeds the tolerance, "mend" is the setting
+        that would meet it, and "cost" is the resulting multiple of the run time.
     """
     say("Running the case as it is")
     base = _run(case, None, folder, say)
@@ -181,7 +193,7 @@ def converge(
         "format": FORMAT,
         "tolerance": tolerance,
         "quantities": [_row(name, found, base, runs, tolerance) for name, found in reached.items()],
-        # The finer runs have these, so the case as it is has missed them.
+        # The finer runs reach these quantities, but the original case does not.
         "not_reached": sorted(
             {name for run in runs for name, found in run.values.items() if math.isfinite(found.value)}
             - set(reached)

@@ -1,4 +1,4 @@
-"""Run several presets from the same states of a case."""
+"""A comparison of solver presets, which all start from the same states of a case."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -43,12 +43,21 @@ def compare(
     at: Sequence[float] = (),
     say: Say = lambda line: None,
 ) -> Iterator[Row]:
-    """A row for each mesh, state and preset, from `steps` steps on the case's mesh and its `refinements`.
+    """Run each preset from each state on each mesh, and yield a row of results for each combination.
 
-    The states are the start and mid-contraction, unless `at` gives times in ms. A row's status is converged,
-    diverged, refused or crashed. A converged one has the costs of one step, and its relative distance from
-    an accurate solution; any other has a reason. On one rank each preset runs in a process of its own.
-    `say` is given lines of progress on the way to each state.
+    On one rank, each preset runs in a separate process.
+
+    Args:
+        case: The case.
+        presets: The presets to compare.
+        steps: The number of time steps to take from each state.
+        refinements: The number of uniformly refined meshes to use besides the case's own.
+        at: The times of the states, in ms. The default states are the start and mid-contraction.
+        say: A function that is called with each line of progress on the way to a state.
+
+    Yields:
+        A row whose "status" is converged, diverged, refused or crashed. A converged row has the mean costs of
+        one step and the relative distance from an accurate solution. Any other row has a "reason".
     """
     mesh = on_root(world(), lambda: build_mesh(case.mesh))
     overlap = max((preset.vertex_overlap() for preset in presets), default=0)
@@ -69,7 +78,7 @@ def compare(
 
 
 def _refined_simulation(case: Case, mesh: MeshData, level: int, overlap: int) -> Simulation:
-    """The case with its edges halved `level` times. The wave's mesh stays as it is for as long as it can."""
+    """Build the case on a mesh refined `level` times, keeping the electrophysiology mesh if possible."""
     changes = {}
     if case.electrophysiology:
         changes["electrophysiology.refine"] = max(case.electrophysiology.refine - level, 0)
@@ -81,7 +90,7 @@ def _refined_simulation(case: Case, mesh: MeshData, level: int, overlap: int) ->
 
 
 def _states(simulation: Simulation, case: Case, steps: int, at: Sequence[float], say: Say) -> Iterator[str]:
-    """Take the simulation to each state in turn, and give that state's name."""
+    """Advance the simulation to each state in turn, and yield that state's name."""
     for time in sorted(at):
         report = ProgressLines(simulation.time, time, say)
         for reached in simulation.steps(time):
@@ -94,9 +103,9 @@ def _states(simulation: Simulation, case: Case, steps: int, at: Sequence[float],
 
 
 def _advance_to_the_middle(simulation: Simulation, latest: float, say: Say) -> None:
-    """Until half the tissue is active, and its activation has passed its fastest rise.
+    """Advance until half the tissue is activated and the mechanical activation has passed its fastest rise.
 
-    Tissue that nothing activates goes half way to `latest`.
+    If nothing activates the tissue, advance halfway to `latest`.
     """
     tissue = simulation.electrophysiology
     mechanics = simulation.mechanics
@@ -125,7 +134,7 @@ def _total_activation(simulation: Simulation) -> float:
 
 
 def _trial(simulation: Simulation, physics: str, episode: Episode, preset: Preset) -> Row:
-    """The part of a row that comes from running one preset."""
+    """Run one preset, and return its part of the row."""
     if physics != "mechanics" and not len(episode.reference):
         episode.reference = wave_reference(simulation, episode)
     if simulation.domain.comm.size > 1:
@@ -138,13 +147,13 @@ def _trial(simulation: Simulation, physics: str, episode: Episode, preset: Prese
 
 def _replayed(simulation: Simulation, physics: str, episode: Episode, preset: Preset) -> Row:
     comm = simulation.domain.comm
-    # Free the last trial's solver now, so that its memory is not set against this one's.
+    # Free the previous trial's solver now, so that it does not distort this one's memory measurement.
     PETSc.garbage_cleanup(comm)
     memory = MemoryWatch(comm)
     try:
         if physics == "mechanics":
             if preset.python_classes():
-                # They compile their forms in their first step, which is no part of their cost.
+                # Python preconditioners compile their forms in the first step, which should not be timed.
                 replay_mechanics(simulation, replace(episode, steps=episode.steps[:1]), preset)
             replay = replay_mechanics(simulation, episode, preset)
         else:

@@ -1,4 +1,4 @@
-"""Write the linear system of one step of a run, for PETSc and for SciPy."""
+"""The export of the linear system of one mechanics step, in PETSc's and SciPy's formats."""
 
 from pathlib import Path
 
@@ -72,9 +72,9 @@ def _write_parts(folder: Path, tangent: Tangent, comm: Comm) -> dict[str, Json]:
 
 
 def export(mechanics: Mechanics, folder: Path) -> dict[str, Json]:
-    """Write the system of the step last taken into a folder, and return what its system.json says.
+    """Write the linear system of the last step into a folder, and return the content of its system.json.
 
-    Every rank must call it. The index is written last, so a folder that has one is whole.
+    Every rank must call it. system.json is written last, so a folder that has one is complete.
     """
     comm = mechanics.domain.comm
     on_root(comm, lambda: folder.mkdir(parents=True, exist_ok=True))

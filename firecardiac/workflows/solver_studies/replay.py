@@ -1,4 +1,4 @@
-"""A few steps of a run, recorded so that any preset can take them again."""
+"""The recording of a few time steps of a run, so that any solver preset can repeat them."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,11 +17,16 @@ REFERENCE_TOLERANCE = 1e-9
 
 @dataclass
 class Episode:
-    """A state, the steps that follow it as (time in ms, activation), and where an accurate solver ends.
+    """A recorded sequence of time steps of one physics, with an accurate solution at its end.
 
-    `state` is one physics' snapshot at `time`. The activation is None without mechanics. `reference` is this
-    rank's displacement or potential, and is empty until it has been computed. `activations` adds the active
-    stiffness of each step.
+    Attributes:
+        name: The name of the initial state.
+        time: The initial time, in ms.
+        state: The snapshot of the physics at that time.
+        steps: The end time in ms and the mechanical activation of each step. The activation is None without
+            mechanics.
+        reference: This rank's accurate final displacement or potential. It is empty until it is computed.
+        activations: The activation of each step together with its active stiffness.
     """
 
     name: str
@@ -34,7 +39,13 @@ class Episode:
 
 @dataclass(frozen=True)
 class Replay:
-    """What a preset made of an episode: its iterations and seconds over all the steps, and its last field."""
+    """The result of repeating an episode with one preset.
+
+    Attributes:
+        costs: The iteration counts and the times in seconds, summed over all the steps.
+        unread_options: The PETSc options that the solver never read.
+        solution: This rank's final displacement or potential.
+    """
 
     costs: dict[str, float]
     unread_options: list[str]
@@ -42,7 +53,7 @@ class Replay:
 
 
 def record(simulation: Simulation, name: str, count: int) -> dict[str, Episode]:
-    """Advance by `count` steps, and give the episode of each physics, under its name."""
+    """Advance by `count` steps, and return the episode of each physics, keyed by the physics' name."""
     tissue = simulation.electrophysiology
     mechanics = simulation.mechanics
     start = simulation.time
@@ -69,7 +80,7 @@ def record(simulation: Simulation, name: str, count: int) -> dict[str, Episode]:
 
 
 def wave_reference(simulation: Simulation, episode: Episode) -> np.ndarray:
-    """The potential at the end of an episode, with its diffusion solved to REFERENCE_TOLERANCE."""
+    """Return the potential at the end of an episode, with the diffusion solved to REFERENCE_TOLERANCE."""
     tight = load_preset("ep_auto").with_options({"snes_rtol": REFERENCE_TOLERANCE, "snes_atol": 1e-12})
     if isinstance(simulation.electrophysiology, Bidomain):
         tight = load_preset("bidomain_amg").with_options({"ksp_rtol": REFERENCE_TOLERANCE, "ksp_atol": 1e-12})
@@ -79,7 +90,7 @@ def wave_reference(simulation: Simulation, episode: Episode) -> np.ndarray:
 def replay_mechanics(
     simulation: Simulation, episode: Episode, preset: Preset, tolerance: float | None = None
 ) -> Replay:
-    """Take the steps with a new solver, which starts cold, and by default to the simulation's tolerance."""
+    """Repeat an episode's mechanics steps with a new solver. `tolerance` defaults to the simulation's."""
     original = simulation.mechanics
     assert original
     mechanics = Mechanics(
@@ -114,7 +125,7 @@ def replay_mechanics(
 
 
 def replay_waves(simulation: Simulation, episode: Episode, preset: Preset) -> Replay:
-    """Take the steps in the deformation that the episode ended with, then put the tissue back as it was."""
+    """Repeat an episode's electrophysiology steps in its final deformation, then restore the tissue."""
     tissue = simulation.electrophysiology
     assert isinstance(tissue, Monodomain)
     own_state = tissue.snapshot()

@@ -1,4 +1,4 @@
-"""Run a sweep's members on this machine, several at a time."""
+"""Local execution of a sweep's members, several at a time."""
 
 import signal
 import subprocess
@@ -42,9 +42,16 @@ def run_locally(
     plugins: Sequence[str] = (),
     say: Callable[[str], None] = lambda line: None,
 ) -> Iterator[tuple["Member", int]]:
-    """Each member in a process of its own. Yields them in order, with their exit statuses.
+    """Run each member in its own process, and yield the members in order with their exit statuses.
 
-    A signal is passed on to those that run, and no other starts. `say` is told of their progress.
+    A signal is forwarded to the running members, and no further member is started.
+
+    Args:
+        members: The members to run.
+        jobs: The maximum number of members that run at once.
+        ranks: The number of MPI ranks for each member.
+        plugins: The plugins that each member loads.
+        say: A function that is called with each line of progress.
     """
     processes: list[subprocess.Popen] = []
     reported_at = monotonic()

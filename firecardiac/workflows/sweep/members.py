@@ -1,6 +1,7 @@
-"""A grid of runs over case keys, and the one table that they make.
+"""The members of a sweep, which are the runs on a grid of case keys, and the table of their results.
 
-Members of a sweep that were named before names held the checksums of their files.
+A member's name includes the checksums of its input files. Members that an earlier release named without them
+are reused as long as their results match the current files.
 """
 
 import csv
@@ -36,7 +37,7 @@ Row = dict[str, Any]
 
 
 def still_current(runs: Mapping[Path, Case]) -> set[Path]:
-    """Those of the folders that hold nothing yet, or results from their case's files as they now are."""
+    """Return the folders that hold no results yet, or results from their case's current input files."""
 
     def sift() -> set[Path]:
         import mpi4py
@@ -62,7 +63,7 @@ def _is_current(folder: RunFolder, case: Case) -> bool:
         compares_mesh = case.mesh.file and not case.mesh.refine
         if compares_mesh and not holds_mesh(arrays, build_mesh(case.mesh)):
             return False
-        # Of any other file, only the date can tell.
+        # For any other file, only the modification time is available.
         undecided = [
             path
             for key, paths in input_files(case).items()
@@ -74,7 +75,7 @@ def _is_current(folder: RunFolder, case: Case) -> bool:
 
 
 def parse_axis(text: str) -> tuple[str, list[Any]]:
-    """A dotted key and its values, from KEY=A,B,..."""
+    """Parse KEY=A,B,... into a dotted case key and its values."""
     key, equals, listed = text.partition("=")
     if not equals or not listed.strip():
         raise InputError(f"--vary {text}: write KEY=VALUE,VALUE, such as mechanics.zeta=0.025,0.25")
@@ -86,39 +87,45 @@ def parse_axis(text: str) -> tuple[str, list[Any]]:
 
 @dataclass(frozen=True)
 class Member:
-    """One run of a sweep under `root`: its values on the axes, and the `text` of its whole case."""
+    """One run of a sweep.
+
+    Attributes:
+        settings: Its value on each axis of the grid.
+        text: Its complete case, as TOML.
+        root: The sweep's folder.
+        files: The `file_checksums` of its case.
+    """
 
     settings: dict[str, Any]
     text: str
     root: Path
-    # The `file_checksums` of its case.
     files: Mapping[str, str] | None = None
 
     @property
     def name(self) -> str:
-        """It ends in a checksum of the text, so results are never taken for those of another case."""
+        """The member's name. It ends in a checksum of `text`, so different cases never share results."""
         words = [f"{key.rpartition('.')[2]}-{value}" for key, value in self.settings.items()]
         readable = re.sub(r"[^A-Za-z0-9._-]+", "", "_".join(words))[:80]
         return f"{readable}_{hashlib.sha256(self.text.encode()).hexdigest()[:8]}"
 
     @property
     def case_file(self) -> Path:
-        """Where its case is written."""
+        """The path of the member's case file."""
         return self.root / "cases" / f"{self.name}.toml"
 
     @property
     def folder(self) -> Path:
-        """Where its results go."""
+        """The member's results folder."""
         return self.root / "runs" / self.name
 
     def summary(self) -> dict[str, Any]:
-        """Its summary.json, or only a status if it has none yet."""
+        """Return the content of the member's summary.json, or only a status if it has none yet."""
         if not (self.folder / "summary.json").exists():
             return {"status": "not started"}
         try:
             summary = Results(self.folder).summary
         except InputError:
-            # Resuming writes it anew.
+            # Resuming rewrites the summary.
             return {"status": "summary unreadable"}
         used = summary.get("files", self.files or {})
         if self.files is not None and used != self.files:
@@ -149,9 +156,9 @@ def _file_comments(files: Mapping[str, str]) -> str:
 
 
 def _written_texts(root: Path) -> dict[str, str]:
-    """From each case of a sweep as this release would write it, to the text that it has on disk.
+    """Map each of a sweep's case files, as this release would write it, to its text on disk.
 
-    A release may add keys or change their order. A sweep that an earlier one began keeps its members' names.
+    A release may add keys or reorder them. This lets a sweep from an earlier release keep its members' names.
     """
     texts = {}
     for path in (root / "cases").glob("*.toml"):
@@ -163,7 +170,7 @@ def _written_texts(root: Path) -> dict[str, str]:
 
 
 def _named_members(cases: Sequence[tuple[dict[str, Any], Case]], root: Path) -> list[Member]:
-    """From the settings and the case of each. Comments hold its checksums, so they count in its name."""
+    """Make a member from each pair of settings and case. Checksums go in comments, and so in its name."""
     written = _written_texts(root)
     members = []
     earlier = {}
@@ -189,7 +196,14 @@ def _in_words(settings: Mapping[str, Any]) -> str:
 def members_of(
     case: CaseLike, overrides: Mapping[str, Any], axes: Sequence[tuple[str, list[Any]]], root: Path
 ) -> list[Member]:
-    """Every member's case is checked before any runs. The key `solver` takes presets."""
+    """Return the members of a sweep, after checking the case of every one.
+
+    Args:
+        case: The base case.
+        overrides: Changes to dotted case keys that apply to every member.
+        axes: The dotted key and the values of each axis. The key `solver` takes presets.
+        root: The sweep's folder.
+    """
     keys = [key for key, _ in axes]
     if len(set(keys)) < len(keys) or not 0 < math.prod(len(values) for _, values in axes) <= MAX_MEMBERS:
         raise InputError(
@@ -201,7 +215,7 @@ def members_of(
         changes = {key: value for key, value in settings.items() if key != "solver"}
         with located(_in_words(settings)):
             cases.append((settings, prepared(case, {**overrides, **changes}, settings.get("solver"))))
-    # A sweep that release 0.1.0 began keeps that release's default ζ, and with it its members' names.
+    # A sweep begun by release 0.1.0 keeps that release's default ζ, so that its members keep their names.
     if (root / "runs").is_dir():
         stored = _named_members([(settings, _with_first_zeta(own)) for settings, own in cases], root)
         if any(map(_began_with_first_release, stored)):
@@ -230,7 +244,7 @@ def _numbers(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def collect(members: Sequence[Member]) -> list[Row]:
-    """A row for each member: its settings, its status, and every number in its summary."""
+    """Return a row for each member, with its settings, its status and every number in its summary."""
     rows = []
     for member in members:
         summary = member.summary()
