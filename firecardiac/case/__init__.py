@@ -1,1 +1,1 @@
-"""The typed description of a run: TOML in, overrides, validation."""
+"""Case files: their schema, loading, overrides and validation, and the simulation that a case describes."""

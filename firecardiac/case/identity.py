@@ -1,7 +1,7 @@
 """The identity of a case: its keys, and the contents of every file that it reads.
 
-`run`, `sweep`, `converge` and `calibrate` all decide by it whether saved work belongs to a case. Files count
-by their contents, so they may be moved or copied. Neither MPI nor Firedrake is started.
+`run`, `sweep`, `converge` and `calibrate` all use it to decide whether saved work belongs to a case. Files
+are identified by checksum, so they may be moved or copied. Neither MPI nor Firedrake is started.
 """
 
 import hashlib
@@ -50,14 +50,14 @@ _FREE = (
     "fibres.sheet_file",
 )
 _FILE_KEYS = ("file", "boundary_file", "sheet_file", "cellml", "torso")
-# In seconds: the coarsest dates that file systems keep.
+# The coarsest resolution of a file system's timestamps, in seconds.
 _CLOCK_STEP = 2.0
-# How the value of a model's key begins if it stands for a file's contents.
+# The prefix of a value in `model_keys` that stands for a file's contents.
 A_FILE = "a file with checksum"
 
 
 def _leaves(value: object, skipped: Iterable[str] = (), key: str = "") -> Iterator[tuple[str, object]]:
-    """Each plain value in nested tables, with its dotted key."""
+    """Yield the dotted key and the value of each leaf of nested tables."""
     if key in skipped:
         return
     if isinstance(value, list) and any(isinstance(item, dict) for item in value):
@@ -89,7 +89,7 @@ def _files_behind(key: str, path: Path) -> list[Path]:
 
 
 def input_files(case: Case) -> dict[str, list[Path]]:
-    """For each key that names a file: that file, and those which it brings with it."""
+    """Return, for each key that names a file, that file and the others that are read with it."""
     named = {key: Path(str(value)) for key, value in _leaves(case.to_dict()) if _names_a_file(key, value)}
     files = {key: _files_behind(key, path) for key, path in named.items()}
     for key, found in files.items():
@@ -99,7 +99,7 @@ def input_files(case: Case) -> dict[str, list[Path]]:
 
 
 def _checksum(files: list[Path]) -> str:
-    """Twelve hexadecimal digits. For one file, they begin its SHA-256."""
+    """Return a checksum of twelve hexadecimal digits. For one file, they are the start of its SHA-256."""
     try:
         digests = [_digest(path, _stamp(path)) for path in files]
     except OSError as error:
@@ -108,7 +108,10 @@ def _checksum(files: list[Path]) -> str:
 
 
 def _stamp(path: Path) -> tuple[float, ...]:
-    """What changes whenever the file does. A file's clock is coarse, so a recent one always counts as new."""
+    """Return a cache key that changes whenever the file does.
+
+    Timestamps are coarse, so a recently changed file always gets a new key.
+    """
     status = path.stat()
     is_recent = time() - status.st_ctime < _CLOCK_STEP
     return status.st_ino, status.st_size, status.st_ctime_ns, time() if is_recent else 0.0
@@ -116,7 +119,7 @@ def _stamp(path: Path) -> tuple[float, ...]:
 
 @lru_cache(maxsize=1024)
 def _digest(path: Path, stamp: tuple[float, ...]) -> str:
-    """Remembered, since every member of a sweep may name one large mesh."""
+    """Return a file's SHA-256. It is cached, since every member of a sweep may name the same large mesh."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -126,7 +129,7 @@ def _text_checksum(value: object) -> str:
 
 
 def _solver_checksums(case: Case) -> dict[str, str]:
-    """Of a user's presets, with all that they extend, and of the modules of a user's preconditioners."""
+    """Return the checksums of a user's presets, with all that they extend, and of preconditioner modules."""
     checksums = {}
     for physics in case.given("electrophysiology", "mechanics"):
         section = getattr(case, physics)
@@ -142,19 +145,19 @@ def _solver_checksums(case: Case) -> dict[str, str]:
 
 
 def model_checksums(case: Case) -> dict[str, str]:
-    """Those of the files that the equations depend on, by key, and of the code of a user's laws."""
+    """Return the checksums of the files that the equations depend on, by key, and of a user's laws."""
     checksums = {key: _checksum(files) for key, files in input_files(case).items()}
     own_laws = [law for law in case.named_laws() if not law.__module__.startswith("firecardiac.")]
     return checksums | {f"the law '{law.case_name()}'": source_checksum(law) for law in own_laws}
 
 
 def file_checksums(case: Case) -> dict[str, str]:
-    """Those of everything that the case reads: the `model_checksums`, and those of a user's solvers."""
+    """Return the checksums of every input: the `model_checksums`, and those of a user's solvers."""
     return model_checksums(case) | _solver_checksums(case)
 
 
 def fingerprint(case: Case) -> str:
-    """Twelve hexadecimal digits that change with any key, and with any byte of a file that the case reads."""
+    """Return twelve hexadecimal digits that change with any key, and with any byte of an input file."""
     keys = dict(_leaves(case.to_dict())) | _orders(case)
     return _text_checksum(keys | file_checksums(case))
 
@@ -166,7 +169,7 @@ def _orders(case: Case) -> dict[str, object]:
 
 
 def model_keys(case: Case) -> dict[str, object]:
-    """The dotted keys that a resumed run has to keep, with their values. A file stands as its checksum."""
+    """Return the dotted keys that a resumed run must keep, with their values. A file's is its checksum."""
     keys = dict(_leaves(case.to_dict(), _FREE))
     for key, value in list(keys.items()):
         if _names_a_surface(key, value):
@@ -186,9 +189,9 @@ def model_keys(case: Case) -> dict[str, object]:
 
 
 def changed_keys(stored: Mapping[str, object], case: Case) -> dict[str, tuple[object, object]]:
-    """Each key that differs from the stored `model_keys`, with its value then and now.
+    """Return the old and the new value of each key that differs from the stored `model_keys`.
 
-    A key that they lack is from a later release, and counts as unchanged while it is at its default.
+    A key that `stored` lacks comes from a later release, and counts as unchanged while it is at its default.
     """
     now = model_keys(case)
     chosen = dict(_leaves(case.model_dump(by_alias=True, exclude_none=True, exclude_defaults=True), _FREE))
@@ -200,7 +203,7 @@ def changed_keys(stored: Mapping[str, object], case: Case) -> dict[str, tuple[ob
 
 
 def case_changes(stored: Mapping[str, object], case: Case) -> list[str]:
-    """A line for each of the `changed_keys`."""
+    """Return a line of text for each of the `changed_keys`."""
     return [f"{key} was {old}, and is now {new}" for key, (old, new) in changed_keys(stored, case).items()]
 
 
@@ -212,6 +215,6 @@ class Inputs(NamedTuple):
 
     @classmethod
     def of(cls, case: Case) -> "Inputs":
-        """From the files as they are now."""
+        """Compute both from the case's files as they are now."""
         files = file_checksums(case)
         return cls(model_keys(case), files)

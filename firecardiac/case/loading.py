@@ -24,10 +24,19 @@ Model = TypeVar("Model", bound=BaseModel)
 
 
 def load_case(source: CaseLike, overrides: Overrides = ()) -> Case:
-    """A validated case from a TOML file, a dictionary or another case.
+    """Load and validate a case.
 
-    Overrides map dotted keys to values, or are strings KEY=VALUE as on the command line.
-    None removes a key.
+    Args:
+        source: The path of a TOML file, a dictionary with the same structure, or another case. Relative paths
+            in it start from the case file's folder, or else from the working directory.
+        overrides: A mapping from dotted keys to values, or strings KEY=VALUE as on the command line. The
+            value None removes a key.
+
+    Returns:
+        The validated case. `source` is left unchanged.
+
+    Raises:
+        InputError: If the file cannot be read or the case is invalid. It lists up to ten problems.
     """
     path: Path | None = None
     if isinstance(source, Case):
@@ -49,7 +58,7 @@ def load_case(source: CaseLike, overrides: Overrides = ()) -> Case:
 
 
 def read_toml(path: Path) -> dict[str, Toml]:
-    """A file's values. Bad syntax is an InputError that quotes the line and suggests a cure."""
+    """Return a TOML file's values. Bad syntax raises an InputError with the line and a suggested fix."""
     text = read_text(path)
     with located(path):
         try:
@@ -84,7 +93,7 @@ def _explain_syntax(message: str, text: str) -> str:
 
 
 def parse_value(text: str) -> Toml:
-    """A TOML value; anything else is taken as text, since shells strip quotes."""
+    """Parse a TOML value. Anything else is returned as text, since shells strip quotes."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
@@ -92,7 +101,7 @@ def parse_value(text: str) -> Toml:
 
 
 def parse_override(text: str) -> tuple[str, Toml]:
-    """The key and the value of KEY=VALUE. With nothing after the =, the value is None."""
+    """Split KEY=VALUE into its key and its parsed value. With nothing after the =, the value is None."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {text}: write KEY=VALUE, such as mesh.spacing=0.7")
@@ -102,7 +111,7 @@ def parse_override(text: str) -> tuple[str, Toml]:
 
 
 def _plain(value: object) -> Toml:
-    """A copy in TOML's types, so that overrides leave the caller's own values alone."""
+    """Return a copy in TOML's types, so that overrides do not change the caller's own values."""
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -136,7 +145,11 @@ def _assign(values: Toml, key: str, value: Toml) -> None:
 
 
 def validated(model: type[Model], values: Toml, folder: Path) -> Model:
-    """The values as a `model`, with paths taken from `folder`. An InputError lists up to ten problems."""
+    """Validate `values` as a `model`, with relative paths starting from `folder`.
+
+    Raises:
+        InputError: If they are invalid. It lists up to ten problems.
+    """
     try:
         return model.model_validate(values, context={"folder": folder})
     except ValidationError as error:
@@ -146,7 +159,7 @@ def validated(model: type[Model], values: Toml, folder: Path) -> Model:
 
 
 def _describe(model: type[BaseModel], problem: "ErrorDetails") -> str:
-    """One of Pydantic's errors as a line that begins with the dotted key."""
+    """Format one of pydantic's errors as a line that begins with the dotted key."""
     path = problem["loc"]
     key = ".".join(map(str, path))
     kind = problem["type"]
@@ -165,7 +178,7 @@ def _describe(model: type[BaseModel], problem: "ErrorDetails") -> str:
 
 
 def _keys_at(model: type[BaseModel], path: tuple[str | int, ...]) -> list[str]:
-    """The keys of the section that a path leads to."""
+    """Return the keys of the section that a path leads to."""
     for part in path:
         if isinstance(part, str) and part in model.model_fields:
             model = _section_in(model.model_fields[part].annotation) or model
@@ -173,7 +186,7 @@ def _keys_at(model: type[BaseModel], path: tuple[str | int, ...]) -> list[str]:
 
 
 def _section_in(annotation: object) -> type[BaseModel] | None:
-    """The first section within a type such as list[Section] | None."""
+    """Return the first section class within a type such as list[Section] | None."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
     for argument in get_args(annotation):

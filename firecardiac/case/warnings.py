@@ -1,7 +1,4 @@
-"""Settings of a closed loop that are each valid, but hardly meant together.
-
-Keys that a case has changed from their defaults, and that can have no effect in it.
-"""
+"""Warnings about a valid case: keys that have no effect, and settings that do not suit a closed loop."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -12,27 +9,34 @@ from firecardiac.case.schema.mesh import VENTRICLE_SHAPES
 from firecardiac.models.circulation.closed_loop import ClosedLoop
 from firecardiac.models.contraction.activation import ACTIVATIONS
 
-# Dotted keys, and why they are idle.
+# Groups of dotted keys, each with the reason why they have no effect.
 IneffectiveKey = Iterator[tuple[list[str], str]]
 
 
 def ineffective_key_warnings(case: Case, dimension: int, has_rule_fibres: bool) -> list[str]:
-    """A warning for each. A key at its default is passed over, since a resolved case lists them all."""
+    """Return a warning for each key that the case sets and that has no effect in it.
+
+    A key at its default is ignored, since a resolved case lists every key.
+    """
     changed = case.model_dump(by_alias=True, exclude_none=True, exclude_defaults=True)
-    idle = [*_of_the_whole(case, has_rule_fibres), *_of_the_wave(case), *_of_the_model(case)]
+    ineffective = [
+        *_general_keys(case, has_rule_fibres),
+        *_electrophysiology_keys(case),
+        *_tissue_model_keys(case),
+    ]
     if case.mechanics:
-        idle += _of_the_mechanics(case, case.mechanics, dimension)
+        ineffective += _mechanics_keys(case, case.mechanics, dimension)
     reasons: dict[str, str] = {}
-    for keys, reason in idle:
+    for keys, reason in ineffective:
         for key in keys:
             in_regions = [f"region.{index}.{key}" for index in range(len(case.region))]
             for place in (key, *in_regions):
-                if _holds(changed, place):
+                if _has_key(changed, place):
                     reasons.setdefault(place, reason)
     return [f"{key} has no effect: {reason}." for key, reason in reasons.items()]
 
 
-def _holds(values: Any, key: str) -> bool:
+def _has_key(values: Any, key: str) -> bool:
     for part in key.split("."):
         if isinstance(values, list):
             values = {str(index): item for index, item in enumerate(values)}
@@ -46,7 +50,7 @@ def _under(table: str, *keys: str) -> list[str]:
     return [f"{table}.{key}" for key in keys]
 
 
-def _of_the_whole(case: Case, has_rule_fibres: bool) -> IneffectiveKey:
+def _general_keys(case: Case, has_rule_fibres: bool) -> IneffectiveKey:
     if case.mesh.shape not in VENTRICLE_SHAPES:
         yield _under("mesh", "endo_radii", "epi_radii", "base_height"), 'it belongs to shape = "ellipsoid"'
     if case.mesh.shape != "biventricle":
@@ -68,7 +72,7 @@ def _of_the_whole(case: Case, has_rule_fibres: bool) -> IneffectiveKey:
         yield ["coupling.max_iterations"], "steps are repeated only with a coupling.tolerance"
 
 
-def _of_the_wave(case: Case) -> IneffectiveKey:
+def _electrophysiology_keys(case: Case) -> IneffectiveKey:
     section = case.electrophysiology
     if not section:
         return
@@ -93,30 +97,30 @@ def _of_the_wave(case: Case) -> IneffectiveKey:
         yield [f"{table}.cell_type"], "each layer has its own type"
 
 
-def _of_the_model(case: Case) -> IneffectiveKey:
+def _tissue_model_keys(case: Case) -> IneffectiveKey:
     section = case.electrophysiology
     if not section:
         return
     table = "electrophysiology"
-    not_in_it = f'the model is "{section.model}"'
+    other_model = f'the model is "{section.model}"'
     if section.model != "bidomain":
-        yield _under(table, "bath"), not_in_it
+        yield _under(table, "bath"), other_model
     if section.model in ("bidomain", "eikonal"):
-        yield _under(table, "adaptive"), not_in_it
+        yield _under(table, "adaptive"), other_model
     if section.has_a_front:
-        yield _under(table, "correct_speed", "fast_layer.D", "fast_layer.thickness"), not_in_it
+        yield _under(table, "correct_speed", "fast_layer.D", "fast_layer.thickness"), other_model
     else:
-        yield _under(table, "eikonal", "fast_layer.speed"), not_in_it
+        yield _under(table, "eikonal", "fast_layer.speed"), other_model
     if section.model == "eikonal":
-        yield _under(table, "solver", "options", "stretch_current", "eikonal.diffusion"), not_in_it
-        yield _under("calcium", "activation_time", "period"), "the front starts each transient"
+        yield _under(table, "solver", "options", "stretch_current", "eikonal.diffusion"), other_model
+        yield _under("calcium", "activation_time", "period"), "the wavefront starts each transient"
     if case.purkinje and case.purkinje.file:
-        yield _under("purkinje", "seed", "spacing", "reach", "roots"), "the tree comes from a file"
+        yield _under("purkinje", "seed", "spacing", "reach", "roots"), "the network comes from a file"
     if case.ecg and case.ecg.torso != "generated":
         yield ["ecg.spacing"], "the torso is not generated"
 
 
-def _of_the_mechanics(case: Case, section: MechanicsSection, dimension: int) -> IneffectiveKey:
+def _mechanics_keys(case: Case, section: MechanicsSection, dimension: int) -> IneffectiveKey:
     if section.scheme != "generalised_alpha":
         yield _under("mechanics", "alpha_m", "alpha_f"), 'it belongs to scheme = "generalised_alpha"'
     if section.unloading and section.unloading.method == "inverse":
@@ -131,10 +135,10 @@ def _of_the_mechanics(case: Case, section: MechanicsSection, dimension: int) -> 
     for index, boundary in enumerate(section.boundary):
         if boundary.linear and boundary.normal_only:
             yield [f"mechanics.boundary.{index}.linear"], "a normal_only spring is always linear"
-    yield from _of_the_activation(case, section, dimension)
+    yield from _activation_keys(case, section, dimension)
 
 
-def _of_the_activation(case: Case, section: MechanicsSection, dimension: int) -> IneffectiveKey:
+def _activation_keys(case: Case, section: MechanicsSection, dimension: int) -> IneffectiveKey:
     table = "mechanics.active"
     keys = list(section.active.settings)
     law = section.contraction
@@ -151,7 +155,7 @@ def _of_the_activation(case: Case, section: MechanicsSection, dimension: int) ->
     used = [
         key.name for owner in (ACTIVATIONS[section.activation], law) if owner for key in owner.case_keys()
     ]
-    reason = f'it is no key of activation = "{section.activation}"'
+    reason = f'it is not a key of activation = "{section.activation}"'
     if is_prescribed:
         reason += " when that is prescribed"
         yield [f"{table}.model"], "the activation is prescribed"
@@ -163,14 +167,14 @@ def _of_the_activation(case: Case, section: MechanicsSection, dimension: int) ->
 
 
 def period_warnings(case: Case, loop: ClosedLoop) -> Iterator[str]:
-    """Where the ventricles are activated at another rate than the loop's."""
+    """Yield a warning if the ventricles are paced at a different period from the closed loop's."""
     periods = {f"stimulus.{index}": pulse.period for index, pulse in enumerate(case.stimulus)}
-    wave = case.electrophysiology
+    section = case.electrophysiology
     if case.purkinje and case.purkinje.count != 0:
         periods = {"purkinje": case.purkinje.period} | periods
-    if wave and wave.has_a_front and wave.eikonal and wave.eikonal.times:
-        periods["electrophysiology.eikonal.times"] = wave.eikonal.times.period
-    if case.calcium and not wave:
+    if section and section.has_a_front and section.eikonal and section.eikonal.times:
+        periods["electrophysiology.eikonal.times"] = section.eikonal.times.period
+    if case.calcium and not section:
         periods = {"calcium": case.calcium.period}
     if periods and loop.period not in periods.values():
         yield (
@@ -180,7 +184,7 @@ def period_warnings(case: Case, loop: ClosedLoop) -> Iterator[str]:
 
 
 def heart_warnings(case: Case) -> Iterator[str]:
-    """For each closed loop of a case."""
+    """Yield warnings about the period, the time step and the boundaries of each closed loop in a case."""
     for index, section in enumerate(case.circulation):
         loop = section.law()
         if not isinstance(loop, ClosedLoop):
@@ -190,6 +194,6 @@ def heart_warnings(case: Case) -> Iterator[str]:
             yield from period_warnings(case, loop)
         steps = loop.period / case.mechanics.dt
         if loop.settling_beats and not case.mechanics.adaptive and abs(steps - round(steps)) > 1e-6:
-            yield "mechanics.dt: does not divide the loop's period, so settling may miss by a step's flow."
+            yield "mechanics.dt: does not divide the loop's period, so settling may be off by a step's flow."
         if {("lv", "rv"), ("rv", "lv")} & set(zip(loop.chambers, map(str, section.surfaces))):
             yield f"circulation.{index}.on: gives one ventricle the other's boundary. Exchange them."

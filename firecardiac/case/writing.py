@@ -8,7 +8,7 @@ from firecardiac.case.schema.section import Toml
 
 
 def toml_value(value: Toml) -> str:
-    """A value on one line, with any tables inline."""
+    """Return a value as one line of TOML, with any tables inline."""
     if isinstance(value, Mapping):
         pairs = [f"{_key(key)} = {toml_value(item)}" for key, item in value.items()]
         return "{ " + ", ".join(pairs) + " }"
@@ -23,7 +23,7 @@ def _key(key: str) -> str:
 
 
 def to_toml(values: Mapping[str, Toml], section: str = "") -> str:
-    """A document, or the body of the table named `section`: its own keys first, then its tables."""
+    """Return a TOML document, or the body of the table named `section`. Plain keys come before tables."""
     lines = []
     tables = []
     for key, value in values.items():

@@ -1,1 +1,1 @@
-"""From a case to the objects that solve it. Every check that needs the mesh happens here."""
+"""Build the objects that solve a case. Every check that needs the mesh happens here."""

@@ -1,4 +1,4 @@
-"""Activation times from a table, a mesh's array or a run's map."""
+"""Read prescribed activation times from a table, a mesh's point array or an earlier run's activation map."""
 
 import re
 from collections.abc import Mapping
@@ -24,14 +24,14 @@ from firecardiac.output.results import Results
 
 KEY = "electrophysiology.eikonal.times"
 _TEXT_SUFFIXES = (".csv", ".txt", ".dat", ".tsv")
-# What the times may be called, in lower case and without spaces. The first that is there counts.
+# The usual names of the times, in lower case and without spaces, in order of preference.
 _NAMES = ("activationtime", "activationtimes", "localactivationtime", "lat", "activation", "at", "t", "time")
 _LIKE_A_TIME = r"(?<![a-z])(lat|act|activation|time|t)(?![a-z])"
 _UNIT_AT_THE_END = r"[\s_/]*([(\[][^)\]]*[)\]]|[\s_/](in\s+)?([mcuμ]?m|[muμ]?s|m?sec|\w*seconds))\s*$"
 
 
 class _Map(NamedTuple):
-    """`times` in a unit of so many `milliseconds`, at `points` in mm, or else one for each vertex."""
+    """An activation map: `times` in units of `milliseconds` ms, at `points` in mm or else at the vertices."""
 
     times: np.ndarray
     points: np.ndarray | None = None
@@ -43,7 +43,7 @@ def _plain(title: str) -> str:
 
 
 def _chosen(titles: list[str], field: str | None) -> int | None:
-    """The place of the title that `field` names, or else of the one that is most plainly a time."""
+    """Return the index of the title that `field` names, or else of the likeliest title for a time."""
     if field in titles:
         return titles.index(field)
     plain = list(map(_plain, titles))
@@ -66,7 +66,7 @@ def _array(arrays: Mapping[str, np.ndarray], field: str | None) -> np.ndarray:
 
 
 def _axis_of(title: str) -> int | None:
-    """0, 1 or 2 for such titles as X, pos_x, x_coord and ParaView's Points:0."""
+    """Return the axis, 0, 1 or 2, of a title such as X, pos_x, x_coord or ParaView's Points:0."""
     plain = _plain(title)
     found = re.fullmatch(
         r"(?:points?|pos|position|coord|coordinates?)?([xyz])(?:pos|position|coord|coordinate)?", plain
@@ -76,7 +76,7 @@ def _axis_of(title: str) -> int | None:
 
 
 def _columns(table: WideTable, field: str | None, dimension: int) -> tuple[list[int], int]:
-    """Those of the coordinates, if any, and that of the times: by their titles, or else by their order."""
+    """Return the indices of any coordinate columns and of the time column, by title or else by order."""
     titles = table.titles
     count = len(table.cells)
     axes = list(map(_axis_of, titles))
@@ -104,12 +104,12 @@ def _from_table(path: Path, section: TimesSection, mesh: MeshData, warnings: lis
         titles = table.titles or [""] * len(table.cells)
         times = table.column(time)
         milliseconds = factor(titles[time], TIME_UNITS)
-        rivals = [
+        alternatives = [
             title for title in titles if re.search(_LIKE_A_TIME, title.casefold()) and title != titles[time]
         ]
-        if rivals and not section.field:
+        if alternatives and not section.field:
             warnings.append(
-                f"{KEY}: took the column {titles[time]}, and not {rivals[0]}. Set field to choose."
+                f"{KEY}: took the column {titles[time]}, and not {alternatives[0]}. Set field to choose."
             )
         if not table.titles and re.search(r"\bseconds\b|[(\[]s[)\]]", table.above):
             raise InputError(
@@ -137,12 +137,12 @@ def _from_table(path: Path, section: TimesSection, mesh: MeshData, warnings: lis
 
 
 def _vertex_counts(mesh: MeshData) -> list[int]:
-    """Before mesh.refine, and after each halving."""
+    """Return the number of vertices before mesh.refine, and after each uniform refinement."""
     return [*(mesh.levels.vertex_counts if mesh.levels else ()), mesh.vertex_count]
 
 
-def _of_the_mesh(field: str | None, mesh: MeshData, origin: MeshSection | None) -> np.ndarray:
-    """A piece, or a refined mesh, has kept no arrays. So rank 0 reads them again."""
+def _from_mesh_array(field: str | None, mesh: MeshData, origin: MeshSection | None) -> np.ndarray:
+    """Return the times in a point array. A local or refined mesh keeps none, so rank 0 rereads the file."""
     if origin is None or (mesh.comm is None and not origin.refine):
         return _array(mesh.point_data, field)
 
@@ -154,7 +154,7 @@ def _of_the_mesh(field: str | None, mesh: MeshData, origin: MeshSection | None) 
 
 def _map(section: TimesSection, mesh: MeshData, origin: MeshSection | None, warnings: list[str]) -> _Map:
     if not section.file:
-        return _Map(_of_the_mesh(section.field, mesh, origin))
+        return _Map(_from_mesh_array(section.field, mesh, origin))
     path = Path(section.file)
     if path.name == "maps.h5":
         results = Results(path.parents[1])
@@ -168,7 +168,10 @@ def _map(section: TimesSection, mesh: MeshData, origin: MeshSection | None, warn
 
 
 def _at_own_vertices(times: np.ndarray, mesh: MeshData) -> np.ndarray:
-    """From a time for each vertex of the whole mesh, at any level of mesh.refine. Collective."""
+    """Return the times at this rank's vertices, from those of the whole mesh at any level of mesh.refine.
+
+    Every rank must call it.
+    """
     if mesh.levels and len(times) < mesh.vertex_count:
         parents = np.empty((mesh.vertex_count, 2), dtype=int)
         for numbers, theirs in mesh.from_all((mesh.vertex_numbers, mesh.levels.parents)):
@@ -181,7 +184,14 @@ def _at_own_vertices(times: np.ndarray, mesh: MeshData) -> np.ndarray:
 def build_prescribed_times(
     section: TimesSection, mesh: MeshData, origin: MeshSection | None, remarks: Messages
 ) -> PrescribedTimes:
-    """Those of [electrophysiology.eikonal.times], for the mesh that `origin` made. Collective."""
+    """Build the activation times that [electrophysiology.eikonal.times] prescribes. Every rank must call it.
+
+    Args:
+        section: That table of the case.
+        mesh: The mesh, or this rank's local mesh.
+        origin: The [mesh] section that the mesh was built from, in case its file has to be read again.
+        remarks: The messages to which notes and warnings are added.
+    """
     warnings = remarks.warnings
     with located(KEY):
         read, points, milliseconds = _map(section, mesh, origin, warnings)
@@ -194,7 +204,7 @@ def build_prescribed_times(
     if len(marks) and section.missing is None:
         warnings.append(
             f"{KEY}: {np.count_nonzero(np.isin(read, marks))} of its {len(read)} times are "
-            f"{' or '.join(f'{mark:g}' for mark in marks[:3])}, which is taken to mean that there is none. "
+            f"{' or '.join(f'{mark:g}' for mark in marks[:3])}, which is taken to mark a missing time. "
             "If they are times, set missing = [] beside it."
         )
     given = PrescribedTimes(times, points, section.start, section.period, missing=())

@@ -1,4 +1,4 @@
-"""How a case's heart lies in the body: its septum, and whether its axes are mirrored."""
+"""The orientation of a case's heart in the body: the septum's direction, and the handedness of the axes."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,21 +12,21 @@ from firecardiac.errors import InputError
 from firecardiac.mesh.meshdata import MeshData
 from firecardiac.mesh.simplices import unit
 
-# In degrees from a usual heart's directions. Swapping LPS and RAS turns the apex by 110°.
+# The maximum plausible angle from a usual heart, in degrees. Swapping LPS and RAS turns the apex by 110°.
 _IMPLAUSIBLE = 65.0
-# The least sine of the angle between the long axis and a direction that is to give the septum.
+# The minimum sine of the angle between the long axis and mesh.septum.
 _ACROSS = 0.1
 
 
 def _scanner(case: Case) -> tuple[str, str] | None:
-    """The key that names the mesh's axes, and its code."""
+    """Return the key that names the scanner's axes and its three-letter code, or None."""
     if case.mesh.axes:
         return "mesh.axes", case.mesh.axes
     return ("ecg.axes", case.ecg.axes) if case.ecg and case.ecg.axes != "heart" else None
 
 
 def placed(case: Case, mesh: MeshData) -> MeshData:
-    """The mesh with the `septum` and the `handedness` that the case gives it."""
+    """Return the mesh with the `septum` direction and the `handedness` that the case gives it."""
     scanner = _scanner(case)
     if mesh.dimension != 3:
         return mesh
@@ -52,7 +52,7 @@ def placed(case: Case, mesh: MeshData) -> MeshData:
 
 
 def placement_warnings(case: Case, mesh: MeshData) -> Iterator[str]:
-    """Of a heart that does not lie as hearts do among the axes that the case names."""
+    """Yield warnings if mesh.septum is unused, or the heart lies implausibly in the case's scanner axes."""
     scanner = _scanner(case)
     if case.mesh.septum and mesh.has("lv", "rv"):
         yield "mesh.septum: is not used, since the right ventricle shows where the septum is."

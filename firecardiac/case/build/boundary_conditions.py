@@ -1,4 +1,4 @@
-"""The mechanical boundary conditions of a case."""
+"""Build the mechanical boundary conditions of a case."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -25,13 +25,14 @@ from firecardiac.mechanics.boundary_conditions import (
 from firecardiac.mesh.meshdata import Label, MeshData
 from firecardiac.mesh.simplices import unit
 
-# In kPa/mm at the apex, and as an apicobasal coordinate.
+# The pericardium's default stiffness at the apex, in kPa/mm.
 _PERICARDIAL_STIFFNESS = 0.5
+# The default apicobasal coordinate at which that stiffness has fallen to zero.
 _PERICARDIAL_REACH = 0.6
 
 
 def vector_curve(values: Sequence[Any], mesh: MeshData) -> list[LoadValue]:
-    """A function of (t, points) for each direction of the mesh."""
+    """Return a function of (t, points) for each component of a vector load."""
     if len(values) != mesh.dimension:
         raise InputError(f"has {len(values)} components, but the mesh is {mesh.dimension}D.")
     return [curve(value) for value in values]
@@ -51,8 +52,8 @@ def _stiffness(value: Any, mesh: MeshData, on: Label) -> LoadValue:
     return formula
 
 
-def _fading(section: BoundarySection, ventricles: Ventricles) -> LoadValue:
-    """k cos²(π z / 2 reach) up to the reach and 0 above it, for the apicobasal coordinate z."""
+def _pericardial_stiffness(section: BoundarySection, ventricles: Ventricles) -> LoadValue:
+    """Return the stiffness k cos²(π z / (2 reach)) at the apicobasal coordinate z, or 0 above the reach."""
     at_apex = _PERICARDIAL_STIFFNESS if section.stiffness is None else section.stiffness
     reach = section.reach or _PERICARDIAL_REACH
 
@@ -63,7 +64,7 @@ def _fading(section: BoundarySection, ventricles: Ventricles) -> LoadValue:
 
 
 def build_boundary(section: BoundarySection, mesh: MeshData, key: str) -> Boundary:
-    """The condition of one [[mechanics.boundary]]. `key` is its place in the case, for errors."""
+    """Build the condition of one [[mechanics.boundary]] table. `key` is its dotted key, for errors."""
     with located(f"{key}.on"):
         mesh.tags(section.on)
     normal_only = bool(section.normal_only)
@@ -74,7 +75,7 @@ def build_boundary(section: BoundarySection, mesh: MeshData, key: str) -> Bounda
         return Spring(section.on, stiffness, normal_only, bool(section.linear), smooth_normal)
     if section.type == "pericardium":
         with located(f"{key}.type"):
-            stiffness = _fading(section, Ventricles(mesh))
+            stiffness = _pericardial_stiffness(section, Ventricles(mesh))
         return Spring(section.on, stiffness, normal_only=True, smooth_normal=True)
     if section.type == "dashpot":
         with located(f"{key}.damping"):
@@ -90,7 +91,7 @@ def build_boundary(section: BoundarySection, mesh: MeshData, key: str) -> Bounda
 
 
 def build_cavities(case: Case, mesh: MeshData, boundaries: Sequence[Boundary]) -> list[Cavity]:
-    """A Cavity for each surface of each [[circulation]]."""
+    """Build a `Cavity` for each surface of each [[circulation]]. None may have a pressure already."""
     cavities: list[Cavity] = []
     for index, section in enumerate(case.circulation):
         law = section.law()
@@ -110,19 +111,19 @@ def _check_cavity(surface: Label, mesh: MeshData, others: Sequence[Boundary]) ->
             raise InputError("already has a pressure, from a boundary or another circulation. Remove one.")
 
 
-def _holds(boundary: Boundary) -> bool:
+def _restrains(boundary: Boundary) -> bool:
     if isinstance(boundary, Spring):
         return bool(boundary.stiffness)
     return isinstance(boundary, Fixed | Slip | Dashpot)
 
 
 def check_support(boundaries: Sequence[Boundary], mesh: MeshData) -> None:
-    """Without inertia, every rigid motion has to meet some resistance."""
+    """Raise InputError unless the boundary conditions resist every rigid motion, as quasi-statics needs."""
     axes = np.eye(mesh.dimension)
     planes = [(i, j) for i in range(mesh.dimension) for j in range(i)]
     count = len(axes) + len(planes)
     resistance = np.zeros((count, count))
-    for boundary in filter(_holds, boundaries):
+    for boundary in filter(_restrains, boundaries):
         on = mesh.on(boundary.on)
         x = (mesh.points[mesh.facets[on]] - mesh.points.mean(axis=0)) / mesh.extent
         shifts = [np.broadcast_to(axis, x.shape) for axis in axes]

@@ -1,4 +1,4 @@
-"""The given calcium of a case."""
+"""Build the prescribed calcium transient of a case."""
 
 import numpy as np
 
@@ -10,17 +10,18 @@ from firecardiac.mesh.meshdata import MeshData
 from firecardiac.mesh.parallel.reductions import global_any
 from firecardiac.models.contraction.calcium_transient import PrescribedCalcium, two_exponentials
 
-# The ms between samples of a transient, and how long one that does not repeat may last.
+# The time between samples of a transient, in ms.
 _SAMPLING = 0.25
+# The maximum duration of a transient that does not repeat, in ms.
 _LONGEST = 10_000.0
-# In µM: the peaks that cells can have.
+# The plausible range of a myocyte's peak calcium, in µM.
 _LIKELY_PEAKS = (0.2, 20.0)
-# The part of its rise that a transient may have left when the next begins.
+# The fraction of its amplitude that a transient may have left when the next one begins.
 _LEFT_OVER = 0.05
 
 
 def build_calcium(case: Case, mesh: MeshData, warnings: list[str]) -> PrescribedCalcium | None:
-    """What [calcium] describes, if the case has it. Anything doubtful is added to `warnings`."""
+    """Build the transient that [calcium] describes, or return None. Any warnings are added to `warnings`."""
     section = case.calcium
     if not section:
         return None

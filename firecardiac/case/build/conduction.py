@@ -1,6 +1,6 @@
-"""Settings of the fronts, the tree and the two domains that are valid, but look like slips of unit.
+"""Build the Purkinje network and the eikonal model of a case, and warn about its conduction settings.
 
-The Purkinje tree and the eikonal front of a case.
+The warnings cover settings that are valid but probably unintended, such as a value in the wrong unit.
 """
 
 from collections.abc import Iterator
@@ -31,23 +31,25 @@ from firecardiac.mesh.meshdata import MeshData
 from firecardiac.models.ionic.minimal import MinimalModel
 from firecardiac.models.ionic.pulses import Pulses
 
-# In mm/ms: from a scar's border to twice the speed of a Purkinje fibre.
-_SPEEDS = (0.01, 8.0)
-# In S/m: three times the greatest of the usual intracellular conductivities.
+# The plausible conduction velocities in mm/ms, from a scar's border zone to twice a Purkinje fibre's.
+_VELOCITIES = (0.01, 8.0)
+# The maximum plausible intracellular conductivity in S/m, which is three times the highest usual value.
 _INTRACELLULAR = 1.0
-# Points in cm, if taken for mm, span less than this part of the mesh.
+# Points in cm that are read as mm span less than this fraction of the mesh.
 _SHRUNK = 0.15
-# No map of a heart is over in this many ms, while every map in seconds is.
+# An activation map that spans less than this many ms is probably in seconds.
 _BRIEF = 1.0
-# Nor does one last this many.
+# No heart's activation map spans more than this many ms.
 _LONG = 1000.0
-# marching.c takes two passages of an edge for one wave unless they are this many crossing times apart.
+# marching.c treats two wavefronts on an edge as one, unless they are this many crossing times apart.
 _CROSSINGS_IN_A_BEAT = 2.5
 # D1 / D0, above which D0 hardly matters to the conduction velocity.
 _MOSTLY_D1 = 4.0
-# A rise in v, and the parts of the tissue that make a first or a later stimulus a wide one.
+# The amplitude × duration, a rise in v, above which a wide stimulus overdrives the minimal model.
 _OVERDRIVING = 4.0
+# The fraction of the tissue above which the first stimulus counts as wide.
 _WIDE = 0.5
+# The same fraction for a later stimulus.
 _WIDE_IF_LATER = 0.05
 
 
@@ -68,7 +70,7 @@ def _blocked(tree: PurkinjeTree, block: BlockSection, mesh: MeshData) -> Purkinj
 
 
 def build_purkinje(case: Case, mesh: MeshData) -> PurkinjeNetwork | None:
-    """What [purkinje] describes, if the case has it."""
+    """Build the Purkinje network that [purkinje] describes, or return None if the case has none."""
     section = case.purkinje
     if not section:
         return None
@@ -85,25 +87,31 @@ def build_purkinje(case: Case, mesh: MeshData) -> PurkinjeNetwork | None:
 def check_junctions(
     junctions: Junctions, is_paced_elsewhere: bool, notes: list[str], warnings: list[str]
 ) -> None:
-    """Say what the tree reaches. It is an InputError if nothing could ever excite the muscle."""
+    """Add notes and warnings about the Purkinje-muscle junctions that the His bundle reaches.
+
+    Raises:
+        InputError: If neither the network nor any other pacing could ever activate the muscle.
+    """
     purkinje = junctions.purkinje
     tree = purkinje.tree
     reached = np.count_nonzero(tree.reached()[junctions.nodes])
     if not is_paced_elsewhere and not (reached and purkinje.pacing):
-        cause = "blocks or gaps part the His bundle from every junction" if purkinje.pacing else "count is 0"
+        cause = (
+            "blocks or gaps cut the His bundle off from every junction" if purkinje.pacing else "count is 0"
+        )
         raise InputError(
-            f"purkinje: the tree reaches no muscle, since {cause}. Mend that, or add a [[stimulus]]."
+            f"purkinje: the network reaches no muscle, since {cause}. Correct that, or add a [[stimulus]]."
         )
     notes.append(
-        f"Purkinje tree: {tree.lengths.sum():,.0f} mm of cable and {len(junctions.nodes)} junctions, "
+        f"Purkinje network: {tree.lengths.sum():,.0f} mm of cable and {len(junctions.nodes)} junctions, "
         f"of which the His bundle reaches {reached}"
     )
-    notes += [f"Purkinje tree: {note}" for note in tree.notes]
+    notes += [f"Purkinje network: {note}" for note in tree.notes]
     warnings += [f"purkinje.file: {warning}" for warning in tree.warnings]
     if loose := len(tree.junctions) - len(junctions.nodes):
         warnings.append(
-            f"purkinje: {loose} of the tree's {len(tree.junctions)} junctions touch no muscle, "
-            "and are left out. Move the tree, or raise purkinje.radius."
+            f"purkinje: {loose} of the network's {len(tree.junctions)} junctions touch no muscle, "
+            "and are left out. Move the network, or raise purkinje.radius."
         )
     if purkinje.pacing and purkinje.pacing.period and purkinje.pacing.period < purkinje.refractory:
         warnings.append("purkinje.period: is shorter than purkinje.refractory, so beats will be dropped.")
@@ -116,7 +124,17 @@ def build_eikonal_law(
     origin: MeshSection | None = None,
     remarks: Messages | None = None,
 ) -> EikonalLaw:
-    """That of [electrophysiology.eikonal]. A region scales its speeds by the root of its conductivity."""
+    """Build the eikonal model's settings from [electrophysiology.eikonal].
+
+    In a region, the conduction velocities scale with the square root of the diffusivity.
+
+    Args:
+        section: The [electrophysiology] section.
+        conductivity: The diffusivity in each cell, with the regions applied.
+        mesh: The mesh, or this rank's local mesh.
+        origin: The [mesh] section that the mesh was built from, for activation times stored in its file.
+        remarks: The messages to which notes and warnings are added.
+    """
     eikonal = section.eikonal
     if not eikonal:
         return EikonalLaw()
@@ -132,34 +150,37 @@ def build_eikonal_law(
     return EikonalLaw(speeds, eikonal.feedback, eikonal.refractory, given)
 
 
-def _speed(key: str, speeds: list[float]) -> Iterator[str]:
-    if not all(_SPEEDS[0] <= speed <= _SPEEDS[1] for speed in speeds):
-        yield f"{key}: no heart conducts at that speed. Give it in mm/ms, which is m/s."
+def _velocity_warnings(key: str, speeds: list[float]) -> Iterator[str]:
+    if not all(_VELOCITIES[0] <= speed <= _VELOCITIES[1] for speed in speeds):
+        yield f"{key}: no heart conducts at that velocity. Give it in mm/ms, which is m/s."
 
 
-def _size(key: str, points: np.ndarray, extent: float) -> Iterator[str]:
+def _size_warnings(key: str, points: np.ndarray, extent: float) -> Iterator[str]:
     size = np.ptp(points, axis=0).max()
     if 0 < size < _SHRUNK * extent:
         yield f"{key}: its points span {size:.3g} mm, and the mesh {extent:.3g}. Set the unit beside it."
 
 
-def _times(
+def _time_warnings(
     given: PrescribedTimes, has_a_unit: bool, mesh: MeshData, dropped: dict[str, int]
 ) -> Iterator[str]:
     key = "electrophysiology.eikonal.times"
     if dropped.get("outside"):
         yield f"{key}: left out {dropped['outside']} of its {len(given.times)} points, which miss the tissue."
     if given.points is not None and not has_a_unit:
-        yield from _size(f"{key}.file", given.points, mesh.extent)
+        yield from _size_warnings(f"{key}.file", given.points, mesh.extent)
     times = given.times[np.isfinite(given.times)]
     duration = np.ptp(np.concatenate(mesh.from_all(np.sort(times)[[0, -1]] if len(times) else times)))
     if duration > _LONG:
-        yield f"{key}: they span {duration:g} ms. Check their unit, and list marks for no time in missing."
+        yield (
+            f"{key}: they span {duration:g} ms. Check their unit, "
+            "and list any values that mark an absent time under the key missing."
+        )
     if 0 < duration < _BRIEF:
         yield f"{key}: they span only {duration:.3g} ms. Give them in ms, or head their column 't (s)'."
 
 
-def _conductivity(section: ElectrophysiologySection) -> Iterator[str]:
+def _conductivity_warnings(section: ElectrophysiologySection) -> Iterator[str]:
     along = section.D0 * (1 + section.fibre_gain) * section.volume_capacitance / 1000
     inside = along * (1 + 1 / section.ratios[0])
     if section.extracellular_ratio and inside > _INTRACELLULAR:
@@ -169,7 +190,7 @@ def _conductivity(section: ElectrophysiologySection) -> Iterator[str]:
         )
 
 
-def _periods(case: Case, tissue: Eikonal | ReactionEikonal) -> Iterator[str]:
+def _period_warnings(case: Case, tissue: Eikonal | ReactionEikonal) -> Iterator[str]:
     law = tissue.arrivals.law
     periods = {
         f"stimulus.{index}": pulse.period for index, pulse in enumerate(case.stimulus) if pulse.count != 1
@@ -192,7 +213,7 @@ def _periods(case: Case, tissue: Eikonal | ReactionEikonal) -> Iterator[str]:
         )
 
 
-def _slow_regions(case: Case) -> Iterator[str]:
+def _slow_region_warnings(case: Case) -> Iterator[str]:
     section = case.electrophysiology
     assert section
     if section.has_a_front and section.eikonal and section.eikonal.speeds:
@@ -201,14 +222,17 @@ def _slow_regions(case: Case) -> Iterator[str]:
         D0 = region.electrophysiology.get("D0", section.D0)
         if "D1" not in region.electrophysiology and 0 < D0 < min(section.D0, section.D1 / _MOSTLY_D1):
             yield (
-                f"region.{index}: lowers D0 but not D1, which then carries the wave at much of its usual "
-                "speed. "
+                f"region.{index}: lowers D0 but not D1, which then keeps the conduction velocity "
+                "at much of its usual value. "
                 f"For slow tissue, set D1 = {section.D1 * D0 / section.D0:.2g} there too."
             )
 
 
-def _overdriving(case: Case, tissue: Myocardium) -> Iterator[str]:
-    """The paper's stimulus lifts the minimal model far beyond any cell's peak, unless diffusion drains it."""
+def _overdriving_warnings(case: Case, tissue: Myocardium) -> Iterator[str]:
+    """Warn of a wide stimulus that drives the minimal model far above a myocyte's peak potential.
+
+    The paper's amplitude does so, unless diffusion carries the current away.
+    """
     is_minimal = all(isinstance(model, MinimalModel) for model in tissue.membrane.population.models)
     first = min((pulse.start for pulse in case.stimulus), default=0)
     grid = tissue.grid
@@ -218,33 +242,32 @@ def _overdriving(case: Case, tissue: Myocardium) -> Iterator[str]:
         if is_wide and stimulus.ceiling is None and stimulus.amplitude * stimulus.duration > _OVERDRIVING:
             yield (
                 f"stimulus.{index}: covers {share:.0%} of the tissue, and can drive it to hundreds of mV, "
-                "which "
-                "prolongs its action potential and widens the stimulus. Set ceiling = 1.5 in it."
+                "which prolongs its action potential and widens the stimulus. Set ceiling = 1.5 in it."
             )
 
 
 def conduction_warnings(case: Case, tissue: Myocardium) -> Iterator[str]:
-    """For a tissue that was built from a case. Every rank must call it."""
+    """Yield warnings about the conduction settings of a tissue built from a case. Every rank must call it."""
     section = case.electrophysiology
     assert section
-    yield from _conductivity(section)
+    yield from _conductivity_warnings(section)
     if case.purkinje and tissue.junctions:
-        yield from _speed("purkinje.speed", [case.purkinje.speed])
+        yield from _velocity_warnings("purkinje.speed", [case.purkinje.speed])
         if case.purkinje.file and not case.purkinje.unit:
-            yield from _size(
+            yield from _size_warnings(
                 "purkinje.file", tissue.junctions.purkinje.tree.points, tissue.domain.given.extent
             )
-    yield from _slow_regions(case)
+    yield from _slow_region_warnings(case)
     if not isinstance(tissue, Eikonal | ReactionEikonal):
-        yield from _overdriving(case, tissue)
+        yield from _overdriving_warnings(case, tissue)
         return
-    yield from _periods(case, tissue)
+    yield from _period_warnings(case, tissue)
     for index, (stimulus, _) in enumerate(tissue.stimuli):
         if stimulus.amplitude <= 0:
-            yield f"stimulus.{index}: starts no front, since it does not depolarise. Make it positive."
+            yield f"stimulus.{index}: starts no wavefront, since it does not depolarise. Make it positive."
     if eikonal := section.eikonal:
-        yield from _speed("electrophysiology.eikonal.speeds", eikonal.speeds or [])
+        yield from _velocity_warnings("electrophysiology.eikonal.speeds", eikonal.speeds or [])
         if eikonal.times and (given := tissue.arrivals.law.given):
-            yield from _times(
+            yield from _time_warnings(
                 given, bool(eikonal.times.unit), tissue.domain.given, tissue.arrivals.dropped_points
             )

@@ -1,4 +1,4 @@
-"""The electrophysiology of a case."""
+"""Build the electrophysiology of a case: its tissue model, stimuli and recording electrodes."""
 
 import math
 from typing import Any
@@ -61,7 +61,10 @@ def _stimulus(pulse: StimulusSection, mesh: MeshData, volume_capacitance: float)
 
 
 def build_ecg(case: Case, tissue: Myocardium | None) -> PseudoECG | BathElectrodes | None:
-    """What records at the case's electrodes, or None if it has none."""
+    """Build the recorder of the case's [[electrode]] points, or return None if it has none.
+
+    A bidomain model with a bath gives the bath's potential, and any other model gives a pseudo-ECG.
+    """
     section = case.electrophysiology
     if not (tissue and case.electrode and section):
         return None
@@ -80,7 +83,16 @@ def build_electrophysiology(
     notes: list[str] | None = None,
     calcium: PrescribedCalcium | None = None,
 ) -> Myocardium:
-    """The tissue of [electrophysiology]. Doubts go to `warnings`, and what its cells needed to `notes`."""
+    """Build the tissue model that [electrophysiology] describes.
+
+    Args:
+        case: The case.
+        domain: The mechanics mesh, which the fine mesh subdivides.
+        fibres: The fibre and sheet directions.
+        warnings: A list to which warnings are added.
+        notes: A list to which notes are added, such as the results of checking the ionic models.
+        calcium: A prescribed calcium transient, which the eikonal model starts at each activation.
+    """
     section = case.electrophysiology
     assert section
     stimuli = []
@@ -98,10 +110,10 @@ def build_electrophysiology(
     too_coarse = None
     has_times = section.has_a_front and section.eikonal and section.eikonal.times
     is_paced = bool(stimuli or has_times or case.extracellular_stimulus)
-    carries_a_wave = (is_paced or case.purkinje) and not section.has_a_front
+    propagates_by_diffusion = (is_paced or case.purkinje) and not section.has_a_front
     if not is_paced and not case.purkinje:
         warnings.append("there is no [[stimulus]], so the tissue will stay at rest.")
-    elif carries_a_wave and not section.correct_speed:
+    elif propagates_by_diffusion and not section.correct_speed:
         too_coarse = coarseness_warning(domain.data, conductivity.D0, section.edge_divisions, section.gates)
         warnings += [too_coarse] if too_coarse else []
     if section.dt > LONGEST_STEP:
@@ -109,13 +121,13 @@ def build_electrophysiology(
     step = section.dt
     if case.mechanics:
         step = case.mechanics.dt / math.ceil(case.mechanics.dt / section.dt - 1e-6)
-    remarks = Messages([] if notes is None else notes, warnings)
+    messages = Messages([] if notes is None else notes, warnings)
     purkinje = build_purkinje(case, domain.given)
     currents = [] if section.has_a_front else stimuli
     settings = {
         "fibres": fibres,
         "conductivity": conductivity,
-        "cells": build_cells(regional, domain, contracts, step, currents, remarks),
+        "cells": build_cells(regional, domain, contracts, step, currents, messages),
         "stimuli": stimuli,
         "dt": step if section.correct_speed else section.dt,
         "divisions": section.edge_divisions,
@@ -124,23 +136,23 @@ def build_electrophysiology(
         "fast_layer": FastLayer(**layer.model_dump()) if layer else None,
         "purkinje": purkinje,
     }
-    tissue = _of_its_model(case, domain, settings, calcium, remarks)
+    tissue = _tissue_model(case, domain, settings, calcium, messages)
     warnings.extend(conduction_warnings(case, tissue))
     if tissue.junctions:
-        check_junctions(tissue.junctions, is_paced, remarks.notes, warnings)
+        check_junctions(tissue.junctions, is_paced, messages.notes, warnings)
     if section.layers and section.gates == "nodes":
-        check_layers(tissue, list(section.layers), remarks)
-    if carries_a_wave and section.gates == "nodes" and not too_coarse:
+        check_layers(tissue, list(section.layers), messages)
+    if propagates_by_diffusion and section.gates == "nodes" and not too_coarse:
         assert isinstance(tissue, Monodomain)
         if section.correct_speed:
-            remarks.note(tissue.speeds.note())
-        if doubt := tissue.speeds.warning(may_correct=not _conducts_outside(case)):
-            remarks.warn(doubt)
+            messages.note(tissue.speeds.note())
+        if warning := tissue.speeds.warning(may_correct=not _conducts_outside(case)):
+            messages.warn(warning)
     if isinstance(tissue, Eikonal | ReactionEikonal):
-        remarks.note(tissue.arrivals.note())
+        messages.note(tissue.arrivals.note())
         if crowded := tissue.arrivals.dropped_points.get("crowded"):
-            remarks.note(
-                f"activation times: left out {crowded:,} points, each for one nearer to the same node"
+            messages.note(
+                f"activation times: left out {crowded:,} points, since others are nearer to the same nodes"
             )
     return tissue
 
@@ -150,15 +162,19 @@ def _conducts_outside(case: Case) -> bool:
     return bool(section and section.model == "bidomain" and (section.bath or case.extracellular_stimulus))
 
 
-def _of_its_model(
-    case: Case, domain: Domain, settings: dict[str, Any], calcium: PrescribedCalcium | None, remarks: Messages
+def _tissue_model(
+    case: Case,
+    domain: Domain,
+    settings: dict[str, Any],
+    calcium: PrescribedCalcium | None,
+    messages: Messages,
 ) -> Myocardium:
-    """`settings` are the arguments that all four models take."""
+    """Build the tissue model that the case names. `settings` are the arguments that all four take."""
     section = case.electrophysiology
     assert section
     law = None
     if section.has_a_front:
-        law = build_eikonal_law(section, settings["conductivity"], domain.given, case.mesh, remarks)
+        law = build_eikonal_law(section, settings["conductivity"], domain.given, case.mesh, messages)
     if section.model == "eikonal":
         return Eikonal(domain, law=law, calcium=calcium, **settings)
     stretch = section.stretch_current

@@ -1,4 +1,7 @@
-"""What a job will need, from the case and its mesh's counts. docs/clusters.md says how near these come."""
+"""Estimate the memory, disk space and time that a job needs, from its case and the size of its mesh.
+
+The coefficients are calibrated on the benchmarks. docs/clusters.md says how accurate the estimates are.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,34 +18,42 @@ from firecardiac.core.memory import check_memory
 from firecardiac.mesh.io.hdf5 import open_mesh_file
 from firecardiac.models.ionic.model import IonicModel
 
-# Calibrated on the benchmarks. Bytes that a process needs before it has a mesh, and for compiling forms.
+# Bytes that a process needs before it has a mesh.
 _IMPORT_BYTES = 320 * 2**20
+# Bytes for compiling forms.
 _FORM_BYTES = 80 * 2**20
-# Bytes for each tetrahedron: of the mesh, and of the mechanics at l = 0 and l = 1. A triangle takes a third.
+# Bytes of the mesh for each tetrahedron. Here and below, a triangle takes a third as much.
 _CELL_BYTES = 900
+# Bytes of the mechanics for each tetrahedron, with P1 and with P2 displacement (the paper's l = 0 and l = 1).
 _MECHANICS_BYTES = (5_400, 60_000)
-# Bytes of the wave: for each cell of the mesh, each fine cell, each node, and each state at a node.
-_WAVE_BYTES = 1250
+# Bytes of the electrophysiology for each cell of the mechanics mesh.
+_ELECTROPHYSIOLOGY_BYTES = 1250
+# Bytes for each cell of the fine mesh.
 _FINE_CELL_BYTES = 120
+# Bytes for each node of the fine mesh.
 _NODE_BYTES = 200
+# Bytes for each state of the ionic model at a node.
 _STATE_BYTES = 32
-# On several ranks: bytes for each facet of the boundary, and the part by which exchanges add to the rest.
-_SKIN_BYTES = 150
+# Bytes on each of several ranks for each facet of the boundary mesh.
+_BOUNDARY_BYTES = 150
+# The fraction by which exchanges between ranks add to a rank's memory.
 _EXCHANGE_SHARE = 0.25
-# Seconds for each cell: to set up, and for a step of the mechanics at l = 0 and l = 1.
+# Seconds of set-up for each cell, with P1 and with P2 displacement.
 _SETUP_SECONDS = (7e-5, 5e-4)
+# Seconds of mechanics for each cell and step, with P1 and with P2 displacement.
 _MECHANICS_SECONDS = (1.1e-5, 1e-4)
 # Seconds of diffusion for each node and step.
 _DIFFUSION_SECONDS = 1.5e-7
-# What the bidomain adds: bytes for each cell of the mesh and each node, and seconds for each node and step.
+# Bytes that the bidomain model adds for each cell of the mechanics mesh, and for each node.
 _BIDOMAIN_BYTES = (2_500, 4_000)
+# Seconds that it adds for each node and step.
 _BIDOMAIN_SECONDS = 1.3e-6
 # Seconds of the eikonal model for each node and ms.
 _EIKONAL_SECONDS = 4e-8
-# The cells, or nodes, on a rank at which half of its time goes in messages.
+# The number of cells, or of nodes, per rank at which communication takes half of the time.
 _CELLS_FOR_HALF = 500
 _NODES_FOR_HALF = 2_000
-# The numbers in each of the mechanics' fields, by vertex or by cell, as frames hold them.
+# The number of components of each of the mechanics' cell fields, as frames store them.
 _CELL_FIELDS = dict.fromkeys(
     ("pressure", "J", "activation", "stress_norm", "fibre_stretch", "fibre_stress"), 1
 )
@@ -51,14 +62,19 @@ _CELL_FIELDS |= {"kirchhoff_stress": 9, "cauchy_stress": 9}
 
 @dataclass(frozen=True)
 class Counts:
-    """Those of a mesh's vertices, edges, faces and cells, in that order; a 2D one has three."""
+    """The size of a mesh.
+
+    Attributes:
+        entities: The numbers of vertices, edges, faces and cells. A 2D mesh has only three of them.
+        facets: The number of boundary facets.
+    """
 
     entities: tuple[float, ...]
     facets: float
 
     @classmethod
     def of(cls, vertices: float, cells: float, facets: float, dimension: int) -> "Counts":
-        """The rest follow from Euler's formula, for a body with no holes."""
+        """Derive the numbers of edges and faces by Euler's formula, assuming a body without holes."""
         sides = ((dimension + 1) * cells + facets) / 2
         if dimension == 2:
             return cls((vertices, sides, cells), facets)
@@ -66,21 +82,21 @@ class Counts:
 
     @property
     def dimension(self) -> int:
-        """2 or 3."""
+        """The spatial dimension, 2 or 3."""
         return len(self.entities) - 1
 
     @property
     def vertices(self) -> float:
-        """The first of `entities`."""
+        """The number of vertices."""
         return self.entities[0]
 
     @property
     def cells(self) -> float:
-        """The last of `entities`."""
+        """The number of cells."""
         return self.entities[-1]
 
     def divided(self, parts: int) -> "Counts":
-        """With every edge cut into so many parts."""
+        """Return the counts after every edge is cut into `parts` parts."""
         vertices = sum(count * math.comb(parts - 1, size) for size, count in enumerate(self.entities))
         scale = parts ** (self.dimension - 1)
         return Counts.of(vertices, self.cells * scale * parts, self.facets * scale, self.dimension)
@@ -88,7 +104,17 @@ class Counts:
 
 @dataclass(frozen=True)
 class Estimate:
-    """Memory and disk in bytes. `seconds` is for fixed steps, so adaptive ones take less."""
+    """The estimated resources of a job.
+
+    Attributes:
+        ranks: The number of MPI ranks.
+        cells: The number of cells in the mechanics mesh.
+        nodes: The number of nodes in the fine mesh, or 0 without electrophysiology.
+        largest_rank: The peak memory of the largest rank, in bytes.
+        all_ranks: The memory of all ranks together, in bytes.
+        disk: The size of the output, in bytes.
+        seconds: The wall time with fixed steps. Adaptive steps take less.
+    """
 
     ranks: int
     cells: float
@@ -100,7 +126,10 @@ class Estimate:
 
 
 def mesh_counts(case: Case) -> Counts:
-    """Before mesh.refine. A converted mesh is not read, but any other has to be made."""
+    """Return the mesh's counts before mesh.refine.
+
+    A converted mesh gives them without being read, but any other mesh has to be built.
+    """
     if is_read_in_parallel(case):
         arrays, _ = open_mesh_file(case.mesh.file or "")
         vertices, dimension = arrays["mesh/points"].shape
@@ -113,7 +142,7 @@ def mesh_counts(case: Case) -> Counts:
 
 
 def _reaction_seconds(model: IonicModel, dt: float) -> float:
-    """For one cell and step, timed on this machine."""
+    """Return the seconds that the ionic model takes for one node and step, timed on this machine."""
     v = np.full(4096, float(model.initial_potential))
     gates = np.repeat(model.initial_gates[:, None], len(v), axis=1)
     times = []
@@ -125,7 +154,7 @@ def _reaction_seconds(model: IonicModel, dt: float) -> float:
 
 
 def _disk_bytes(case: Case, mesh: Counts, fine: Counts | None, model: IonicModel | None) -> float:
-    """Uncompressed, and with the two checkpoints that stand side by side while one is being written."""
+    """Return the uncompressed size of the output, with the two checkpoints that coexist during a write."""
 
     def numbers(fields: dict[str, int]) -> int:
         return sum(
@@ -160,7 +189,10 @@ def _degree(case: Case) -> int:
 
 
 def estimate(case: Case, ranks: int, given: Counts | None = None) -> Estimate:
-    """For a job of so many ranks, each with a core like this machine's. Nothing is set up or compiled."""
+    """Estimate the resources of a job on `ranks` cores like this machine's. Nothing is set up or compiled.
+
+    `given` is the result of `mesh_counts`, if that is known already.
+    """
     given = given or mesh_counts(case)
     mesh = given.divided(2**case.mesh.refine)
     degree = _degree(case)
@@ -168,19 +200,24 @@ def estimate(case: Case, ranks: int, given: Counts | None = None) -> Estimate:
     held = size * mesh.cells * _CELL_BYTES
     seconds = size * mesh.cells * _SETUP_SECONDS[degree] / ranks
     fine = model = None
-    if wave := case.electrophysiology:
-        fine = mesh.divided(wave.edge_divisions)
-        model = max(map(chosen_model, wave.choices()), key=lambda model: len(model.initial_gates))
-        held += size * (mesh.cells * _WAVE_BYTES + fine.cells * _FINE_CELL_BYTES)
+    if electrophysiology := case.electrophysiology:
+        fine = mesh.divided(electrophysiology.edge_divisions)
+        model = max(
+            map(chosen_model, electrophysiology.choices()), key=lambda model: len(model.initial_gates)
+        )
+        held += size * (mesh.cells * _ELECTROPHYSIOLOGY_BYTES + fine.cells * _FINE_CELL_BYTES)
         held += fine.vertices * (_NODE_BYTES + _STATE_BYTES * len(model.initial_gates))
-        for_a_node = size * _DIFFUSION_SECONDS + _reaction_seconds(model, wave.dt)
-        if wave.model == "eikonal":
-            for_a_node = _EIKONAL_SECONDS * wave.dt
-        if wave.model == "bidomain":
+        for_a_node = size * _DIFFUSION_SECONDS + _reaction_seconds(model, electrophysiology.dt)
+        if electrophysiology.model == "eikonal":
+            for_a_node = _EIKONAL_SECONDS * electrophysiology.dt
+        if electrophysiology.model == "bidomain":
             held += size * (mesh.cells * _BIDOMAIN_BYTES[0] + fine.vertices * _BIDOMAIN_BYTES[1])
             for_a_node += size * _BIDOMAIN_SECONDS
         seconds += (
-            case.time.end / wave.dt * for_a_node * _slowest_share(fine.vertices, ranks, _NODES_FOR_HALF)
+            case.time.end
+            / electrophysiology.dt
+            * for_a_node
+            * _slowest_share(fine.vertices, ranks, _NODES_FOR_HALF)
         )
     if section := case.mechanics:
         held += size * mesh.cells * _MECHANICS_BYTES[degree]
@@ -191,9 +228,9 @@ def estimate(case: Case, ranks: int, given: Counts | None = None) -> Estimate:
 
     each = _IMPORT_BYTES + (_FORM_BYTES if case.mechanics else 0) + held / ranks
     if ranks > 1:
-        # A layer of its neighbours' cells surrounds each rank's own.
+        # A halo of one layer of cells surrounds each rank's own.
         halo = (1 + 4 * (mesh.cells / ranks) ** (-1 / mesh.dimension)) ** mesh.dimension - 1
-        each += (min(halo, ranks - 1) / 2 + _EXCHANGE_SHARE) * held / ranks + _SKIN_BYTES * mesh.facets
+        each += (min(halo, ranks - 1) / 2 + _EXCHANGE_SHARE) * held / ranks + _BOUNDARY_BYTES * mesh.facets
     parsing = 0 if is_read_in_parallel(case) else _IMPORT_BYTES + size * MESH_BYTES * given.cells
     largest = max(each, parsing)
     nodes = fine.vertices if fine else 0
@@ -202,5 +239,5 @@ def estimate(case: Case, ranks: int, given: Counts | None = None) -> Estimate:
 
 
 def _slowest_share(count: float, ranks: int, for_half: float) -> float:
-    """A rank's part of the work, with its messages counted as so many more cells or nodes."""
+    """Return a rank's work in cells or nodes, with its communication counted as `for_half` more of them."""
     return count / ranks + (for_half if ranks > 1 else 0)

@@ -1,4 +1,4 @@
-"""The bath, the extracellular stimuli and the ECG of a case."""
+"""Build the bath, the extracellular stimuli and the twelve-lead ECG of a case."""
 
 from collections.abc import Iterator, Mapping
 
@@ -23,7 +23,7 @@ from firecardiac.meshing.bath import bath_around, bath_around_box, only
 from firecardiac.meshing.torso import ELECTRODES, Chest
 from firecardiac.models.ionic.pulses import Pulses
 
-# In mm: about the distance between two chest electrodes.
+# A chest electrode that moves farther than this, in mm, gets a warning. It is about their spacing.
 _FARTHEST_MOVE = 40.0
 
 
@@ -36,7 +36,7 @@ def _conductor(mesh: MeshData, usual: float, by_tag: Mapping[str, float]) -> Vol
 
 
 def _coarse_bath(case: Case, section: BathSection, tissue: MeshData) -> tuple[MeshData, int]:
-    """The bath, and how many cells the tissue has when its edges are as long as those that the two share."""
+    """Return the bath's mesh, and the tissue's cell count at the resolution of their shared interface."""
     given = case.mesh
     if section.width is None:
         if not given.file or given.keep is None:
@@ -65,25 +65,27 @@ def _coarse_bath(case: Case, section: BathSection, tissue: MeshData) -> tuple[Me
 
 
 def build_bath(case: Case, domain: Domain) -> VolumeConductor | None:
-    """That of [electrophysiology.bath], cut as finely as the tissue. Every rank has all of it."""
-    wave = case.electrophysiology
-    if not (wave and wave.bath):
+    """Build the bath of [electrophysiology.bath], refined like the tissue. Every rank holds all of it."""
+    electrophysiology = case.electrophysiology
+    if not (electrophysiology and electrophysiology.bath):
         return None
-    section = wave.bath
+    section = electrophysiology.bath
     tissue = domain.given
 
     def build() -> VolumeConductor:
         mesh, tissue_cells = _coarse_bath(case, section, tissue)
-        divisions = wave.edge_divisions * round((tissue.cell_count / tissue_cells) ** (1 / tissue.dimension))
+        divisions = electrophysiology.edge_divisions * round(
+            (tissue.cell_count / tissue_cells) ** (1 / tissue.dimension)
+        )
         fine = refined(mesh, divisions) if divisions > 1 else mesh
-        return _conductor(fine, wave.bath_conductivity, section.conductivities)
+        return _conductor(fine, electrophysiology.bath_conductivity, section.conductivities)
 
     with located("electrophysiology.bath"):
         return on_root(domain.comm, build)
 
 
 def build_extracellular_stimuli(case: Case, mesh: MeshData) -> list[ExtracellularStimulus]:
-    """One for each [[extracellular_stimulus]]."""
+    """Build a stimulus for each [[extracellular_stimulus]] table."""
     stimuli = []
     for index, section in enumerate(case.extracellular_stimulus):
         amplitude = section.current or section.potential or 0.0
@@ -95,7 +97,7 @@ def build_extracellular_stimuli(case: Case, mesh: MeshData) -> list[Extracellula
 
 
 def _chest(section: EcgSection, mesh: MeshData) -> Chest | None:
-    """None where the case has no need of one."""
+    """Return the chest around the heart, or None if the case gives its own torso and all electrodes."""
     if section.torso != "generated" and len(section.electrodes) == len(ELECTRODES):
         return None
     if not has_ventricles(mesh):
@@ -116,13 +118,13 @@ def _torso(section: EcgSection, chest: Chest | None) -> VolumeConductor:
     return _conductor(mesh, section.conductivity, section.conductivities)
 
 
-def _on_the_skin(torso: MeshData, places: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Each at the nearest vertex of the torso's boundary, unless it is outside: then at the nearest point."""
-    skin = torso.points[np.unique(torso.facets)]
+def _on_the_surface(torso: MeshData, places: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Move each electrode to the torso's nearest boundary vertex, or from outside to its nearest point."""
+    surface = torso.points[np.unique(torso.facets)]
     moved = {}
     for name, place in places.items():
         cell, weights, distance = nearest_in_mesh(torso, place)
-        nearest_vertex = skin[np.linalg.norm(skin - place, axis=1).argmin()]
+        nearest_vertex = surface[np.linalg.norm(surface - place, axis=1).argmin()]
         moved[name] = weights @ torso.points[torso.cells[cell]] if distance > 1e-6 else nearest_vertex
     return moved
 
@@ -137,10 +139,10 @@ def _far_moves(before: Mapping[str, np.ndarray], after: Mapping[str, np.ndarray]
 
 
 def build_leads(case: Case, tissue: Myocardium | None, warnings: list[str]) -> TwelveLeads | None:
-    """What [ecg] describes, if the case has it. Doubts go to `warnings`."""
+    """Build the twelve-lead ECG that [ecg] describes, or return None. Warnings are added to `warnings`."""
     section = case.ecg
-    wave = case.electrophysiology
-    if not (section and tissue and wave):
+    electrophysiology = case.electrophysiology
+    if not (section and tissue and electrophysiology):
         return None
     comm = tissue.domain.comm
     with located("ecg"):
@@ -152,7 +154,14 @@ def build_leads(case: Case, tissue: Myocardium | None, warnings: list[str]) -> T
             medium = torso
             if section.file:
                 laid = {name: place for name, place in standard.items() if name not in section.electrodes}
-                standard |= comm.bcast(torso and _on_the_skin(torso.mesh, laid))
+                standard |= comm.bcast(torso and _on_the_surface(torso.mesh, laid))
                 warnings.extend(_far_moves(laid, standard))
         electrodes = standard | {name: np.array(place) for name, place in section.electrodes.items()}
-        return TwelveLeads(tissue, electrodes, medium, wave.ratios, wave.volume_capacitance, section.every)
+        return TwelveLeads(
+            tissue,
+            electrodes,
+            medium,
+            electrophysiology.ratios,
+            electrophysiology.volume_capacitance,
+            section.every,
+        )

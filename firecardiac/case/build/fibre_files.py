@@ -1,4 +1,4 @@
-"""Fibres from a case's files. They are read, repaired and judged while one process has the whole mesh."""
+"""Read, repair and check the fibres in a case's files, while one process holds the whole mesh."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ _SOURCE_KEYS = ("file", "field", "sheet_file", "sheet_field")
 
 
 class FileFibres(NamedTuple):
-    """Unit vectors at the vertices or in the cells of a mesh, and what a run should warn of."""
+    """Unit fibre and sheet vectors, at a mesh's vertices or in its cells, and any warnings about them."""
 
     fibre: np.ndarray
     sheet: np.ndarray | None
@@ -27,19 +27,19 @@ class FileFibres(NamedTuple):
 
 
 def source_of(section: FibresSection) -> dict[str, str]:
-    """The keys that say where the fibres are stored. There are none for a mesh's own."""
+    """Return the keys of [fibres] that say where the fibres are stored. A mesh's own fibres need none."""
     return {key: getattr(section, key) for key in section.given(*_SOURCE_KEYS)}
 
 
 def uses_stored_fibres(section: FibresSection, mesh: MeshData) -> bool:
-    """Whether it names some, or leaves the choice to a mesh that has its own."""
+    """Return whether the section names stored fibres, or names no others while the mesh has its own."""
     return bool(source_of(section)) or (has_fibres(mesh) and not section.given("angles", "direction"))
 
 
 def read_fibres(section: FibresSection, origin: MeshSection, mesh: MeshData) -> FileFibres:
-    """Those that a section asks for, on the whole mesh that came from `origin`."""
+    """Read the fibres that a section asks for. `mesh` is the whole mesh, built from the section `origin`."""
     scale = millimetres_in(unit_of(origin.file or "", origin.unit))
-    doubts: list[str] = []
+    reader_warnings: list[str] = []
     with located("fibres"):
         fibre, sheet, at_vertices = fibre_vectors(
             mesh,
@@ -49,7 +49,7 @@ def read_fibres(section: FibresSection, origin: MeshSection, mesh: MeshData) -> 
             section.sheet_field,
             sheet_path=section.sheet_file,
             mesh_file=origin.file,
-            warnings=doubts,
+            warnings=reader_warnings,
         )
         stored = StoredFibres(mesh, fibre, sheet, at_vertices)
     warnings = []
@@ -61,11 +61,11 @@ def read_fibres(section: FibresSection, origin: MeshSection, mesh: MeshData) -> 
     if placeholder := placeholder_warning(mesh, fibre):
         warnings.append(placeholder)
     fibres, sheets = stored.vectors
-    return FileFibres(fibres, None if sheet is None else sheets, at_vertices, warnings + doubts)
+    return FileFibres(fibres, None if sheet is None else sheets, at_vertices, warnings + reader_warnings)
 
 
 def _is_heart(mesh: MeshData) -> bool:
-    """Whether the mesh has a curved endocardium; or, if it names none, is hollow and of a heart's size."""
+    """Return whether the mesh has a curved endocardium or, if it names none, is hollow and heart-sized."""
     if mesh.has("endo"):
         areas = mesh.area_vectors[mesh.on("endo")]
         return bool(np.linalg.norm(areas.sum(axis=0)) < 0.9 * np.linalg.norm(areas, axis=1).sum())
@@ -75,7 +75,7 @@ def _is_heart(mesh: MeshData) -> bool:
 
 
 def placeholder_warning(mesh: MeshData, fibre: np.ndarray) -> str | None:
-    """A warning if a heart's stored fibres are all parallel, as converters write them when there are none."""
+    """Return a warning if a heart's stored fibres are all parallel, which is a converter's placeholder."""
     directions = unit(fibre[np.isfinite(fibre).all(axis=1) & fibre.any(axis=1)])
     if np.abs(directions @ directions[0]).min() < 1 - 1e-6 or not _is_heart(mesh):
         return None

@@ -1,4 +1,4 @@
-"""The fibres of a case."""
+"""Build the fibre field of a case: stored in a file, rule-based or uniform."""
 
 import numpy as np
 
@@ -18,13 +18,14 @@ from firecardiac.mesh.meshdata import MeshData
 from firecardiac.mesh.parallel.reductions import global_sum
 from firecardiac.mesh.simplices import facets_of, find_rows
 
-# A cosine below this is a change of sign, and not a turn.
+# Two vectors whose cosine is below this differ by a change of sign, and not by a rotation.
 _REVERSED = -0.8
+# The fraction of the cells above which wide rotations, or changes of sign, are significant.
 _NOTABLE_SHARE = 0.05
 
 
 def _sheets_lie_in_the_wall(fibres: Fibres, mesh: MeshData) -> bool:
-    """Whether, over the epicardium, the sheet direction crosses the wall less than the normal one does."""
+    """Return whether the sheet direction crosses the epicardium less than the sheet normal does."""
     if mesh.dimension == 2 or not mesh.has("epi"):
         return False
     on_epi = mesh.on("epi")
@@ -39,7 +40,10 @@ def _sheets_lie_in_the_wall(fibres: Fibres, mesh: MeshData) -> bool:
 
 
 def _share_turning_widely(mesh: MeshData, fibre: np.ndarray) -> float:
-    """The part of the cells with an obtuse angle between corners. 0 if it is small, or signs are random."""
+    """Return the fraction of cells with an obtuse angle between the fibres at two of their vertices.
+
+    It is 0 if that fraction is small, or if the fibres' signs look random.
+    """
     first, second = edge_corners(mesh.dimension)
     cosines = np.einsum("cei,cei->ce", fibre[mesh.cells[:, first]], fibre[mesh.cells[:, second]])
     is_reversed = cosines < _REVERSED
@@ -51,9 +55,10 @@ def _share_turning_widely(mesh: MeshData, fibre: np.ndarray) -> float:
 
 
 def build_fibres(case: Case, domain: Domain, warnings: list[str]) -> Fibres:
-    """The fibres that a case asks for. Anything doubtful about them is added to `warnings`.
+    """Build the fibres that a case asks for. Any warnings about them are added to `warnings`.
 
-    By default: the mesh's own; failing those, 60° to −60° through a ventricle's wall; failing that, along x.
+    The default is the mesh's own fibres. Without those, a ventricle gets rule-based fibres from 60° to −60°
+    across the wall, and any other mesh gets fibres along x.
     """
     section = case.fibres
     mesh = domain.data
@@ -70,9 +75,9 @@ def _stored_fibres(case: Case, domain: Domain, warnings: list[str]) -> StoredFib
     mesh = domain.data
     if is_settled(mesh, section):
         fibre, sheet, at_vertices = fibre_vectors(mesh)
-        doubts = mesh.findings["fibres"]
+        file_warnings = mesh.findings["fibres"]
     else:
-        fibre, sheet, at_vertices, doubts = on_root(
+        fibre, sheet, at_vertices, file_warnings = on_root(
             domain.comm, lambda: read_fibres(section, case.mesh, mesh)
         )
     if section.sheet_is_normal and sheet is not None and mesh.dimension == 3:
@@ -91,7 +96,7 @@ def _stored_fibres(case: Case, domain: Domain, warnings: list[str]) -> StoredFib
             "so active strain will thin the wall and widen the cavity. "
             "Set fibres.sheet_is_normal = true to exchange sheet and normal."
         )
-    warnings += doubts
+    warnings += file_warnings
     return stored
 
 

@@ -1,4 +1,4 @@
-"""What is tried on one cell before a tissue of them is run, and what the user is told of it."""
+"""Single-myocyte checks of an ionic model before it runs in tissue, and the messages that report them."""
 
 import math
 from collections.abc import Sequence
@@ -18,13 +18,13 @@ from firecardiac.models.ionic.prepacing import STEADY_CHANGE, prepaced
 from firecardiac.models.ionic.pulses import Pulses
 from firecardiac.models.ionic.single_cell import pace
 
-# No cell model is fitted above this potential, in mV.
+# No ionic model is fitted above this potential, in mV.
 OVERDRIVEN_MV = 100.0
 
 
 @dataclass
 class Messages:
-    """`notes` say what was done, and `warnings` what may be wrong. Each line stands once."""
+    """Messages for the user, without repeats. `notes` say what was done, and `warnings` what may be wrong."""
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -47,7 +47,14 @@ def _title(model: IonicModel) -> str:
 
 
 def check_step(model: IonicModel, dt: float, remarks: Messages) -> None:
-    """Hold one beat of a file's model at this step to a stiff integration, and say what came of it."""
+    """Compare one beat of a CellML model at the step dt ms with a stiff reference integration.
+
+    The outcome, and any problem with the model's file, is added to the messages in `remarks`. Other kinds of
+    ionic model are not checked.
+
+    Raises:
+        InputError: If the model blows up or loses its action potential at this step.
+    """
     if not isinstance(model, CellMLModel):
         return
     title = _title(model)
@@ -72,12 +79,12 @@ def check_step(model: IonicModel, dt: float, remarks: Messages) -> None:
     if math.isinf(check.miss):
         raise InputError(
             f"electrophysiology.cellml: {title}: one cell blows up or loses its beat at a step of {dt:g} ms, "
-            "however that is cut. Lower electrophysiology.dt."
+            "even with sub-steps. Lower electrophysiology.dt."
         )
     if not check.passed:
         remarks.warn(
             f"{title}: one cell is {check.miss:.1%} from a stiff integration in APD90 or peak calcium, "
-            "however its step is cut. Lower electrophysiology.dt."
+            "even with sub-steps. Lower electrophysiology.dt."
         )
         return
     line = (
@@ -92,7 +99,10 @@ def check_step(model: IonicModel, dt: float, remarks: Messages) -> None:
 
 
 def check_calcium(model: IonicModel, contracts: bool, remarks: Messages) -> None:
-    """Refuse a model whose calcium is needed, and cannot be found or scaled."""
+    """Raise InputError if the tissue `contracts` and the model's calcium cannot be found or scaled.
+
+    In tissue that does not contract, calcium without a scale only adds a warning to `remarks`.
+    """
     if contracts and isinstance(model, CellLaw) and not model.drives_contraction:
         raise InputError(
             f"electrophysiology.cell_model: nothing in '{_title(model)}' drives contraction. "
@@ -116,7 +126,7 @@ def check_calcium(model: IonicModel, contracts: bool, remarks: Messages) -> None
 
 
 def check_stimuli(model: IonicModel, stimuli: Sequence[Stimulus], dt: float, remarks: Messages) -> None:
-    """Warn of a stimulus that takes one cell beyond what its model was made for."""
+    """Add a warning to `remarks` for each stimulus that drives one myocyte above `OVERDRIVEN_MV`."""
     if isinstance(model, MinimalModel):
         return
     for index, stimulus in enumerate(stimuli):
@@ -136,7 +146,7 @@ def check_stimuli(model: IonicModel, stimuli: Sequence[Stimulus], dt: float, rem
 
 
 def prepaced_start(model: IonicModel, section: PrepacingSection, dt: float, remarks: Messages) -> Start:
-    """The state that pacing leaves one cell in."""
+    """Return the state of one myocyte after prepacing at the step dt ms, and report it in `remarks`."""
     paced = prepaced(model, section.period, dt, section.beats)
     line = f"{_title(model)}: paced for {paced.beats} beats of {section.period:g} ms"
     if not paced.fired:

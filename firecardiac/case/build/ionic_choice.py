@@ -1,4 +1,4 @@
-"""The model that a choice of cells stands for. It needs no mesh."""
+"""Build the ionic model that a case's keys choose. No mesh is needed."""
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from firecardiac.models.plugins import trial_of
 
 
 def chosen_model(choice: CellKeys) -> IonicModel:
-    """A cell law, a file's model or the minimal one, with its changes."""
+    """Build the chosen ionic law, CellML model or minimal model, with its constants changed as asked."""
     if choice.cell_model:
         law = choice.cell_law()
-        # A trial, so that a law that cannot take a step says so before the run.
+        # Take a trial step, so that a faulty law fails before the run starts.
         with trial_of(law):
             gates = np.repeat(law.initial_gates[:, None], 2, axis=1)
             law.react(np.full(2, float(law.initial_potential)), gates, 0.0)

@@ -1,7 +1,4 @@
-"""The cell models of a case, and where each one holds.
-
-Cells that differ across the wall and from apex to base.
-"""
+"""Assign a case's ionic models to the tissue, by region, by transmural layer and along smooth gradients."""
 
 from collections.abc import Callable, Sequence
 
@@ -32,10 +29,15 @@ from firecardiac.models.ionic.model import IonicModel, Start
 
 
 class ConductanceGradient:
-    """Scales one constant by a^(1 − ρ) b^ρ c^(1 − z) d^z, at the depth ρ in the wall and the apicobasal z.
+    """A transmural and apicobasal gradient in one constant of the ionic model.
 
-    [a, b] and [c, d] are the section's two pairs. The factor is rounded to one of a few levels, evenly spaced
-    in its logarithm, since each is a cell model of its own. With no section, nothing changes.
+    At the transmural depth ρ and the apicobasal coordinate z, the constant is multiplied by
+
+        a^(1 − ρ) b^ρ c^(1 − z) d^z,
+
+    where [a, b] and [c, d] are the section's `transmural` and `apicobasal` factors. Each distinct factor
+    needs an ionic model of its own, so the factor is rounded to one of a few levels, evenly spaced in its
+    logarithm. Without a section, nothing changes.
     """
 
     def __init__(self, section: GradientSection | None, mesh: MeshData) -> None:
@@ -47,7 +49,7 @@ class ConductanceGradient:
         self._levels = np.linspace(lowest, highest, section.levels if section and highest > lowest else 1)
 
     def graded(self, choices: list[CellChoice]) -> list[CellChoice]:
-        """Each kind of cell at each level."""
+        """Return a scaled copy of each choice of ionic model for each level of the gradient."""
         if not self._name:
             return choices
         graded = [self._scaled(choice, np.exp(level)) for choice in choices for level in self._levels]
@@ -65,7 +67,7 @@ class ConductanceGradient:
         return choice.model_copy(update={"scale": scale})
 
     def kinds(self, ungraded: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """For some points, their places in the `graded` list, from those in the list before."""
+        """Return each point's index in the list from `graded`, given its index in the ungraded list."""
         if not self._ventricles:
             return ungraded
         (inner, outer), (apex, base) = self._ends
@@ -77,7 +79,7 @@ class ConductanceGradient:
 
 
 def _distinct_choices(regional: Regional) -> tuple[list[CellChoice], np.ndarray]:
-    """Each kind of cell once, and for each part of the tissue and each layer, which of them it has."""
+    """Return the distinct choices of ionic model, and a table of their indices with shape (parts, layers)."""
     wall = regional.sections[0]
     choices: list[CellChoice] = []
     table = np.zeros((len(regional.changes), len(wall.shares)), dtype=int)
@@ -97,7 +99,19 @@ def build_cells(
     stimuli: Sequence[Stimulus] = (),
     remarks: Messages | None = None,
 ) -> IonicModelMap:
-    """A model for each layer of each part of the tissue, each checked on one cell at the step dt."""
+    """Build and check an ionic model for each layer of each part of the tissue.
+
+    Args:
+        regional: The [electrophysiology] section in each part of the tissue.
+        domain: The mechanics mesh.
+        contracts: Whether the ionic models' calcium has to drive contraction.
+        dt: The step in ms at which one myocyte of each model is checked. The default is the section's.
+        stimuli: The stimuli to try on that myocyte.
+        remarks: The messages to which notes and warnings are added.
+
+    Returns:
+        The ionic models, with the rule that assigns one to each point and any prepaced initial states.
+    """
     wall = regional.sections[0]
     choices, table = _distinct_choices(regional)
     with located("electrophysiology.gradient"):
@@ -131,7 +145,7 @@ def build_cells(
 
 
 def _layers(shares: Sequence[float], domain: Domain) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """From sites' coarse cells and positions to their layers."""
+    """Return a function that gives the layer of each point, from its coarse cell and its position."""
     with located("electrophysiology.layers"):
         depth = wall_depth(domain)
     # Nudged, so that rounding does not decide for a node that lies on a border.
@@ -144,7 +158,7 @@ def _layers(shares: Sequence[float], domain: Domain) -> Callable[[np.ndarray, np
 
 
 def check_layers(tissue: Myocardium, names: Sequence[str], remarks: Messages) -> None:
-    """Warn of each layer that falls between the nodes."""
+    """Add a warning to `remarks` for each transmural layer that contains no node of the fine mesh."""
     grid = tissue.grid
     if isinstance(tissue.cells, IonicModelMap) and tissue.cells.layer:
         own = np.bincount(tissue.cells.layer(grid.home_cells, grid.points), minlength=len(names))

@@ -1,4 +1,4 @@
-"""The laws of a case's tissue, with their constants as they are in each cell."""
+"""Build the constitutive and contraction laws of a case, with regional constants resolved to mesh cells."""
 
 from dataclasses import replace
 from typing import Any
@@ -20,7 +20,7 @@ from firecardiac.models.plugins import trial_of
 
 
 def build_material(regional: Regional, dimension: int) -> MaterialLaw:
-    """The passive material. Its energy is tried once, so that a slip in a user's own shows at once."""
+    """Build the passive material. Its energy is evaluated once, to catch mistakes in a user's law early."""
     with located("mechanics.material"):
         check_energy(regional.sections[0].material.law(), dimension)
     return regional.law(lambda section: section.material.law())
@@ -37,7 +37,7 @@ def check_energy(material: MaterialLaw, dimension: int) -> None:
 
 
 def _as_in_a_form(law: AnyLaw) -> AnyLaw:
-    """With its constants made UFL expressions, on which Python cannot branch."""
+    """Return the law with its constants as UFL expressions, on which Python cannot branch."""
     declared = {key.name for key in law.case_keys()}
 
     def convert(name: str, value: object) -> object:
@@ -48,7 +48,7 @@ def _as_in_a_form(law: AnyLaw) -> AnyLaw:
 
 
 def build_viscosity(regional: Regional, dimension: int = 3) -> ViscousLaw | None:
-    """The viscous law, or None where it vanishes everywhere. Its stress is tried once."""
+    """Build the viscous law, or return None if it vanishes everywhere. Its stress is checked once."""
     viscosity = regional.law(lambda section: section.viscosity.law())
     tensor = ufl.variable(ufl.Identity(dimension))
     with located("mechanics.viscosity"), trial_of(viscosity):
@@ -59,13 +59,13 @@ def build_viscosity(regional: Regional, dimension: int = 3) -> ViscousLaw | None
 
 
 def is_driven(case: Case) -> bool:
-    """Whether the case's contraction law has what it needs to run."""
+    """Return whether the case has a contraction law, and any calcium that the law needs."""
     law = case.mechanics.contraction if case.mechanics else None
     return law is not None and (case.has_calcium or not law.needs_calcium)
 
 
 def build_activation(case: Case, regional: Regional) -> Activation | None:
-    """The active strain or stress, or None if nothing would set its level."""
+    """Build the active strain or active stress, or return None if nothing would activate it."""
     assert case.mechanics
     if not is_driven(case) and case.mechanics.active.prescribed is None:
         return None
@@ -78,7 +78,7 @@ def build_activation(case: Case, regional: Regional) -> Activation | None:
 
 
 def build_law(case: Case, mesh: MeshData) -> ContractionLaw | None:
-    """The contraction law, or None if the case has no use for one."""
+    """Build the contraction law, or return None if the case does not use one."""
     if not is_driven(case):
         return None
     assert case.mechanics and case.mechanics.contraction
@@ -87,7 +87,7 @@ def build_law(case: Case, mesh: MeshData) -> ContractionLaw | None:
     D0: Values = 0.0
     if case.electrophysiology:
         D0 = Regional(case, mesh, "electrophysiology")(lambda section: section.D0)
-    # The two physics divide the tissue differently, and the law may depend on both.
+    # The mechanics and the electrophysiology have different regions, and the law may depend on both.
     pairs = np.stack(np.broadcast_arrays(mechanics.part, D0), axis=1)
     kinds, part = global_unique(mesh, pairs)
     laws = [law.in_tissue(mechanics.sections[int(own)].active.settings, float(D)) for own, D in kinds]

@@ -1,4 +1,4 @@
-"""The mechanics of a case."""
+"""Build the mechanics of a case: its model, its solver and its unloaded shape."""
 
 from collections.abc import Callable
 from operator import attrgetter
@@ -27,20 +27,22 @@ from firecardiac.mesh.meshdata import MeshData
 from firecardiac.mesh.parallel.reductions import global_any
 from firecardiac.solvers.presets import Preset, load_preset
 
-# The part of the tissue whose fibres may have a doubtful sense before the user is told.
-_DOUBTFUL_SHARE = 0.005
+# The fraction of the cells whose fibres may have an ambiguous sign without a warning.
+_AMBIGUOUS_FRACTION = 0.005
 
 
 def build_model(case: Case, mesh: MeshData) -> MechanicsModel:
-    """The laws and loads of [mechanics], checked against the mesh. Nothing is compiled yet."""
+    """Build the laws and loads of [mechanics], and check them against the mesh. Nothing is compiled yet."""
     section = case.mechanics
     assert section
     regional = Regional(case, mesh, "mechanics")
-    skin = mesh.skin
-    boundaries = [build_boundary(b, skin, f"mechanics.boundary.{i}") for i, b in enumerate(section.boundary)]
+    boundary_mesh = mesh.skin
+    boundaries = [
+        build_boundary(b, boundary_mesh, f"mechanics.boundary.{i}") for i, b in enumerate(section.boundary)
+    ]
     density = regional(attrgetter("density"))
     if not global_any(mesh, np.not_equal(density, 0)):
-        check_support(boundaries, skin)
+        check_support(boundaries, boundary_mesh)
     with located("mechanics.body_force"):
         body_force = vector_curve(section.body_force, mesh) if section.body_force else None
     alphas = (section.alpha_m, section.alpha_f)
@@ -48,7 +50,7 @@ def build_model(case: Case, mesh: MeshData) -> MechanicsModel:
         material=build_material(regional, mesh.dimension),
         activation=build_activation(case, regional),
         viscosity=build_viscosity(regional, mesh.dimension),
-        boundaries=[*boundaries, *build_cavities(case, skin, boundaries)],
+        boundaries=[*boundaries, *build_cavities(case, boundary_mesh, boundaries)],
         body_force=body_force,
         density=density,
         degree=section.degree,
@@ -61,13 +63,13 @@ def build_model(case: Case, mesh: MeshData) -> MechanicsModel:
 
 
 def mechanics_preset(case: Case) -> Preset:
-    """The case's solver, with its options on top."""
+    """Return the case's solver preset for the mechanics, with the case's PETSc options on top."""
     assert case.mechanics
     return load_preset(case.mechanics.solver, "mechanics").with_options(case.mechanics.options)
 
 
 def build_mechanics(case: Case, model: MechanicsModel, domain: Domain, fibres: Fibres) -> Mechanics:
-    """The model on the mesh, with the case's solver."""
+    """Discretise the mechanics model on the domain, with the case's solver."""
     section = case.mechanics
     assert section
     return Mechanics(
@@ -81,23 +83,23 @@ def build_mechanics(case: Case, model: MechanicsModel, domain: Domain, fibres: F
 
 
 def check_orientation(mechanics: Mechanics, warnings: list[str]) -> None:
-    """Add a warning if the active shear depends on a sense of the fibres that the wall does not settle."""
+    """Add a warning if the active shear depends on fibre signs that the wall's geometry leaves ambiguous."""
     fibres = mechanics.equations.oriented_fibres
     if not fibres:
         return
     share = fibres.doubtful_share(mechanics.domain.data)
-    if share > _DOUBTFUL_SHARE:
+    if share > _AMBIGUOUS_FRACTION:
         cause = "lie across the wall's circumference"
         if not fibres.wall:
             cause = "lie across x, with no endo and epi named"
         warnings.append(
-            f"{share:.1%} of the fibres {cause}, so their sense is in doubt and the active shear reverses "
+            f"{share:.1%} of the fibres {cause}, so their sign is ambiguous and the active shear reverses "
             "among them. Set mechanics.active.kappa_sn = 0 to leave that shear out."
         )
 
 
 def build_strain_measures(case: Case, mechanics: Mechanics | None) -> StrainMeasures | None:
-    """Those of the left ventricle, if the case asks for clinical readings and the mesh has one."""
+    """Build the left ventricle's strain measures, if the case asks for clinical readings and has one."""
     if not (mechanics and case.reads_the_heart):
         return None
     if not case.output.heart and not has_ventricles(mechanics.domain.data):
@@ -113,15 +115,15 @@ def build_unloaded(
     fibres: Fibres,
     report: Callable[[float], None] | None = None,
 ) -> MeshData:
-    """The stress-free shape that [mechanics.unloading] asks for. `report` is as for `Mechanics.advance`."""
+    """Compute the stress-free mesh of [mechanics.unloading]. `report` is as for `Mechanics.advance`."""
     assert case.mechanics and case.mechanics.unloading
     section = case.mechanics.unloading
     solver = mechanics_preset(case)
     with located("mechanics.unloading"):
         domain.data.tags(list(section.pressure))
-        lids = any(getattr(boundary, "lids", False) for boundary in model.boundaries)
+        has_valve_caps = any(getattr(boundary, "lids", False) for boundary in model.boundaries)
         width = max((getattr(boundary, "lid_width", 0.0) for boundary in model.boundaries), default=0.0)
-        pressures = [Pressure(on, value, lids, width) for on, value in section.pressure.items()]
+        pressures = [Pressure(on, value, has_valve_caps, width) for on, value in section.pressure.items()]
         passive = passive_model(model, pressures)
         check_support(passive.boundaries, domain.data.skin)
     if section.method == "inverse":

@@ -1,4 +1,4 @@
-"""The mesh of a case, and the parts of it that a case names. Firedrake is not needed."""
+"""Build the mesh of a case, and test which points lie in a selection of tissue. Firedrake is not needed."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,9 +18,9 @@ from firecardiac.meshing import shapes
 
 
 def build_mesh(section: MeshSection, any_size: bool = False) -> MeshData:
-    """The mesh that a section reads or describes, in mm, with its boundaries named.
+    """Read or generate the mesh of a [mesh] section, in mm and with its boundaries named.
 
-    With `any_size`, a size that no heart has is a note and not an error.
+    With `any_size`, a size that no heart has gives a note and not an error.
     """
     surfaces = {name: value for name, value in section.boundaries.items() if is_surface_file(value)}
     tags = {name: value for name, value in section.boundaries.items() if name not in surfaces}
@@ -35,27 +35,27 @@ def build_mesh(section: MeshSection, any_size: bool = False) -> MeshData:
     else:
         mesh = _shape(section)
     if section.keep is not None:
-        mesh = _kept(mesh, section.keep, section.drop_loose_cells, tags)
+        mesh = _submesh(mesh, section.keep, section.drop_loose_cells, tags)
     else:
         with located("mesh.boundaries"):
             mesh = mesh.with_names(tags)
-    # A mesh with findings has been through the rest already.
+    # A mesh with `findings` was converted earlier, and has had the remaining checks already.
     if not section.file or mesh.findings:
         return mesh
 
     mesh = with_anatomy(mesh)
-    remark = units.size_note(mesh, units.unit_of(section.file, section.unit))
-    if not remark:
+    note = units.size_note(mesh, units.unit_of(section.file, section.unit))
+    if not note:
         return mesh
     # Tissue that is no ventricle may have any size, once its unit has been stated.
     must_be_heart_sized = mesh.has("endo") or not section.unit
     if units.is_impossible(mesh) and must_be_heart_sized and not any_size:
-        raise InputError(f"mesh.unit: {section.file}: {remark}")
-    return replace(mesh, notes=(*mesh.notes, remark))
+        raise InputError(f"mesh.unit: {section.file}: {note}")
+    return replace(mesh, notes=(*mesh.notes, note))
 
 
-def _kept(mesh: MeshData, keep: Label, drop_loose_cells: bool, names: dict[str, Label]) -> MeshData:
-    """The user's names may be for the cuts, and displace any that were found."""
+def _submesh(mesh: MeshData, keep: Label, drop_loose_cells: bool, names: dict[str, Label]) -> MeshData:
+    """Extract the cells of mesh.keep. The user's names may refer to the cuts, and replace detected ones."""
     with located("mesh.keep"):
         mesh = extract_submesh(replace(mesh, findings={}), keep, drop_loose_cells)
     with located("mesh.boundaries"):
@@ -75,7 +75,10 @@ def _shape(section: MeshSection) -> MeshData:
 
 
 def indicator(place: TissueSelection, mesh: MeshData) -> Callable[[np.ndarray], np.ndarray]:
-    """A test of which points are in a place, its surface included: from (n, d) in mm to n truth values."""
+    """Return the indicator function of a selection, including its surface.
+
+    The function maps points of shape (n, d), in mm, to n booleans.
+    """
     margin = 1e-9 * mesh.extent
     tests: list[Callable[[np.ndarray], np.ndarray]] = []
     if place.box:

@@ -1,4 +1,4 @@
-"""Bring a case's mesh to the ranks: whole to each, or a piece to each."""
+"""Distribute a case's mesh: either every rank gets the whole mesh, or each gets its own local mesh."""
 
 import platform
 from collections.abc import Callable, Mapping
@@ -23,13 +23,17 @@ from firecardiac.mesh.meshdata import MeshData
 from firecardiac.mesh.parallel.partition import distribute_mesh, read_partitioned
 from firecardiac.mesh.refinement import refine_uniformly
 
-# Above so many cells, rank 0's share of the memory is worth a word.
+# Above this many cells, building the mesh on rank 0 takes enough memory to suggest `mesh convert`.
 _WORTH_CONVERTING = 500_000
 _NO_FINDINGS: dict[str, Json] = {"connections": [], "unused_vectors": [], "fibre_source": {}, "fibres": []}
 
 
 def settled(mesh: MeshData, origin: MeshSection, fibres: FibresSection) -> MeshData:
-    """The whole mesh, ready to divide: with its `findings`, and any stored fibres as `fibre` and `sheet`."""
+    """Prepare the whole mesh for partitioning.
+
+    The checks that need the whole mesh are run, and their results are kept in its `findings`. Any stored
+    fibres become the arrays `fibre` and `sheet`.
+    """
 
     def others(data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {name: data[name] for name in data if name.casefold() not in (*FIBRE_NAMES, *SHEET_NAMES)}
@@ -52,7 +56,7 @@ def settled(mesh: MeshData, origin: MeshSection, fibres: FibresSection) -> MeshD
 
 
 def is_settled(mesh: MeshData, fibres: FibresSection) -> bool:
-    """Whether `settled` has been through it, with the same fibres in view."""
+    """Return whether `settled` has prepared the mesh already, for the same source of fibres."""
     return mesh.findings.get("fibre_source") == source_of(fibres)
 
 
@@ -65,13 +69,13 @@ def _with_only_fibres(mesh: MeshData) -> MeshData:
 
 
 def check_size(case: Case, comm: Comm, cells: float, dimension: int) -> None:
-    """Raise InputError on every rank if a mesh of so many cells is too large for the job's machines."""
+    """Raise InputError on every rank if a mesh with this many cells is too large for the job's machines."""
     machines = len(set(comm.allgather(platform.node())))
     on_root(comm, lambda: check_fits(case, cells, dimension, machines))
 
 
 def case_mesh(case: Case, comm: Comm, divided: bool) -> MeshData:
-    """The mesh before mesh.refine. If `divided`, each of several ranks gets its own MeshPiece."""
+    """Return the case's mesh before mesh.refine. If `divided`, each of several ranks gets a `LocalMesh`."""
     if case.mesh.shape:
         check_size(case, comm, *expected_cells(case.mesh))
     elif is_mesh_file(case.mesh.file or ""):
@@ -82,16 +86,16 @@ def case_mesh(case: Case, comm: Comm, divided: bool) -> MeshData:
         arrays, about = on_root(comm, lambda: open_mesh_file(case.mesh.file or ""))
         cells, corners = arrays["mesh/cells"].shape
         check_size(case, comm, cells, corners - 1)
-        piece = read_partitioned(comm, arrays, about)
+        local_mesh = read_partitioned(comm, arrays, about)
         with located("mesh.boundaries"):
-            return piece.with_names(case.mesh.boundaries)
+            return local_mesh.with_names(case.mesh.boundaries)
     return _from_rank_0(case, comm, lambda: build_mesh(case.mesh))
 
 
 def stored_shape(
     case: Case, comm: Comm, arrays: Mapping[str, Sliceable], about: Mapping[str, Json], divided: bool
 ) -> MeshData:
-    """As `case_mesh`, for a shape whose mesh a checkpoint has kept."""
+    """Return a built-in shape's mesh as `case_mesh` does, but from the arrays that a checkpoint stores."""
     if comm.size == 1 or not divided:
         mesh = on_root(comm, lambda: stored_mesh(arrays, about))
     elif source_of(case.fibres):
@@ -105,7 +109,7 @@ def stored_shape(
 
 
 def is_read_in_parallel(case: Case) -> bool:
-    """Whether its mesh is a file from `mesh convert`, and no key asks for work on the whole of that."""
+    """Return whether the mesh is a file from `mesh convert`, and no key needs the whole mesh on one rank."""
     section = case.mesh
     if not (section.file and is_mesh_file(section.file)) or source_of(case.fibres):
         return False
@@ -118,17 +122,17 @@ def _from_rank_0(case: Case, comm: Comm, make: Callable[[], MeshData]) -> MeshDa
     def made() -> MeshData | None:
         return None if comm.rank else _with_only_fibres(settled(make(), case.mesh, case.fibres))
 
-    piece = distribute_mesh(comm, together(comm, made))
-    if piece.cell_count < _WORTH_CONVERTING:
-        return piece
+    local_mesh = distribute_mesh(comm, together(comm, made))
+    if local_mesh.cell_count < _WORTH_CONVERTING:
+        return local_mesh
     note = "rank 0 made this mesh alone. All ranks can read it at once after `mesh convert CASE mesh.h5`"
-    return replace(piece, notes=(*piece.notes, note))
+    return replace(local_mesh, notes=(*local_mesh.notes, note))
 
 
 def refined_as_asked(case: Case, mesh: MeshData, comm: Comm, divided: bool) -> MeshData:
-    """The mesh, or this rank's piece of it, with its edges halved as often as mesh.refine says, and `placed`.
+    """Refine the mesh, or this rank's local mesh, uniformly mesh.refine times, and orient it with `placed`.
 
-    If it is to be `divided`, and had too few cells for that, it is divided as soon as it has enough.
+    If `divided` and the mesh had too few cells to partition, it is partitioned as soon as it has enough.
     """
     if not case.mesh.refine:
         return placed(case, mesh)
@@ -139,21 +143,26 @@ def refined_as_asked(case: Case, mesh: MeshData, comm: Comm, divided: bool) -> M
     for _ in range(case.mesh.refine):
         fine = refine_uniformly(fine)
         if divided and comm.size > 1 and fine.comm is None and (levels := fine.levels):
-            piece = distribute_mesh(comm, None if comm.rank else fine)
-            fine = replace(piece, levels=replace(levels, parents=levels.parents[piece.vertex_numbers]))
+            local_mesh = distribute_mesh(comm, None if comm.rank else fine)
+            fine = replace(
+                local_mesh, levels=replace(levels, parents=levels.parents[local_mesh.vertex_numbers])
+            )
     return placed(case, fine)
 
 
 def keys_applied(origin: MeshSection, fibres: FibresSection) -> dict[str, Json]:
-    """The dotted keys whose work a converted mesh holds, with their values."""
+    """Return the dotted keys that `mesh convert` applies to the mesh that it writes, with their values."""
     keys = {f"mesh.{key}": getattr(origin, key) for key in origin.given("boundary_file", "tag_array", "keep")}
     keys |= {f"mesh.boundaries.{name}": value for name, value in origin.boundaries.items()}
     return keys | {f"fibres.{key}": value for key, value in source_of(fibres).items()}
 
 
 def _refuse_keys_applied_already(case: Case) -> None:
-    """Applied again they would fail, or exchange two names a second time."""
+    """Refuse keys that the conversion applied. A second time, they would fail or swap two names back."""
     applied = open_mesh_file(case.mesh.file or "")[1]["findings"].get("applied", {})
     again = [key for key, value in keys_applied(case.mesh, case.fibres).items() if applied.get(key) == value]
     if again:
-        raise InputError(f"{', '.join(again)}: applied already, when {case.mesh.file} was made. Leave out.")
+        raise InputError(
+            f"{', '.join(again)}: applied already, when {case.mesh.file} was made. "
+            "Leave that out of the case."
+        )

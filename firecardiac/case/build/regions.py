@@ -1,6 +1,6 @@
-"""The regions of the electrophysiology, at the resolution of its own fine mesh.
+"""Resolve a case's [[region]] sections into constants that vary from cell to cell.
 
-Constants that vary from cell to cell.
+The mechanics resolves regions on its own mesh, and the electrophysiology on its fine mesh.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,12 +29,15 @@ from firecardiac.mesh.subdivision import Subdivision
 from firecardiac.models.declaration import AnyLaw, Values, with_fields
 
 _POINTS_AT_ONCE = 2**20
-# Added to a node's barycentric coordinates, so that rounding never chooses among the children around it.
+# Added to a node's barycentric coordinates, so that rounding never decides which fine cell it is in.
 _NUDGE = 1e-6 * np.sqrt([2, 3, 5, 7])
 
 
 def labelled_cells(region: RegionSection, mesh: MeshData) -> np.ndarray:
-    """Which cells have the region's tag and its part of the ventricles, whatever its place."""
+    """Return a mask of the cells that match a region's tag and anatomical keys.
+
+    The region's `box`, `sphere` and `where` are not applied.
+    """
     inside = np.ones(len(mesh.cells), dtype=bool)
     if region.tag is not None:
         inside = inside & mesh.in_region(region.tag)
@@ -50,7 +53,10 @@ def labelled_cells(region: RegionSection, mesh: MeshData) -> np.ndarray:
 
 
 def joined(laws: Sequence[AnyLaw], part: np.ndarray) -> AnyLaw:
-    """One law from that of each part of the tissue. A constant that differs gets a value for each cell."""
+    """Merge the laws of the tissue's parts into one law, given the index `part` of each cell.
+
+    A constant that differs between the parts becomes an array with a value for each cell.
+    """
 
     def over_the_tissue(name: str, first: Any) -> object:
         values = [getattr(law, name) for law in laws]
@@ -64,9 +70,15 @@ def joined(laws: Sequence[AnyLaw], part: np.ndarray) -> AnyLaw:
 
 
 class Regional:
-    """One physics' section as it stands in each part of the tissue. Later regions override earlier ones.
+    """The [mechanics] or [electrophysiology] section as it applies in each part of the tissue.
 
-    `sections[part[cell]]` holds in a cell, and `changes` is what the regions set there.
+    A part is a set of cells to which the same regions apply. Later regions override earlier ones.
+
+    Attributes:
+        mesh: The mesh.
+        sections: The section in each part. The first is the case's own, which applies outside all regions.
+        changes: The keys that the regions set in each part.
+        part: The index of each cell's part, so that `sections[part[cell]]` applies in a cell.
     """
 
     def __init__(self, case: Case, mesh: MeshData, physics: str, samples: int | None = None) -> None:
@@ -87,15 +99,15 @@ class Regional:
         return labelled_cells(region, self.mesh) & indicator(region, self.mesh)(self.mesh.centroids)
 
     def _needs_a_cell(self, case: Case, region: RegionSection) -> bool:
-        """One that changes only the electrophysiology may hold only fine cells."""
+        """Return whether a region must hold a coarse cell. For electrophysiology, fine cells suffice."""
         return not (case.electrophysiology and region.electrophysiology) or bool(region.mechanics)
 
     def parts_at(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The part at each of some points, given the cells that they lie in."""
+        """Return the index of the part at each point, given the cell that each lies in."""
         return self.part[cells]
 
     def _overlay(self, mesh: MeshData, inside: np.ndarray, own: dict[str, Any]) -> None:
-        """Make a new part of each earlier one that the region meets."""
+        """Split off a new part from each earlier part that the region overlaps."""
         base = self.sections[0]
         met, position = global_unique(mesh, self.part[inside])
         self.part[inside] = len(self.sections) + position
@@ -106,22 +118,26 @@ class Regional:
             self.sections.append(validated(type(base), values, Path.cwd()))
 
     def __call__(self, constant: Callable[[Any], float], parts: np.ndarray | None = None) -> Values:
-        """A number if it is the same everywhere, and otherwise an array with one value for each cell."""
+        """Evaluate `constant` on each section: a number if it is uniform, or else a value for each cell."""
         values = np.array([constant(section) for section in self.sections], dtype=float)
         return (
             float(values[0]) if (values == values[0]).all() else values[self.part if parts is None else parts]
         )
 
     def law(self, build: Callable[[Any], AnyLaw]) -> AnyLaw:
-        """The law that `build` makes from a section, with each constant as it is in each cell."""
+        """Build a law from each part's section with `build`, and merge the laws as `joined` does."""
         return joined([build(section) for section in self.sections], self.part)
 
 
 class FineRegional(Regional):
-    """A box, a sphere or a formula holds the fine cells whose centres are in it.
+    """The regions of the electrophysiology, resolved on its fine mesh.
 
-    `cut` lists the coarse cells that a border passes through, and `child_parts` has the part of each of their
-    children. Tags and ventricular coordinates hold whole coarse cells.
+    A box, a sphere or a formula selects the fine cells whose centres are inside it. Tags and ventricular
+    coordinates select whole coarse cells.
+
+    Attributes:
+        cut: The indices of the coarse cells that a region's border passes through.
+        child_parts: The part of each fine cell in those, with shape (cut cells, fine cells in each).
     """
 
     def __init__(self, case: Case, domain: Domain) -> None:
@@ -142,7 +158,7 @@ class FineRegional(Regional):
         self.part = self.part[:count]
 
     def _children(self, cells: np.ndarray) -> np.ndarray:
-        """The centres of their children, in the shape in which a user names places."""
+        """Return the centres of these cells' fine cells, in the case's geometry before any unloading."""
         points = self._centres @ self._domain.given.points[self._corners[cells]]
         return points.reshape(-1, self._domain.dimension)
 
@@ -166,7 +182,7 @@ class FineRegional(Regional):
         return True
 
     def parts_at(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The part at each of some points of the Domain's `data`, given the coarse cells that they lie in."""
+        """Return the part at each point of the domain's `data`, given the coarse cell that each lies in."""
         parts = self.part[cells]
         sites = np.flatnonzero(np.isin(cells, self.cut))
         if len(sites):
@@ -176,7 +192,7 @@ class FineRegional(Regional):
         return parts
 
     def conductivity(self) -> Conductivity:
-        """A cut cell has its children's greatest D0 and D1, and each child a factor on them."""
+        """Build the diffusivity. A cut cell has the maximum D0 and D1, and its fine cells factors on them."""
         D0, D1 = (np.array([getattr(section, key) for section in self.sections]) for key in ("D0", "D1"))
         of_children = {"D0": D0[self.child_parts], "D1": (D1 * (D0 > 0))[self.child_parts]}
         varies = np.any([(own != own[:, :1]).any(axis=1) for own in of_children.values()], axis=0)

@@ -1,4 +1,4 @@
-"""A whole simulation from a case, cheapest checks first."""
+"""Build a whole simulation from a case, with the cheapest checks first."""
 
 import math
 from dataclasses import replace
@@ -40,7 +40,7 @@ from firecardiac.simulation import Simulation
 
 
 def _step_length(case: Case) -> float:
-    """The mechanics step, or else the whole number of electrophysiology steps that fits in 1 ms."""
+    """Return the mechanics step in ms, or else the largest multiple of the other step that fits in 1 ms."""
     if case.mechanics:
         return case.mechanics.dt
     assert case.electrophysiology
@@ -67,14 +67,23 @@ def build_simulation(
     divided: bool = False,
     overlap: int = 0,
 ) -> Simulation:
-    """`unloaded` gives the stress-free points where they are known already.
+    """Build the simulation that a case describes. Every rank must call it.
 
-    If `divided`, each rank gets its own piece of the mesh, and `mesh` may be such a piece. `overlap` is as
-    for a Domain, where the case's own solver needs less.
+    Args:
+        case: The validated case.
+        comm: The MPI communicator.
+        mesh: A mesh to use in place of the case's, before mesh.refine. If `divided`, it may be a local mesh.
+        fibres: Fibres to use in place of the case's.
+        unloaded: The stress-free vertex positions in mm, if they are known already.
+        divided: Whether each rank gets its own local mesh in place of the whole mesh.
+        overlap: The minimum overlap, as for `Domain`. The case's solver may need more.
+
+    Raises:
+        InputError: If the case does not suit its mesh, or would not fit in memory.
     """
     if case.mechanics:
         overlap = max(overlap, mechanics_preset(case).vertex_overlap())
-    # A piece has room for one layer of cells around its own.
+    # A local mesh has only one layer of halo cells.
     divided = divided and (overlap < 2 or mesh is not None)
     data = mesh or case_mesh(case, comm, divided)
     check_size(case, comm, data.cell_count, data.dimension)

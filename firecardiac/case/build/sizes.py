@@ -1,4 +1,4 @@
-"""Estimates of a case's size, made before anything is built. They err on the low side."""
+"""Lower estimates of a case's size, to refuse one that cannot fit before anything is built."""
 
 import math
 from collections.abc import Sequence
@@ -13,20 +13,22 @@ from firecardiac.solvers.presets import load_preset
 MESH_BYTES = 1000
 MECHANICS_BYTES = 4000
 FINE_CELL_BYTES = 150
-# On MECHANICS_BYTES: for quadratic displacements, and for a stress that is not eliminated.
+# The factor on MECHANICS_BYTES for P2 displacement.
 QUADRATIC_FACTOR = 12
+# The factor on MECHANICS_BYTES when the stress is not eliminated by static condensation.
 THREE_FIELD_FACTOR = 2
+# The maximum number of fine cells in one cell of the mechanics mesh.
 MAX_PARTS_OF_A_CELL = 2**18
 
 
 def _volume_below(top: float, radii: Sequence[float]) -> float:
-    """In mm³, of the part of a spheroid with these (short, long) radii that lies below z = top."""
+    """Return the volume in mm³ below z = top of a spheroid with these (short, long) radii."""
     short, long = radii
     return math.pi * short * short * (top + 2 * long / 3 - top * (top / long) ** 2 / 3)
 
 
 def expected_cells(section: MeshSection) -> tuple[float, int]:
-    """For a shape: its cells, and its dimension."""
+    """Return the approximate number of cells of a built-in shape, and its dimension."""
     assert section.spacing
     if section.size:
         counts = [max(1.0, length / section.spacing) for length in section.size]
@@ -38,7 +40,7 @@ def expected_cells(section: MeshSection) -> tuple[float, int]:
 
 
 def _mechanics_bytes(case: Case) -> int:
-    """What the mechanics needs for each tetrahedron."""
+    """Return the bytes that the mechanics needs for each tetrahedron."""
     mechanics = case.mechanics
     if not mechanics:
         return 0
@@ -52,7 +54,10 @@ def _mechanics_bytes(case: Case) -> int:
 
 
 def check_fits(case: Case, cells: float, dimension: int, machines: int) -> None:
-    """Raise InputError if a case on so many `cells` would not fit in memory, or cuts each into too many."""
+    """Raise InputError if the case would not fit in memory, or subdivides each cell too finely.
+
+    `cells` is the number of cells before mesh.refine, and `machines` is the number of hosts in the job.
+    """
     cells *= 2 ** (dimension * case.mesh.refine)
     per_cell = float(MESH_BYTES + _mechanics_bytes(case))
     parts = case.electrophysiology.edge_divisions**dimension if case.electrophysiology else 0

@@ -20,20 +20,33 @@ _KEYS = {
 
 
 class BoundarySection(Section):
-    """One condition on a named boundary. mechanics/boundary_conditions.py has each type's equation."""
+    """A Dirichlet, Neumann or Robin condition on one boundary.
+
+    mechanics/boundary_conditions.py gives the equation of each type.
+
+    Attributes:
+        on: The boundary's name or tag, or a list of them.
+        type: "fixed" or "slip" (Dirichlet); "traction" or "pressure" (Neumann); or "spring", "dashpot" or
+            "pericardium" (Robin).
+        value: The load in kPa. For a traction, it is a list with a load for each direction.
+        stiffness: The stiffness of a spring, or of a pericardium at the apex, in kPa/mm.
+        damping: The damping coefficient of a dashpot, in kPa ms/mm.
+        normal_only: Whether a spring or a dashpot acts only along the normal.
+        linear: Whether a spring's traction is −η u, in place of −η J F⁻ᵀ u.
+        smooth_normal: Whether `normal_only` uses a smoothed normal in place of each facet's.
+        lids: Whether a pressure also loads valve caps over the cavity's openings.
+        reach: The apicobasal coordinate at which a pericardium's stiffness has fallen to zero.
+    """
 
     on: Tags
     type: Literal["fixed", "slip", "traction", "pressure", "spring", "dashpot", "pericardium"]
-    # A load in kPa, or for a traction a list with one for each direction.
     value: Any = None
-    # In kPa/mm, and in kPa ms/mm.
     stiffness: Stiffness = None
     damping: Stiffness = None
     normal_only: bool | None = None
     linear: bool | None = None
     smooth_normal: bool | None = None
     lids: bool | None = None
-    # The apicobasal coordinate at which a pericardium has faded away.
     reach: Positive | None = None
 
     @field_validator("value")
@@ -54,7 +67,7 @@ class BoundarySection(Section):
         if self.smooth_normal and not self.normal_only:
             raise ValueError("smooth_normal goes with normal_only = true")
         if self.type == "pericardium" and isinstance(self.stiffness, dict | str):
-            raise ValueError("a pericardium's stiffness is one number, that at the apex")
+            raise ValueError("a pericardium's stiffness is one number, its value at the apex")
         if self.type == "dashpot" and self.damping is None:
             raise ValueError("a dashpot needs damping in kPa ms/mm, such as damping = 5")
         if "value" in allowed and self.value is None:

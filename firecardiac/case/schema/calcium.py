@@ -1,4 +1,4 @@
-"""The [calcium] section, which drives contraction in place of [electrophysiology]."""
+"""The [calcium] section: a prescribed calcium transient that drives contraction without an ionic model."""
 
 from typing import Annotated, Self
 
@@ -21,7 +21,17 @@ def _transient(value: Toml, info: ValidationInfo) -> Toml:
 
 
 class CalciumSection(Section):
-    """A transient in µM that starts at `activation_time`: two exponentials, or the curve in `transient`."""
+    """A prescribed calcium transient: a difference of two exponentials, or a given curve.
+
+    Attributes:
+        activation_time: The time in ms at which the transient starts, as a number or a formula in x, y and z.
+        period: The time between transients in ms, or None for a single beat.
+        rest: The resting concentration, in µM.
+        peak: The peak concentration, in µM.
+        rise: The time constant of the rise, in ms.
+        decay: The time constant of the decay, in ms.
+        transient: A curve in µM against the time since activation. It replaces the four keys above.
+    """
 
     activation_time: Annotated[Toml, PlainValidator(_activation_time)] = 0.0
     period: Annotated[float, Field(gt=0, le=1e6)] | None = None
@@ -38,5 +48,7 @@ class CalciumSection(Section):
         if self.peak <= self.rest:
             raise ValueError("peak should be above rest")
         if self.transient is not None and curve(self.transient, CALCIUM_UNITS).varies_in_space:
-            raise ValueError("transient may vary in t alone. Put the place into activation_time")
+            raise ValueError(
+                "transient may vary in t alone. Put any dependence on x, y and z in activation_time"
+            )
         return self

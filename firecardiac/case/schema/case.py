@@ -1,4 +1,4 @@
-"""A whole case. docs/case.md describes every key."""
+"""The top level of a case, and the checks that involve several sections. docs/case.md describes every key."""
 
 from collections import Counter
 from pathlib import Path
@@ -26,33 +26,51 @@ from firecardiac.models.declaration import Law
 from firecardiac.models.registry import law_named
 
 MAX_STEPS = 1e9
-# In ms. Setting up steps single cells through a whole beat, and the eikonal model stores that beat.
+# The minimum electrophysiology step in ms. Set-up integrates single myocytes through a whole beat at it.
 _SHORTEST_STEP = 1e-5
-_SHORTEST_REPLAYED_STEP = 1e-3
+# The eikonal model's minimum step in ms is longer, since it stores that beat as a template.
+_SHORTEST_EIKONAL_STEP = 1e-3
 
 
 class TimeSection(Section):
-    """When the run ends, in ms. It begins at 0."""
+    """The [time] section. A run starts at 0 ms and stops at `end` ms."""
 
     end: Positive
 
 
 class CouplingSection(Section):
-    """With a tolerance, each step is repeated until the two physics agree."""
+    """The [coupling] section, which controls the staggered scheme.
+
+    With a `tolerance`, each step is repeated, up to `max_iterations` times, until the electrophysiology and
+    the mechanics change by less than that.
+    """
 
     max_iterations: Annotated[int, Field(ge=2)] = 20
     tolerance: Positive | None = None
 
 
 class ProbeSection(Section):
-    """A material point, in mm, whose values are recorded at every step."""
+    """A [[probe]] section: a material point, in mm, whose values are recorded at every step."""
 
     name: Name
     point: Point
 
 
 class OutputSection(Section):
-    """The ms between frames and between checkpoints, and what else is written."""
+    """The [output] section, which says what a run writes and how often.
+
+    Attributes:
+        every: The time between frames, in ms. With 0, only the first and the last are written.
+        checkpoint_every: The time between checkpoints, in ms. With 0, they are written only at the start, at
+            a stop and at the end.
+        plots: Whether to write the standard plots.
+        animation: Whether to write a GIF with them.
+        cavities: The boundary of each cavity whose volume is recorded, by name.
+        fields: The names of the fields in the frames, or None for all.
+        compress: Whether to compress the frames with gzip.
+        heart: Whether to compute clinical readings. By default, a case with a closed loop does.
+        digits: The significant digits that the frames keep, or None for all. It turns compression on.
+    """
 
     every: NonNegative = 5.0
     checkpoint_every: NonNegative = 100.0
@@ -66,7 +84,31 @@ class OutputSection(Section):
 
 
 class Case(Section):
-    """A validated case. It is frozen: `load_case(case, overrides)` gives a changed copy."""
+    """A validated case, with an attribute for each section of the case file.
+
+    A case is immutable: `load_case(case, overrides)` returns a changed copy. A section that the file leaves
+    out is None, an empty list or its defaults.
+
+    Attributes:
+        format: The version of the case format.
+        mesh: The mesh file or built-in shape.
+        fibres: The fibre and sheet directions.
+        time: The end time.
+        electrophysiology: The tissue model, the ionic model, the diffusivity and their solver.
+        stimulus: The transmembrane stimuli.
+        extracellular_stimulus: The stimulating electrodes of the bidomain model.
+        purkinje: The Purkinje network.
+        calcium: A prescribed calcium transient.
+        mechanics: The constitutive laws, the boundary conditions, the discretisation and their solver.
+        circulation: The lumped circulation models that are coupled to cavities.
+        electrode: The points at which a pseudo-ECG is recorded.
+        ecg: The twelve-lead ECG.
+        region: The parts of the tissue that have constants of their own.
+        coupling: The iteration between the electrophysiology and the mechanics.
+        probe: The points at which fields are recorded at every step.
+        output: What is written, and how often.
+        measured: The volumes and pressures that calibration fits.
+    """
 
     format: Literal[1] = 1
     mesh: MeshSection
@@ -96,22 +138,22 @@ class Case(Section):
 
     @property
     def has_calcium(self) -> bool:
-        """Whether cells, or a given transient, can drive contraction."""
+        """Whether an ionic model or a prescribed transient supplies calcium to the contraction law."""
         return bool(self.electrophysiology or self.calcium)
 
     @property
     def reads_the_heart(self) -> bool:
-        """Whether a run gives clinical readings: as output.heart says, or else if it has a closed loop."""
+        """Whether a run computes clinical readings: as output.heart says, or else with a closed loop."""
         if self.output.heart is None:
             return any(section.model == "closed_loop" for section in self.circulation)
         return self.output.heart
 
     def to_dict(self) -> dict[str, Any]:
-        """Every key with its value, defaults included; load_case accepts it."""
+        """Return every key with its value, defaults included, as a dictionary that `load_case` accepts."""
         return self.model_dump(by_alias=True, exclude_none=True)
 
     def named_laws(self) -> list[type[Law]]:
-        """The class of each law that its tables name."""
+        """Return the class of each circulation, mechanical or ionic law that the case names."""
         tables: list[LawSection] = [*self.circulation]
         if self.mechanics:
             tables += [self.mechanics.material, self.mechanics.viscosity, self.mechanics.active]
@@ -157,15 +199,15 @@ class Case(Section):
 
     @model_validator(mode="after")
     def _times_can_be_resolved(self) -> Self:
-        wave = self.electrophysiology
-        shortest = _SHORTEST_REPLAYED_STEP if wave and wave.model == "eikonal" else _SHORTEST_STEP
-        if wave and wave.dt < shortest:
+        section = self.electrophysiology
+        shortest = _SHORTEST_EIKONAL_STEP if section and section.model == "eikonal" else _SHORTEST_STEP
+        if section and section.dt < shortest:
             raise ValueError(
                 f"electrophysiology.dt: should be at least {shortest:g}. It is in ms; 0.05 is usual"
             )
         for key in ("stimulus", "extracellular_stimulus"):
             for index, pulse in enumerate(getattr(self, key)):
-                if wave and pulse.period and pulse.count != 1 and pulse.period < wave.dt:
+                if section and pulse.period and pulse.count != 1 and pulse.period < section.dt:
                     raise ValueError(
                         f"{key}.{index}.period: is shorter than electrophysiology.dt. Give it in ms, "
                         "such as 800"
@@ -189,8 +231,8 @@ class Case(Section):
         return self
 
     @model_validator(mode="after")
-    def _default_stimuli_suit_the_cells(self) -> Self:
-        """The default amplitude is the minimal model's. For other cells it stops once a cell has fired."""
+    def _default_stimuli_suit_the_ionic_model(self) -> Self:
+        """Give default stimuli a ceiling unless the model is the minimal one, which their amplitude suits."""
         if not self.electrophysiology:
             return self
         is_minimal = not any(

@@ -18,9 +18,13 @@ def _boundaries(value: object) -> object:
 
 
 class CirculationSection(LawSection):
-    """A circulation law, its constants, and the boundary that it is `on`.
+    """A lumped circulation model, its constants, and the cavities that it is coupled to.
 
-    For a law that joins several chambers, `on` is a table from each of them to its boundary.
+    Attributes:
+        on: The cavity's boundary. For a law with several chambers, it is a table with a boundary for each.
+        model: The name of the circulation law.
+        lids: Whether the pressure also loads valve caps over the cavity's openings.
+        lid_width: The width in mm over which each valve cap's load is spread.
     """
 
     kind = "circulation"
@@ -37,14 +41,15 @@ class CirculationSection(LawSection):
         return [self.on]
 
     def windkessel(self) -> CirculationLaw:
-        """The law with the table's constants."""
+        """Return the circulation law with the table's constants, as `law` does."""
         return self.law()
 
     @model_validator(mode="after")
-    def _a_width_needs_lids(self) -> Self:
+    def _width_needs_valve_caps(self) -> Self:
         if self.lid_width and not self.lids:
             refuse(
-                "lid_width", "spreads the pull of the lids, and there are none. Set lids = true, or remove it"
+                "lid_width",
+                "spreads the load of the valve caps, and there are none. Set lids = true, or remove it",
             )
         return self
 

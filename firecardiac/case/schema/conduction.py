@@ -1,4 +1,4 @@
-"""The tables [electrophysiology.eikonal] and [purkinje]."""
+"""The [electrophysiology.eikonal] and [purkinje] sections."""
 
 from collections import Counter
 from pathlib import Path
@@ -10,13 +10,22 @@ from firecardiac.case.schema.mesh import TissueSelection, Unit
 from firecardiac.case.schema.section import FilePath, Name, NonNegative, Point, Positive, Section
 from firecardiac.electrophysiology.purkinje.tree import BUNDLES
 
-# In ms.
+# The shortest plausible cycle length, in ms.
 SHORTEST_BEAT = 20.0
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class TimesSection(Section):
-    """Activation times in ms after `start`, from a `file` or from a `field` of it or of the mesh."""
+    """Prescribed activation times for an eikonal model.
+
+    Attributes:
+        file: A table, a mesh file or a run's folder that holds the times. By default, the mesh holds them.
+        field: The name of the column or point array of the times.
+        unit: The unit of the file's coordinates.
+        start: The time in ms from which the activation times are counted.
+        period: The time between beats in ms, or None for a single beat.
+        missing: The values that mark a point without an activation time.
+    """
 
     file: FilePath | None = None
     field: Name | None = None
@@ -45,7 +54,16 @@ class TimesSection(Section):
 
 
 class EikonalSection(Section):
-    """The front of the two eikonal models. Speeds are in mm/ms along the fibre, sheet and normal."""
+    """The settings of the eikonal and reaction-eikonal models.
+
+    Attributes:
+        speeds: The conduction velocities in mm/ms along the fibre, the sheet and the normal, or along and
+            across the fibre. By default, they are those of the resolved monodomain model.
+        feedback: Whether the velocities change with strain and stress, as the diffusivity does.
+        refractory: The time in ms before a node can be activated again.
+        diffusion: Whether diffusion smooths repolarisation in the reaction-eikonal model.
+        times: Prescribed activation times.
+    """
 
     speeds: Annotated[list[Positive], Field(min_length=2, max_length=3)] | None = None
     feedback: bool = True
@@ -60,7 +78,16 @@ class EikonalSection(Section):
 
 
 class RootSection(Section):
-    """Where a fascicle meets the network: at a point, or by ventricular coordinates in degrees."""
+    """The point at which a fascicle joins the endocardial Purkinje network.
+
+    Attributes:
+        name: The name of the fascicle's branch.
+        on: The surface: "lv", "rv" for the right ventricle's free wall, or "rv_septum".
+        apicobasal: The apicobasal coordinate, from 0 at the apex to 1 at the base.
+        rotational: The angle about the long axis in degrees, from mid-septum through the anterior wall.
+        point: A position in mm, in place of those two coordinates.
+        delay: A delay in ms, added to the travel time along the fascicle.
+    """
 
     name: Name
     on: Literal["lv", "rv", "rv_septum"] = "lv"
@@ -71,7 +98,10 @@ class RootSection(Section):
 
 
 class BlockSection(TissueSelection):
-    """A branch, a place or their overlap, where the tree is cut, or else slowed by a `delay` in ms."""
+    """A conduction block in the Purkinje network: in a branch, in a selection, or where the two overlap.
+
+    The block is complete, unless a `delay` in ms is given.
+    """
 
     branch: str | int | None = None
     delay: Positive | None = None
@@ -84,7 +114,27 @@ class BlockSection(TissueSelection):
 
 
 class PurkinjeSection(Section):
-    """A tree that is grown, or read from a `file`; how it conducts; and the pacing of its His bundle."""
+    """A Purkinje network, grown or read from a file, and the pacing of its His bundle.
+
+    Attributes:
+        seed: The random seed of a grown network.
+        spacing: The minimum distance between a grown network's Purkinje-muscle junctions, in mm.
+        reach: The highest apicobasal coordinate of those junctions.
+        roots: The points at which a grown network's fascicles meet the endocardium.
+        file: A file that holds a network, in place of a grown one.
+        unit: The file's unit of length.
+        his: A point near the root of the file's network, or a point for each of its trees.
+        join: The distance in mm within which separate parts of the file's network are joined.
+        speed: The conduction velocity, in mm/ms.
+        anterograde: A junction's delay into the muscle, in ms.
+        retrograde: A junction's delay out of the muscle, in ms.
+        refractory: The network's refractory period, in ms.
+        radius: The distance in mm within which a junction activates the muscle.
+        start: The time at which the His bundle is first paced, in ms.
+        period: The time between beats in ms, or None for a single beat.
+        count: The number of beats, or None for no limit. With 0, the His bundle is not paced.
+        blocks: The conduction blocks.
+    """
 
     seed: Annotated[int, Field(ge=0)] = 0
     spacing: Annotated[float, Field(ge=0.3)] = 6.0
@@ -108,7 +158,7 @@ class PurkinjeSection(Section):
 
     @property
     def his_points(self) -> list[list[float]]:
-        """`his`, whether it is one point, several or none."""
+        """The points of `his` as a list, whether the case gives one, several or none."""
         return (
             [cast(list[float], self.his)]
             if self.his and isinstance(self.his[0], float)

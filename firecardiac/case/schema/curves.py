@@ -17,7 +17,10 @@ from firecardiac.errors import InputError
 
 @dataclass(frozen=True)
 class Table:
-    """Linear between its rows, constant beyond them, repeated if it has a period. Times are in ms."""
+    """A piecewise linear function of time in ms.
+
+    It is constant before its first time and after its last, and repeats if it has a `period`.
+    """
 
     times: np.ndarray
     values: np.ndarray
@@ -25,14 +28,14 @@ class Table:
     varies_in_space = False
 
     def __call__(self, t: float, points: np.ndarray | None = None) -> float:
-        """The value at a time in ms, which is the same at all `points`."""
+        """Return the value at a time in ms, which is the same at all `points`."""
         if self.period:
             t = t % self.period
         return float(np.interp(t, self.times, self.values))
 
 
 def is_number(value: Toml) -> bool:
-    """Whether it is a finite int or float. True and False are not numbers."""
+    """Return whether a value is a finite int or float. True and False do not count."""
     return type(value) in (int, float) and abs(value) < math.inf
 
 
@@ -46,7 +49,15 @@ def _table(rows: np.ndarray, period: float | None = None) -> Table:
 
 
 def curve(value: Toml, units: dict[str, float] = PRESSURE_UNITS) -> Formula | Table:
-    """The function of (t, points) that a case's value stands for. A file may name one of the `units`."""
+    """Return the function of (t, points) that a value in a case describes.
+
+    Args:
+        value: A number, a formula, rows [[t, value], ...], { file = ... } or { peak = ..., period = ... }.
+        units: The units that a CSV file's header may name, each with its conversion factor.
+
+    Raises:
+        InputError: If the value has none of these forms, or its file cannot be read.
+    """
     if is_number(value):
         return Table(np.zeros(1), np.array([float(value)]))
     if isinstance(value, str):
@@ -75,7 +86,7 @@ def _is_row(row: Toml) -> bool:
 
 
 def checked_curve(value: Toml, info: ValidationInfo, units: dict[str, float] = PRESSURE_UNITS) -> Toml:
-    """A validator: the value as it was given, with any file's path made absolute, if `curve` accepts it."""
+    """Validate a value with `curve`, and return it as it was given but with any file's path made absolute."""
     if isinstance(value, dict) and isinstance(value.get("file"), str):
         value = {**value, "file": beside_case(value["file"], info)}
     curve(value, units)

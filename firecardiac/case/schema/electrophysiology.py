@@ -1,4 +1,4 @@
-"""The [electrophysiology] and [[stimulus]] sections."""
+"""The [electrophysiology], [[stimulus]] and [[electrode]] sections."""
 
 from typing import Annotated, Literal, Self
 
@@ -23,13 +23,17 @@ from firecardiac.case.schema.section import (
     Tags,
 )
 
-# The potential at which the default stimulus stops, for any cells but the minimal ones. It is 2 mV.
+# The v at which the default stimulus stops, for any ionic model but the minimal one. It equals 2 mV.
 DEFAULT_CEILING = 1.0
 PositivePair = Annotated[list[Positive], Field(min_length=2, max_length=2)]
 
 
 class FastLayerSection(Section):
-    """A boundary that conducts along itself, with D in mm²/ms over a thickness in mm, or a front's speed."""
+    """A thin, fast-conducting layer on a boundary, as a surrogate for the Purkinje network.
+
+    It has the diffusivity `D` in mm²/ms over a `thickness` in mm. The eikonal models use the conduction
+    velocity `speed`, in mm/ms, instead.
+    """
 
     on: Tags = "endo"
     D: Positive = 2.0
@@ -38,7 +42,7 @@ class FastLayerSection(Section):
 
 
 class StretchCurrentSection(Section):
-    """Channels that open under stretch: a conductance in 1/ms, and a reversal potential in v."""
+    """A stretch-activated current, with its conductance in 1/ms and reversal potential on the scale of v."""
 
     conductance: NonNegative = 0.1
     reversal: float = 0.75
@@ -52,7 +56,14 @@ class ElectrodeSection(Section):
 
 
 class GradientSection(Section):
-    """Factors on the cells' constant or current `name`, at each end of two ventricular coordinates."""
+    """A smooth transmural and apicobasal gradient in one constant or current of the ionic model.
+
+    Attributes:
+        name: The constant or current to scale.
+        transmural: The factors at the endocardium and at the epicardium.
+        apicobasal: The factors at the apex and at the base.
+        levels: The number of distinct values to which the product of the two is rounded.
+    """
 
     name: Name
     transmural: PositivePair = [1.0, 1.0]
@@ -67,7 +78,10 @@ class GradientSection(Section):
 
 
 class ElectrophysiologySection(WallCells):
-    """The cells, the conductivity in mm²/ms, the fine mesh and the solver of the wave."""
+    """The [electrophysiology] section: the tissue and ionic models, diffusivity, fine mesh and solver.
+
+    Diffusivities are in mm²/ms, conductivities in S/m and times in ms. docs/case.md describes every key.
+    """
 
     model: Literal["monodomain", "eikonal", "reaction_eikonal", "bidomain"] = "monodomain"
     dt: Positive = 0.05
@@ -101,7 +115,7 @@ class ElectrophysiologySection(WallCells):
     @model_validator(mode="wrap")
     @classmethod
     def _from_physical_conductivity(cls, values: object, validate: ModelWrapValidatorHandler[Self]) -> Self:
-        """[along, across] in S/m stands for D0 and fibre_gain. D1 and D2 are then zero unless given."""
+        """Convert [along, across] in S/m to D0 and fibre_gain. D1 and D2 are then zero unless given."""
         section = validate(values)._with_one_conductivity()
         if not section.conductivity:
             return section
@@ -120,7 +134,7 @@ class ElectrophysiologySection(WallCells):
         return section.model_copy(update=unset | derived)
 
     def _with_one_conductivity(self) -> Self:
-        """Those inside and outside the cells stand for σ = σ_i σ_e / (σ_i + σ_e), and their ratio."""
+        """Replace the bidomain conductivities by σ = σ_i σ_e / (σ_i + σ_e) and the ratio σ_e / σ_i."""
         if not self.given("intracellular", "extracellular"):
             return self
         if not (self.intracellular and self.extracellular) or self.given(
@@ -146,33 +160,41 @@ class ElectrophysiologySection(WallCells):
 
     @property
     def has_a_front(self) -> bool:
-        """Whether the model is one of the two eikonal ones."""
+        """Whether the tissue model is the eikonal or the reaction-eikonal one."""
         return self.model in ("eikonal", "reaction_eikonal")
 
     @property
     def physics(self) -> str:
-        """That of the presets which suit the model."""
+        """The kind of solver preset that the tissue model needs: "bidomain" or "electrophysiology"."""
         return "bidomain" if self.model == "bidomain" else "electrophysiology"
 
     @property
     def ratios(self) -> tuple[float, float]:
-        """σ_e / σ_i along the fibres and across."""
+        """The conductivity ratios σ_e / σ_i along and across the fibres."""
         along, across = self.extracellular_ratio or (1.0, 1.0)
         return along, across
 
     @property
     def volume_capacitance(self) -> float:
-        """χ Cm in µF/cm³."""
+        """The membrane capacitance per unit volume, χ Cm, in µF/cm³."""
         return self.surface_to_volume * self.capacitance
 
     @property
     def edge_divisions(self) -> int:
-        """Into how many parts each edge of the mechanics mesh is cut."""
+        """The number of parts into which the fine mesh cuts each edge of the mechanics mesh."""
         return 2**self.refine * self.divisions
 
 
 class StimulusSection(TimedSelection):
-    """A current at a place, on a boundary or around some sites. Times are in ms."""
+    """A transmembrane stimulus in a selection of tissue, on a boundary or around some sites.
+
+    Attributes:
+        amplitude: The strength, in v per ms.
+        current: The strength in µA/cm³, in place of `amplitude`.
+        ceiling: The v above which the stimulus takes no node.
+        sites: The points in mm around which the stimulus acts.
+        radius: The distance from each site within which it acts, in mm.
+    """
 
     amplitude: float = 3.0
     current: float | None = None

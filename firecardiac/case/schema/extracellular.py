@@ -1,4 +1,4 @@
-"""What lies outside the cells: [electrophysiology.bath], [[extracellular_stimulus]] and [ecg]."""
+"""The sections on the extracellular space: [electrophysiology.bath], [[extracellular_stimulus]] and [ecg]."""
 
 from typing import Annotated, Self
 
@@ -11,12 +11,19 @@ from firecardiac.electrophysiology.ecg.leads import ELECTRODE_NAMES
 from firecardiac.errors import suggestion
 
 Triple = Annotated[list[float], Field(min_length=3, max_length=3)]
+# The minimum width of a bath, in mm.
 _THINNEST_BATH = 1e-3
 _MEDIA = ("generated", "unbounded")
 
 
 class BathSection(Section):
-    """A bath of some `width` in mm, or the cells of the mesh's file that have a `tag`."""
+    """The bath of the bidomain model: either generated, or read from the mesh file.
+
+    Attributes:
+        width: The width of a generated bath in mm, as one number or one for each axis.
+        tag: The cell tags of a bath in the mesh file.
+        conductivities: The conductivities of some of those tags, in S/m.
+    """
 
     width: NonNegative | Annotated[list[NonNegative], Field(min_length=2, max_length=3)] | None = None
     tag: Tags = None
@@ -38,7 +45,7 @@ class BathSection(Section):
 
 
 class TimedSelection(TissueSelection):
-    """A place or a boundary, at which pulses act. Times are in ms."""
+    """A selection of tissue, or the boundary `on`, with the timing in ms of the pulses that act there."""
 
     on: Tags = None
     start: NonNegative = 0.0
@@ -70,7 +77,21 @@ class ExtracellularStimulusSection(TimedSelection):
 
 
 class EcgSection(Section):
-    """Twelve leads, in a `torso` that is generated, unbounded or a mesh file. Conductivities are in S/m."""
+    """The [ecg] section: a twelve-lead ECG and the volume conductor in which it is computed.
+
+    Attributes:
+        torso: "generated", "unbounded" or a mesh file.
+        unit: The torso file's unit of length.
+        spacing: The size of the generated torso's cells around the heart, in mm.
+        conductivity: The torso's conductivity, in S/m.
+        conductivities: The conductivities of some of a torso file's cell tags, in S/m.
+        axes: "heart" to lay the chest around the heart's own axes, or a scanner's axes such as "lps".
+        turn: The rotations of the heart in degrees: the apex towards the feet, the apex towards the left, and
+            the septum to the front about the long axis.
+        scale: A factor on the body's size, for the generated torso and the standard electrodes.
+        electrodes: Positions in mm that replace those of standard electrodes, by name.
+        every: The time between samples, in ms.
+    """
 
     torso: str = "generated"
     unit: Unit | None = None
@@ -109,7 +130,7 @@ class EcgSection(Section):
 
     @property
     def file(self) -> str | None:
-        """The torso's mesh, if the case gives one."""
+        """The path of the torso's mesh file, or None if the torso is generated or unbounded."""
         return None if self.torso in _MEDIA else self.torso
 
     @model_validator(mode="after")

@@ -1,4 +1,4 @@
-"""Arithmetic in t, x, y and z, parsed into a tree of NumPy calls."""
+"""Formulas in t, x, y and z, parsed into a tree of NumPy calls."""
 
 import ast
 from collections.abc import Callable, Mapping
@@ -12,7 +12,7 @@ from firecardiac.errors import InputError, suggestion
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
 
-# One number, or an array with one for each point. Which it is follows from the arguments.
+# A number, or an array with a number for each point, depending on the arguments.
 Value: TypeAlias = Any
 
 _VARIABLES = ("t", "x", "y", "z")
@@ -50,12 +50,12 @@ _OPERATORS: dict[type, Callable[..., Value]] = {
     ast.Or: np.logical_or,
 }
 
-# A part of a formula, as a function of the variables' values.
+# A subexpression, as a function of the variables' values.
 Node = Callable[[Mapping[str, Value]], Value]
 
 
 def _chained(operators: list[ast.cmpop]) -> Callable[..., Value]:
-    """A comparison such as a < b <= c, as a function of its operands."""
+    """Return a chained comparison such as a < b <= c as a function of its operands."""
     tests = [_OPERATORS[type(operator)] for operator in operators]
 
     def all_hold(*operands: Value) -> Value:
@@ -66,9 +66,10 @@ def _chained(operators: list[ast.cmpop]) -> Callable[..., Value]:
 
 
 class Formula:
-    """Such as "1.5 * sin(pi * t / 600)^2". A comparison is 1 where true and 0 elsewhere.
+    """A formula in t, x, y and z, such as "1.5 * sin(pi * t / 600)^2".
 
-    The text is parsed, and never run as Python. `variables` holds those of t, x, y and z that it uses.
+    A comparison is 1 where it is true and 0 elsewhere. The text is parsed, and never run as Python.
+    `variables` is the set of variables that the formula uses.
     """
 
     def __init__(self, text: str) -> None:
@@ -84,11 +85,14 @@ class Formula:
 
     @property
     def varies_in_space(self) -> bool:
-        """Whether it uses x, y or z, and so needs points."""
+        """Whether the formula uses x, y or z, and so has to be evaluated at points."""
         return bool(self.variables - {"t"})
 
     def __call__(self, t: float, points: np.ndarray | None = None) -> Value:
-        """At a time in ms: one number, or shape (n,) for `points` of shape (n, d) in mm. In 2D, z is 0."""
+        """Evaluate the formula at a time in ms.
+
+        The result is one number, or has shape (n,) for `points` of shape (n, d) in mm. In 2D, z is 0.
+        """
         values: dict[str, Value] = {"t": t, "z": 0.0}
         if points is not None:
             values.update(zip("xyz", points.T))

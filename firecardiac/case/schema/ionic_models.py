@@ -1,4 +1,4 @@
-"""The keys of [electrophysiology] that choose its cells, for the whole wall or layer by layer."""
+"""The keys of [electrophysiology] that choose the ionic model, for the whole wall or layer by layer."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
@@ -17,7 +17,19 @@ else:
 
 
 class CellKeys(Section):
-    """Which model the cells follow: the minimal one, a file, or a law. `cell` and `scale` change it."""
+    """The keys that choose an ionic model and change its constants.
+
+    Attributes:
+        cell_type: The parameter set of the minimal model, which is the default ionic model.
+        cell_model: The name of a registered ionic law, in place of the minimal model.
+        cellml: A CellML or Myokit file, in place of the minimal model.
+        cell: New values for constants, in the model's own units.
+        scale: Factors on constants or currents.
+        calcium: The name of the file's calcium variable.
+        calcium_range: The resting and peak calcium in the file's unit, which scale the calcium signal.
+        potential: The name of the file's membrane potential.
+        potential_range: The resting and peak values of a potential that is not in volts.
+    """
 
     cell_type: CellType = "epi"
     cell_model: str | None = None
@@ -35,7 +47,7 @@ class CellKeys(Section):
         return None if name == "minimal" else name
 
     def cell_law(self) -> Any:
-        """The law that `cell_model` names, with the constants in `cell`, each times its `scale`."""
+        """Return the ionic law that `cell_model` names, with `cell` and then `scale` applied to it."""
         law = checked_law("cell", str(self.cell_model), key="cell_model")
         keys = law.case_keys()
         switches = [key.name for key in keys if isinstance(key.default, bool)]
@@ -51,7 +63,7 @@ class CellKeys(Section):
 
 
 class CellChoice(CellKeys):
-    """The cells of one layer in one part of the tissue."""
+    """The ionic model of one transmural layer in one part of the tissue."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -64,7 +76,7 @@ class CellChoice(CellKeys):
             self.cell_law().check()
         for key in self.given("calcium", "calcium_range", "potential", "potential_range"):
             if not self.cellml:
-                raise ValueError(f"{key} and its like go with cellml")
+                raise ValueError(f"{key} goes with cellml; give a file there, or remove it")
         if self.calcium_range and self.calcium_range[0] >= self.calcium_range[1]:
             raise ValueError("calcium_range is [rest, peak], and must rise")
         if self.potential_range and self.potential_range[0] == self.potential_range[1]:
@@ -73,7 +85,7 @@ class CellChoice(CellKeys):
 
 
 class LayerSection(Section):
-    """A `share` of the wall's depth, and how its cells differ from those that the section describes."""
+    """A transmural layer: its `share` of the wall's thickness, and the keys that it overrides."""
 
     share: Positive
     cell_type: CellType | None = None
@@ -83,14 +95,18 @@ class LayerSection(Section):
 
 
 class PrepacingSection(Section):
-    """One cell of each kind is paced every `period` ms until it is steady, for at most so many `beats`."""
+    """Prepacing: one myocyte of each model is paced every `period` ms until steady, or for `beats` beats."""
 
     period: Annotated[float, Field(ge=50, le=1e4)] = 1000.0
     beats: Annotated[int, Field(ge=1, le=100_000)] = 200
 
 
 class WallCells(CellKeys):
-    """The cells through the wall. A layer that is a number is that share of a minimal cell type."""
+    """The ionic models across the wall.
+
+    `layers` are listed from the endocardium outwards. A layer that is given as a number is that fraction of
+    the wall, and is named after a cell type of the minimal model.
+    """
 
     layers: dict[str, float | LayerSection] | None = None
     prepace: PrepacingSection | None = None
@@ -117,18 +133,21 @@ class WallCells(CellKeys):
                     continue
                 share = LayerSection.model_validate({"share": layer}).share
             if name.lower() not in CELL_TYPES:
-                refuse(name, f"is no type of the minimal model. {suggestion(name, CELL_TYPES)}")
+                refuse(name, f"is not a cell type of the minimal model. {suggestion(name, CELL_TYPES)}")
             checked[name.lower()] = share
         return checked
 
     @property
     def shares(self) -> list[float]:
-        """Each layer's part of the wall's depth, from the inside out."""
+        """Each layer's fraction of the wall's thickness, from the endocardium outwards."""
         layers = (self.layers or {"wall": 1.0}).values()
         return [layer.share if isinstance(layer, LayerSection) else layer for layer in layers]
 
     def choices(self, in_a_region: Mapping[str, Any] | None = None) -> list[CellChoice]:
-        """The cells of each layer. A layer's keys override the section's, and a region's override both."""
+        """Return the ionic model of each layer.
+
+        A layer's keys override the section's, and those of a region, `in_a_region`, override both.
+        """
         own = self.model_dump(include=set(CellKeys.model_fields), exclude_none=True)
         regional = {key: value for key, value in (in_a_region or {}).items() if key in CellKeys.model_fields}
         layers: list[dict[str, Any]] = [] if self.layers else [{}]

@@ -1,4 +1,4 @@
-"""Tables of a case that hold a law. Their keys, defaults and checks come from the law's declarations."""
+"""Sections that hold a law. Their keys, defaults and checks come from the law's declarations."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -24,7 +24,7 @@ from firecardiac.models.registry import built_in_laws, is_registered, law_named
 
 
 def refuse(key: str, message: str) -> NoReturn:
-    """Fail a table's validation at one of its keys, so that the error gives that key's whole path."""
+    """Raise a validation error at one key of a table, so that the message gives the key's full path."""
     problem: Any = {
         "type": "value_error",
         "loc": (key,),
@@ -36,7 +36,7 @@ def refuse(key: str, message: str) -> NoReturn:
 
 @contextmanager
 def within(table: str) -> Iterator[None]:
-    """Put a table's name in front of the keys of any validation failure inside."""
+    """Prefix a table's name to the keys of any validation error that is raised in the block."""
     try:
         yield
     except ValidationError as error:
@@ -55,7 +55,7 @@ def _annotation(key: Key) -> Any:
 
 @cache
 def _schema(keys: tuple[Key, ...]) -> type[Section]:
-    # By alias, since a key may be a word that Python or pydantic has a use for.
+    # The keys are aliases, since one may be a name that Python or pydantic reserves.
     declared: dict[str, Any] = {
         f"key_{index}": (_annotation(key), Field(key.default, alias=key.name, validate_default=True))
         for index, key in enumerate(keys)
@@ -66,7 +66,10 @@ def _schema(keys: tuple[Key, ...]) -> type[Section]:
 def checked_settings(
     given: Mapping[str, object], keys: Sequence[Key], other_keys: Sequence[str] = ()
 ) -> dict[str, Setting]:
-    """A value for each key: the one given, within its bounds, or else the default."""
+    """Return a value for each of `keys`: the given one, checked against its bounds, or else the default.
+
+    An unknown name is refused, with a suggestion from `keys` and `other_keys`.
+    """
     names = [key.name for key in keys]
     for name in given:
         if name not in names:
@@ -75,7 +78,7 @@ def checked_settings(
 
 
 def checked_law(kind: str, name: str, key: str = "model") -> type[Law]:
-    """The law that a table names under that key."""
+    """Return the law class of this kind and name, or raise a validation error at `key`."""
     try:
         return law_named(kind, name)
     except InputError as error:
@@ -100,26 +103,26 @@ class LawSection(Section):
 
     @classmethod
     def laws_for(cls, model: str | None) -> list[type[Law]]:
-        """The laws that take their keys from the table."""
+        """Return the law classes that take their keys from the table, for a value of `model`."""
         return [checked_law(cls.kind, str(model))]
 
     @classmethod
     def keys_for(cls, model: str | None) -> list[Key]:
-        """Their keys. One that two of them have is listed once."""
+        """Return the keys of the laws in `laws_for`. A key that two laws share is listed once."""
         keys = {key.name: key for law in cls.laws_for(model) for key in law.case_keys()}
         return list(keys.values())
 
     @property
     def settings(self) -> dict[str, Setting]:
-        """The value of each of those keys."""
+        """The value of each of the law's keys, defaults included."""
         return dict(self.model_extra or {})
 
     def law(self) -> Any:
-        """The law with the table's constants."""
+        """Return an instance of the law, with the table's constants."""
         return law_named(self.kind, str(self.model)).from_case(self.settings)
 
     def check_laws(self) -> None:
-        """Let the law check its constants together."""
+        """Raise ValueError if the law finds its constants inconsistent with one another."""
         self.law().check()
 
     @model_validator(mode="before")

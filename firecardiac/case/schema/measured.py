@@ -1,4 +1,4 @@
-"""The [measured] section: what `firecardiac calibrate` fits a heart to."""
+"""The [measured] section: the volumes and pressures that `firecardiac calibrate` fits a heart to."""
 
 from typing import Self
 
@@ -6,14 +6,16 @@ from pydantic import model_validator
 
 from firecardiac.case.schema.section import Positive, Section
 
-# In mm³ and kPa. Values beyond these are in mL or mmHg by mistake.
-_LEAST_VOLUME = 1000.0
-_MOST_FILLING_PRESSURE = 2.9
-_MOST_PEAK_PRESSURE = 40.0
+# An end-diastolic volume below this many mm³ was given in mL by mistake.
+_MIN_VOLUME = 1000.0
+# Klotz's curve ends at this many kPa. A higher end-diastolic pressure is probably in mmHg.
+_MAX_FILLING_PRESSURE = 2.9
+# A peak pressure above this many kPa was given in mmHg by mistake.
+_MAX_PEAK_PRESSURE = 40.0
 
 
 class MeasuredVentricle(Section):
-    """One ventricle's volumes in mm³ and pressures in kPa. One that is left out is taken as normal."""
+    """One ventricle's volumes in mm³ and pressures in kPa. A missing pressure takes a normal value."""
 
     end_diastolic_volume: Positive
     end_systolic_volume: Positive
@@ -24,19 +26,19 @@ class MeasuredVentricle(Section):
     def _consistent(self) -> Self:
         if self.end_systolic_volume >= self.end_diastolic_volume:
             raise ValueError("end_systolic_volume should be below end_diastolic_volume")
-        if self.end_diastolic_volume < _LEAST_VOLUME:
+        if self.end_diastolic_volume < _MIN_VOLUME:
             raise ValueError("volumes are in mm³. Multiply mL by 1000")
-        if (self.end_diastolic_pressure or 0) > _MOST_FILLING_PRESSURE:
+        if (self.end_diastolic_pressure or 0) > _MAX_FILLING_PRESSURE:
             raise ValueError(
                 "end_diastolic_pressure is in kPa, and Klotz's curve ends at 2.9. Divide mmHg by 7.5"
             )
-        if (self.peak_pressure or 0) > _MOST_PEAK_PRESSURE:
+        if (self.peak_pressure or 0) > _MAX_PEAK_PRESSURE:
             raise ValueError("peak_pressure is in kPa. Divide mmHg by 7.5")
         return self
 
 
 class MeasuredSection(Section):
-    """The ventricles that were measured."""
+    """The measurements of the left ventricle, and optionally of the right."""
 
     lv: MeasuredVentricle
     rv: MeasuredVentricle | None = None

@@ -1,6 +1,6 @@
-"""The [mechanics] section. docs/case.md describes every key.
+"""The [mechanics] section and its tables: material, viscosity, active and unloading.
 
-The tables [mechanics.material], [mechanics.viscosity] and [mechanics.active].
+docs/case.md describes every key.
 """
 
 import math
@@ -26,23 +26,24 @@ Vector = Annotated[list[Curve], Field(min_length=2, max_length=3)]
 
 
 class MaterialSection(LawSection):
-    """The passive material, and its constants."""
+    """The [mechanics.material] table: the passive constitutive law and its constants."""
 
     kind = "material"
     model: str = "holzapfel_ogden"
 
 
 class ViscositySection(LawSection):
-    """The viscous law, and its constants."""
+    """The [mechanics.viscosity] table: the viscous law and its constants."""
 
     kind = "viscous"
     model: str = "kelvin_voigt"
 
 
 class ActiveSection(LawSection):
-    """The contraction law's constants, beside those of the strain or stress that it drives.
+    """The [mechanics.active] table: the constants of the contraction law and of the active strain or stress.
 
-    With no `model` it has the keys of both default laws, so that `mechanics.activation` alone picks one.
+    Without a `model`, the table accepts the keys of both default laws, so that `mechanics.activation` alone
+    chooses between them. `prescribed` gives the active strain or tension directly, in place of a law.
     """
 
     kind = "contraction"
@@ -51,12 +52,12 @@ class ActiveSection(LawSection):
 
     @classmethod
     def law_class(cls, name: str) -> type[ContractionLaw]:
-        """The contraction law of that name."""
+        """Return the class of the contraction law with this name."""
         return cast(type[ContractionLaw], checked_law(cls.kind, str(name)))
 
     @classmethod
     def laws_for(cls, model: str | None) -> list[type[Law]]:
-        """Each contraction law in question, after its kind of activation."""
+        """Return each contraction law that the table may stand for, preceded by its kind of activation."""
         names = DEFAULT_CONTRACTION.values() if model is None else [model]
         laws: list[type[Law]] = []
         for law in map(cls.law_class, names):
@@ -64,17 +65,23 @@ class ActiveSection(LawSection):
         return laws
 
     def check_laws(self) -> None:
-        """Let a named law check its constants together. That does not involve the tissue's D0."""
+        """Check a named law's constants against one another. The check does not depend on the tissue's D0."""
         if self.model is not None:
             self.law_class(self.model).in_tissue(self.settings, D0=1.0).check()
 
 
 class UnloadingSection(Section):
-    """The pressures in kPa under which the mesh was imaged, by boundary, and how closely to undo them."""
+    """The [mechanics.unloading] table, for finding the stress-free shape of a mesh imaged under load.
+
+    Attributes:
+        pressure: The pressure in kPa on each boundary when the mesh was imaged.
+        method: "iteration" for repeated forward solves, or "inverse" for a single inverse solve.
+        tolerance: The iteration's tolerance, as a fraction of the wall's thickness.
+        max_iterations: The maximum number of iterations.
+    """
 
     pressure: dict[str, Positive]
     method: Literal["iteration", "inverse"] = "iteration"
-    # A part of the wall's thickness.
     tolerance: Positive = 0.002
     max_iterations: Annotated[int, Field(ge=1)] = 30
 
@@ -93,7 +100,7 @@ def _zeta(value: Any) -> float | str:
 
 
 class MechanicsSection(Section):
-    """The discretisation, the tissue's laws, the loads and the solver. Units are mm, ms and kPa."""
+    """The [mechanics] section: the discretisation, laws, loads and solver. Units are mm, ms and kPa."""
 
     dt: Positive = 1.0
     adaptive: bool = False
@@ -122,20 +129,20 @@ class MechanicsSection(Section):
 
     @property
     def contraction(self) -> type[ContractionLaw] | None:
-        """The law that activates the tissue. None if there is no activation, or it is prescribed."""
+        """The class of the contraction law, or None if the activation is absent or prescribed."""
         if self.activation == "none" or self.active.prescribed is not None:
             return None
         return ActiveSection.law_class(self.active.model or DEFAULT_CONTRACTION[self.activation])
 
     @property
     def has_crossbridges(self) -> bool:
-        """Whether Land's model, or a law made from it, activates the tissue."""
+        """Whether the contraction law is Land's crossbridge model or a subclass of it."""
         return self.contraction is not None and issubclass(self.contraction, Land)
 
     @field_validator("viscosity", mode="before")
     @classmethod
     def _switch(cls, value: object) -> object:
-        """`viscosity = true` is the default law, and `false` is that law with no strength."""
+        """Read `viscosity = true` as the default law, and `false` as that law with δ = 0."""
         if value is True:
             return {}
         if value is False:

@@ -1,4 +1,4 @@
-"""The [mesh] and [fibres] sections, and the ways to name a part of the tissue."""
+"""The [mesh] and [fibres] sections, and the keys that select a part of the tissue."""
 
 from typing import Annotated, Literal, Self
 
@@ -28,12 +28,12 @@ ScannerAxes = Annotated[str, AfterValidator(_scanner_axes)]
 
 
 def is_surface_file(value: object) -> bool:
-    """Whether a value of mesh.boundaries names a file, to judge by its suffix, and not a tag."""
+    """Return whether a value of mesh.boundaries is a file name and not a tag, judging by its suffix."""
     return isinstance(value, str) and value.lower().endswith(_SURFACE_SUFFIXES)
 
 
 class MeshSection(Section):
-    """[mesh]: a file in some `unit`, or a shape in mm. docs/case.md describes the keys."""
+    """The [mesh] section: a file in some `unit`, or a built-in shape in mm. docs/case.md has the keys."""
 
     file: FilePath | None = None
     shape: Literal["box", "ellipsoid", "biventricle"] | None = None
@@ -92,7 +92,10 @@ class MeshSection(Section):
 
 
 class FibresSection(Section):
-    """[fibres]: by a rule's angles in degrees on endo and epi, in one direction, or read from a file."""
+    """The [fibres] section: rule-based fibres, a uniform direction, or vectors from a file.
+
+    The rule's angles are in degrees, on the endocardium and on the epicardium.
+    """
 
     angles: Pair | None = None
     sheet_angles: Pair = [0.0, 0.0]
@@ -132,7 +135,7 @@ class Sphere(Section):
 
 
 class TissueSelection(Section):
-    """A part of the tissue. Where several keys are given, it is what they have in common."""
+    """A part of the tissue, selected by a box, a sphere or a formula, or by their intersection."""
 
     box: Annotated[list[Point], Field(min_length=2, max_length=2)] | None = None
     sphere: Sphere | None = None

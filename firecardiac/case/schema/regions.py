@@ -11,7 +11,7 @@ from firecardiac.case.schema.mesh import TissueSelection
 from firecardiac.case.schema.section import Tags, beside_case, check_keys
 from firecardiac.errors import suggestion
 
-# The keys that may differ from place to place. Within a law's table, the law says which may.
+# The keys that a region may set. Within a law's table, the law declares which constants are regional.
 _REGIONAL = {
     "electrophysiology": ["D0", "D1", "D2", "fibre_gain", "cell_type", "cell", "scale", "cellml"],
     "mechanics": ["density", "material", "viscosity", "active"],
@@ -19,7 +19,16 @@ _REGIONAL = {
 
 
 class RegionSection(TissueSelection):
-    """A place, a cell tag or a part of the ventricles, and what differs there in each physics."""
+    """A part of the tissue, and the constants that differ there. Several criteria select the intersection.
+
+    Attributes:
+        tag: The name or number of a cell tag, or a list of them.
+        ventricle: One of the two ventricles.
+        segments: AHA segments, numbered from 1 to 17.
+        near_valves: A distance in mm from the rims of the cavities' openings.
+        electrophysiology: The keys of [electrophysiology] that the region overrides.
+        mechanics: The keys of [mechanics] that the region overrides.
+    """
 
     tag: Tags = None
     ventricle: Literal["lv", "rv"] | None = None
@@ -36,11 +45,11 @@ class RegionSection(TissueSelection):
         return values
 
     def changes(self) -> Iterator[tuple[str, dict[str, Any]]]:
-        """Each physics that it changes, with its changes."""
+        """Yield the name of each section that the region changes, with the changed keys."""
         return ((physics, getattr(self, physics)) for physics in _REGIONAL if getattr(self, physics))
 
     def check_against(self, mechanics: MechanicsSection) -> None:
-        """Raise ValueError for any key that is not a regional constant of these mechanics' laws."""
+        """Raise ValueError for any key that is not a regional constant of the laws in `mechanics`."""
         for table, values in self.mechanics.items():
             section = getattr(mechanics, table)
             if not isinstance(section, LawSection):

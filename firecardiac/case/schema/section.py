@@ -8,27 +8,27 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidato
 
 from firecardiac.errors import suggestion
 
-# Whatever TOML can hold.
+# Any value that TOML can hold.
 Toml: TypeAlias = Any
 
 
 class Section(BaseModel):
-    """A table of a TOML file. It refuses unknown keys, wrong types and NaN, and cannot be changed."""
+    """The base class of a TOML table. It is immutable, and refuses unknown keys, wrong types and NaN."""
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
 
     def given(self, *keys: str) -> list[str]:
-        """Those of the keys whose values are not None, in the order asked."""
+        """Return those of `keys` whose values are not None, in the same order."""
         return [key for key in keys if getattr(self, key) is not None]
 
     def require_one_of(self, *keys: str) -> None:
-        """For a validator: raise ValueError unless exactly one of the keys is given."""
+        """Raise ValueError unless exactly one of `keys` is given. It is meant for validators."""
         if len(self.given(*keys)) != 1:
             raise ValueError(f"give exactly one of {', '.join(keys)}")
 
 
 def beside_case(name: str, info: ValidationInfo) -> str:
-    """An absolute path, taking a relative one from the case file's folder."""
+    """Return a path as an absolute one. A relative path starts from the case file's folder."""
     context = info.context or {}
     folder = context.get("folder", Path.cwd())
     if "\0" in name:
@@ -55,7 +55,7 @@ def _option(value: Toml) -> Toml:
 
 
 def overlaid(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Nested tables with some of their values changed."""
+    """Return a copy of the nested tables in `base`, with `changes` merged in recursively."""
     result = dict(base)
     for key, value in changes.items():
         both_are_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
@@ -64,7 +64,7 @@ def overlaid(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
 
 
 def check_keys(values: dict[str, Toml], known: list[str]) -> None:
-    """For a validator: raise ValueError at the first unknown key, and suggest a known one."""
+    """Raise ValueError at the first key of `values` that is not `known`, and suggest a known one."""
     for key in values:
         if key not in known:
             raise ValueError(f"unknown key '{key}'. {suggestion(key, known)}")

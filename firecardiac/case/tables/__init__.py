@@ -1,1 +1,1 @@
-"""CSV files, read as people, spreadsheets and recorders save them."""
+"""Tolerant readers of CSV files, as people, spreadsheets and recording devices write them."""

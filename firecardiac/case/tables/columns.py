@@ -1,4 +1,4 @@
-"""Columns of numbers from a CSV file, as people and spreadsheets save them."""
+"""Read columns of numbers from a CSV file, whatever its delimiter, decimal mark and header."""
 
 import csv
 import re
@@ -24,12 +24,12 @@ __all__ = ["KPA_PER_MMHG", "Row", "read_columns", "read_numbers"]
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 # A spreadsheet's error values, such as #N/A and #DIV/0!, begin like comments.
 _COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t])")
-# Such as 1,250, which may be a thousand times 1.25.
+# An ambiguous number such as 1,250, which may be 1.25 or 1250.
 _LOOKS_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 _TWO_COLUMNS = "Give the time and the value, or a header for every column"
-# What NaN is while a table is parsed.
-_STAND_IN = "-9e300"
+# The number that stands for NaN while a table is parsed.
+_NAN_PLACEHOLDER = "-9e300"
 
 # A line's number in the file, and its cells.
 Row = tuple[int, list[str]]
@@ -38,10 +38,13 @@ Row = tuple[int, list[str]]
 def read_columns(
     path: Path, column: str | None = None, units: dict[str, float] = PRESSURE_UNITS
 ) -> np.ndarray:
-    """Shape (rows, 2): time in ms, and value. A header may name units, and the value is converted by `units`.
+    """Read a curve from a CSV file, and return its times in ms and its values, with shape (rows, 2).
 
-    Among more than two columns, the value is that whose title is or begins with `column`. By default it is
-    the only one that is a pressure.
+    Args:
+        path: The file. Its header, if it has one, may name the units.
+        column: The title of the column of values, or the start of that title. By default, it is the only
+            column besides the time, or else the only one that is a pressure.
+        units: The units that the values may have, each with its conversion factor.
     """
     text = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-")
     with located(path):
@@ -61,21 +64,24 @@ def read_columns(
 
 
 def read_numbers(path: Path) -> tuple[np.ndarray, str]:
-    """All the numbers, in shape (rows, columns), and the last line above them. NaN may stand for one."""
+    """Return all of a file's numbers, with shape (rows, columns), and the last line of text above them.
+
+    The file may have NaN in place of a number.
+    """
     text = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-")
     with located(path):
-        rows = _split(re.sub(r"\bnan\b", _STAND_IN, text, flags=re.IGNORECASE))
+        rows = _split(re.sub(r"\bnan\b", _NAN_PLACEHOLDER, text, flags=re.IGNORECASE))
         first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
         if first is None:
             raise InputError("holds no row of numbers.")
         width = len(rows[first][1])
         values = _numbers(rows[first:], width, list(range(width)), "Write NaN for one that is missing")
         above = "\n".join(text.split("\n")[: rows[first][0] - 1]).strip()
-        return np.where(values == float(_STAND_IN), np.nan, values), above.rpartition("\n")[2]
+        return np.where(values == float(_NAN_PLACEHOLDER), np.nan, values), above.rpartition("\n")[2]
 
 
 def _header(text: str, above: list[Row], first: Row) -> list[str]:
-    """A title for each column, or none: from the rows above the numbers, or else from the last comment."""
+    """Return the column titles, if any, from the rows above the numbers or else from the last comment."""
     start, cells = first
     lines = text.split("\n")[: start - 1]
     comments = [number for number, line in enumerate(lines, 1) if _COMMENT.match(line)]
@@ -125,7 +131,7 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _split(text: str) -> list[Row]:
-    """The rows that are neither blank nor comments, without their empty cells."""
+    """Return the rows that are neither blank nor comments, without their empty cells."""
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
@@ -147,7 +153,7 @@ def _split(text: str) -> list[Row]:
 
 
 def _delimiter_of(line: str) -> str:
-    """A comma is the last resort, since it may be a decimal mark."""
+    """Return a line's delimiter. A comma is the last resort, since it may be a decimal mark."""
     for mark in ";\t|":
         if mark in line:
             return mark
@@ -159,7 +165,7 @@ def _delimiter_of(line: str) -> str:
 
 
 def _numbers(rows: list[Row], width: int, columns: list[int], fix: str = _TWO_COLUMNS) -> np.ndarray:
-    """Some of the columns, from rows that should each have `width`."""
+    """Parse the chosen columns of rows that should each have `width` cells."""
     for line, cells in rows:
         if len(cells) != width:
             raise InputError(

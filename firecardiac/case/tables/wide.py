@@ -1,4 +1,4 @@
-"""Tables of many named columns, as people, spreadsheets and recorders save them. The time taken is linear."""
+"""Read text tables with many named columns, such as ECG recordings, in time linear in their size."""
 
 import csv
 import re
@@ -26,10 +26,14 @@ _SAMPLED_LINES = 60
 
 @dataclass(frozen=True)
 class WideTable:
-    """The `cells` of each column as text, under their `titles`, which are empty if the file has none.
+    """A table of numbers, still as text.
 
-    `lines` has each row's line in the file. `above` is the other text that stands before the rows, and
-    `skipped` lists the lines of text among or after them.
+    Attributes:
+        titles: The title of each column. The list is empty if the file has no header.
+        cells: The text of each column's cells.
+        lines: The line number of each row in the file.
+        above: The other text that comes before the rows.
+        skipped: The line numbers of any text among or after the rows.
     """
 
     titles: list[str]
@@ -39,7 +43,7 @@ class WideTable:
     skipped: list[int]
 
     def column(self, index: int) -> np.ndarray:
-        """Its numbers, with NaN for an empty cell. Raises InputError at the first that is anything else."""
+        """Return a column's numbers, with NaN for a missing value. Any other text raises InputError."""
         cells = self.cells[index]
         text = "".join(cells)
         if text.isascii() and "_" not in text and self._decimal_mark == ".":
@@ -52,26 +56,26 @@ class WideTable:
 
     @cached_property
     def _decimal_mark(self) -> str:
-        """By the first number that leaves no doubt. Numbers such as 1,250 alone cannot tell."""
-        doubtful = None
+        """The decimal mark of the first unambiguous number. A number such as 1,250 does not settle it."""
+        ambiguous = None
         for line, row in zip(self.lines, zip(*self.cells)):
             for cell in filter(_is_number, row):
                 grouped = _GROUPED.fullmatch(cell)
                 if grouped and _NUMBER.fullmatch(cell):
-                    doubtful = doubtful or ((line, cell) if "," in cell else None)
+                    ambiguous = ambiguous or ((line, cell) if "," in cell else None)
                 elif marks := [
                     mark for mark in ",." if mark in cell and not (grouped and grouped[1] == mark)
                 ]:
                     return marks[0]
-        if doubtful:
+        if ambiguous:
             raise InputError(
-                f"line {doubtful[0]}: the comma in '{doubtful[1]}' could be a decimal mark or a thousands "
+                f"line {ambiguous[0]}: the comma in '{ambiguous[1]}' could be a decimal mark or a thousands "
                 "separator. Use one decimal mark throughout, and no digit groups."
             )
         return "."
 
     def is_numeric(self, index: int) -> bool:
-        """Whether a column holds a number at all."""
+        """Return whether a column holds at least one number."""
         return any(map(_is_number, self.cells[index]))
 
 
@@ -110,7 +114,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _is_data(cells: list[str]) -> bool:
-    """Whether a row's first cell is a number, or else half of those that are filled."""
+    """Return whether a row is data, judging by its first cell and by how many of its cells are numbers."""
     filled = [cell for cell in cells if cell.casefold() not in _MISSING]
     numbers = sum(map(_is_number, filled))
     if not filled:
@@ -121,7 +125,7 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """That which gives the most numbers. A comma is the last resort, since it may be a decimal mark."""
+    """Return the delimiter that gives the most numbers. A comma may be a decimal mark, so it comes last."""
     sample = lines[:: max(1, len(lines) // _SAMPLED_LINES)]
     for delimiter in (";", "\t", "|", " "):
         rows = [[cell for cell in _split(line, delimiter) if cell] for line in sample]
@@ -136,7 +140,7 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _titles(above: list[str], delimiter: str, width: int) -> tuple[list[str], list[str]]:
-    """From the last one or two lines that have a cell for each column; and the other lines."""
+    """Return the titles from the last one or two lines with a cell for each column, and the other lines."""
     rows: list[list[str]] = []
     others = list(above)
     while others and len(rows) < 2:
@@ -164,7 +168,7 @@ def _are_units(cells: list[str]) -> bool:
 
 
 def read_wide_table(path: Path) -> WideTable:
-    """The rows of numbers in a text file, with their titles. Captions and comments are left out."""
+    """Read the rows of numbers in a text file, and their titles. Captions and comments are set aside."""
     text = unicodedata.normalize("NFKC", read_text(path, fallback="cp1252")).replace("\u2212", "-")
     numbered = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t;,|"')]
     content = [(number, line) for number, line in numbered if not _COMMENT.match(line)]
@@ -205,7 +209,7 @@ def read_wide_table(path: Path) -> WideTable:
 
 
 def _skipped(texts: list[tuple[int, list[str]]], data: list[tuple[int, list[str]]], width: int) -> list[int]:
-    """The lines of text below the first row. One that may be a mistyped row is refused."""
+    """Return the line numbers of text below the first row. A line that may be a mistyped row is refused."""
     for number, cells in texts:
         is_like_a_row = len(cells) == width and (width == 1 or any(map(_is_number, cells)))
         if is_like_a_row and number < data[-1][0]:
