@@ -1,4 +1,4 @@
-"""A run's files, and what is read or drawn from them. Only `recording` needs Firedrake."""
+"""A run's output files, and the measurements and figures made from them. Only `recording` needs Firedrake."""
 
 from firecardiac.core.exports import lazy_exports
 

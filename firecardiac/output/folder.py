@@ -13,8 +13,8 @@ from firecardiac.errors import InputError
 
 _PLOTS = ("beat", "maps", "probes", "volumes", "solver", "loops", "ecg", "boundaries")
 _HEART_PLOTS = ("wiggers", "strains", "bullseye", "twelve_leads", "purkinje")
-# --overwrite removes these and nothing else. The order lets a kill half way be resumed from t = 0.
-_OURS = (
+# --overwrite removes these and nothing else. In this order, a run killed half way can resume from t = 0.
+_RUN_FILES = (
     "summary.json",
     "checkpoint.h5",
     "resolved_case.toml",
@@ -38,7 +38,7 @@ _OURS = (
 
 
 def versions() -> dict[str, str]:
-    """Those of firecardiac, Python, and whichever of Firedrake, petsc4py and NumPy are installed."""
+    """Return the versions of firecardiac, Python, and those of Firedrake, petsc4py and NumPy installed."""
     found = {"firecardiac": __version__, "python": platform.python_version()}
     for name in ("firedrake", "petsc4py", "numpy"):
         for package in metadata.distributions(name=name):
@@ -47,7 +47,7 @@ def versions() -> dict[str, str]:
 
 
 def unused_path(path: Path) -> Path:
-    """The path, with a number added if it is taken: out.png, then out-2.png, and so on."""
+    """Return the path, with a number added if it is taken: out.png, then out-2.png, and so on."""
     candidate = path
     number = 1
     while candidate.exists():
@@ -57,7 +57,7 @@ def unused_path(path: Path) -> Path:
 
 
 class RunFolder:
-    """The path of each file of a run. Making one touches nothing on the disk."""
+    """The paths of a run's files. Constructing it does not touch the disk."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
@@ -75,15 +75,15 @@ class RunFolder:
         self.maps = self.fields / "maps.h5"
 
     def frame(self, index: int) -> Path:
-        """The file for the fields of one output time, counted from 0."""
+        """Return the path of the frame with this index, counted from 0."""
         return self.fields / f"frame_{index:06d}.h5"
 
     def frames(self) -> list[Path]:
-        """The frames that exist, in order of time, even where their numbers outgrow six digits."""
+        """Return the paths of the existing frames in order of time, even with numbers over six digits."""
         return sorted(self.fields.glob("frame_*.h5"), key=lambda path: (len(path.name), path.name))
 
     def check_writable(self) -> None:
-        """Raise InputError unless the folder, or the nearest above it that exists, can be written to."""
+        """Raise InputError unless the folder, or its nearest existing parent, is writable."""
         absolute = self.path.absolute()
         existing = next(path for path in (absolute, *absolute.parents) if path.exists())
         if not existing.is_dir() or not os.access(existing, os.W_OK):
@@ -100,13 +100,13 @@ class RunFolder:
 
     def start(self, case: Case) -> None:
         """Remove an earlier run's files, leave any others, and write the case."""
-        for pattern in _OURS:
+        for pattern in _RUN_FILES:
             for path in self.path.glob(pattern):
                 path.unlink()
         self.reopen(case)
 
     def reopen(self, case: Case) -> None:
-        """Remove the locks that MPI-IO leaves beside a file when it is killed, and write the case."""
+        """Remove the lock files that a killed MPI-IO write leaves behind, and write the case."""
         self.fields.mkdir(parents=True, exist_ok=True)
         for folder in (self.path, self.fields):
             for path in folder.glob(".*.h5.partial?*"):
@@ -114,6 +114,6 @@ class RunFolder:
         self.write_case(case)
 
     def write_case(self, case: Case) -> None:
-        """Write resolved_case.toml: every key with its default filled in, under the versions in use."""
+        """Write resolved_case.toml, with every default filled in and the software versions in a comment."""
         used = ", ".join(f"{name} {version}" for name, version in versions().items())
         write_atomically(self.case, f"# Every key as it was run, with {used}.\n{to_toml(case.to_dict())}")

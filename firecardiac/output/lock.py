@@ -1,7 +1,8 @@
-"""Keep two runs out of one folder, whether they are on one machine or on two.
+"""A lock that keeps two runs out of one folder, whether they are on one machine or on two.
 
-`flock` does that at once on one machine. But on GPFS, and on Lustre with `localflock`, it reaches no other
-node. So a run also leaves a claim in the folder, and a small process renews it for as long as the run lives.
+On one machine, `flock` is enough. But on GPFS, and on Lustre with `localflock`, other nodes do not see it. So
+a run also leaves a claim file in the folder as a lease, which a small process renews for as long as the run
+lives.
 """
 
 import errno
@@ -19,14 +20,15 @@ from time import monotonic, sleep, time
 from firecardiac.errors import InputError, OutputError
 
 # Seconds to wait, since the ranks of a killed run take a moment to end.
-_PATIENCE = 3.0
-# What flock gives where another process has the lock. Any other error means that there is no flock.
+_GRACE_SECONDS = 3.0
+# The errors of flock when another process holds the lock. Any other means that flock is not supported.
 _HELD_BY_ANOTHER = (errno.EAGAIN, errno.EACCES)
-# A claim that is watched for so many seconds, and not renewed, is a dead run's.
+# A claim that is watched for this many seconds without being renewed belongs to a dead run.
 LEASE = 30.0
-# So is one of this age in seconds, however far the nodes' clocks may differ.
+# A claim that is this many seconds old is dead at once. The margin allows for clocks that differ.
 _LONG_DEAD = 3600.0
-# A thread would stall inside a long call to PETSc. This process ends when the run's end of its pipe closes.
+# The script that renews a claim. It is a process, since a thread would stall during a long call to PETSc.
+# It exits when the run's end of its pipe closes.
 _RENEW = """
 import os, select, signal, sys
 for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
@@ -40,7 +42,7 @@ while not select.select([0], [], [], 1.0)[0]:
 
 
 def _machine() -> list[str]:
-    """The host's name, and what tells two hosts of one name apart."""
+    """Return the host's name and its boot ID, which tells apart two hosts with the same name."""
     boot = Path("/proc/sys/kernel/random/boot_id")
     return [platform.node(), boot.read_text().strip() if boot.exists() else ""]
 
@@ -58,7 +60,7 @@ def _is_running(process: int) -> bool:
 
 
 def _read_claim(path: Path) -> tuple[dict, float]:
-    """Its holder, and when it was renewed. It is opened anew, so that NFS shows no cached time."""
+    """Return a claim's holder and renewal time. The file is reopened, so that NFS gives no cached time."""
     with path.open("rb") as file:
         renewed = os.fstat(file.fileno()).st_mtime
         try:
@@ -68,7 +70,7 @@ def _read_claim(path: Path) -> tuple[dict, float]:
 
 
 class FolderLock:
-    """One process's hold on a folder. It ends with the process, however that happens."""
+    """One process's exclusive lock on a folder. It is released when the process ends, even if killed."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -85,11 +87,11 @@ class FolderLock:
         self._folder.mkdir(parents=True, exist_ok=True)
         try:
             self._lock_this_machine()
-            # First our own claim, so that of two runs that start together, at least one sees the other.
+            # Make our own claim first, so that at least one of two simultaneous runs sees the other.
             self._make_claim()
             for claim in set(self._folder.glob(".claim-*")) - {self._claim}:
                 with suppress(FileNotFoundError):
-                    self._outlive(claim)
+                    self._wait_for_expiry(claim)
                     claim.unlink()
         except BaseException:
             self.release()
@@ -111,7 +113,7 @@ class FolderLock:
         )
 
     def _lock_this_machine(self) -> None:
-        deadline = monotonic() + _PATIENCE
+        deadline = monotonic() + _GRACE_SECONDS
         descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
         while True:
             try:
@@ -139,22 +141,22 @@ class FolderLock:
             stderr=subprocess.DEVNULL,
         )
 
-    def _outlive(self, claim: Path) -> None:
-        """Return once another's claim is known to be dead. Raises InputError if it is renewed."""
+    def _wait_for_expiry(self, claim: Path) -> None:
+        """Return once another run's claim is known to be dead. Raises InputError if it is renewed."""
         began = monotonic()
         first_renewed = _read_claim(claim)[1]
-        has_spoken = False
+        has_announced = False
         while monotonic() - began < LEASE and time() - first_renewed < _LONG_DEAD:
             holder, renewed = _read_claim(claim)
             if holder.get("machine") == _machine() and not _is_running(holder["process"]):
                 return
             who = f"process {holder['process']} on {holder['machine'][0]}" if holder else "just starting"
-            # Without flock, only this tells of a run on this machine that has been suspended.
+            # Without flock, this is the only way to detect a suspended run on this machine.
             is_here = holder.get("machine") == _machine() and not self._has_flock
-            if renewed != first_renewed or (is_here and monotonic() - began > _PATIENCE):
+            if renewed != first_renewed or (is_here and monotonic() - began > _GRACE_SECONDS):
                 raise self._refusal(who)
-            if monotonic() - began > _PATIENCE and not has_spoken:
-                has_spoken = True
+            if monotonic() - began > _GRACE_SECONDS and not has_announced:
+                has_announced = True
                 print(f"Waiting {LEASE:g} s to be sure that the last run ({who}) has ended.", file=sys.stderr)
             sleep(0.1)
 

@@ -1,4 +1,7 @@
-"""HDF5 files that all ranks write at once, each its own slabs. They hold what `write_arrays` would write."""
+"""Write HDF5 files collectively, with each rank writing its own block of rows.
+
+The files have the same contents as those that `write_arrays` writes on one rank.
+"""
 
 import errno
 import math
@@ -23,10 +26,10 @@ from firecardiac.errors import InputError, OutputError
 if TYPE_CHECKING:
     import h5py
 
-# Room for HDF5's own tables, in bytes.
+# The allowance for HDF5's own metadata, in bytes.
 _OVERHEAD = 65_536
-# Of the processor. Listing a whole file takes a hundredth of that.
-_MOST_SECONDS_TO_OPEN = 2.0
+# The limit on CPU time for opening a file that may be damaged. An intact file takes a hundredth of it.
+_MAX_SECONDS_TO_OPEN = 2.0
 _CAUSES = "The disk or your quota may be full."
 
 
@@ -39,17 +42,26 @@ def write_distributed(
     durable: bool = False,
     compressed: bool = False,
 ) -> None:
-    """Replace the file as a whole, or raise OutputError on every rank and leave it as it was.
+    """Write distributed arrays to an HDF5 file, and replace it atomically. Every rank must call it.
 
-    Rank 0's `about` is kept. A `durable` file has checksums, and has reached the disk.
+    Args:
+        comm: The MPI communicator.
+        path: The file.
+        arrays: The arrays, by their names in the file.
+        about: The metadata, as JSON values. Rank 0's is the one that is stored.
+        durable: Whether to add checksums, and to flush the file to the disk.
+        compressed: Whether to compress the arrays with gzip.
+
+    Raises:
+        OutputError: On every rank, if the write fails. Any earlier file is then left as it was.
     """
     if comm.size == 1:
-        whole = {name: slab.values for name, slab in arrays.items()}
+        whole = {name: array.values for name, array in arrays.items()}
         on_root(comm, lambda: write_arrays(path, whole, about, durable, compressed))
         return
     check_parallel_h5py(comm.size)
     if durable:
-        about = {**about, "checksums": {name: _checksum(slab) for name, slab in arrays.items()}}
+        about = {**about, "checksums": {name: _checksum(array) for name, array in arrays.items()}}
     hidden = hidden_beside(path)
     try:
         on_root(comm, lambda: _begin(hidden, about, _bytes_in(arrays)))
@@ -64,54 +76,60 @@ def write_distributed(
 
 
 def check_whole(comm: Comm, path: Path) -> None:
-    """Raise InputError on every rank if a durable file has been damaged. Each reads its share."""
+    """Raise InputError on every rank if a durable file is damaged. Each rank checks its own share."""
     if check_file_checksum(path, comm):
         return
-    on_root(comm, lambda: _check_unsealed(path))
+    on_root(comm, lambda: _check_without_checksum(path))
     arrays, about = on_root(comm, lambda: list_arrays(path))
     for name, stored in arrays.items():
         # HDF5 itself tests the checksums of a file that one rank wrote.
-        slab = DistributedArray.out_of(comm, stored, axis=int(np.argmax(stored.shape)))
-        if name in about.get("checksums", {}) and _checksum(slab) != about["checksums"][name]:
+        array = DistributedArray.out_of(comm, stored, axis=int(np.argmax(stored.shape)))
+        if name in about.get("checksums", {}) and _checksum(array) != about["checksums"][name]:
             raise InputError(f"{path}: cannot be read: {name} is damaged.")
 
 
-def _check_unsealed(path: Path) -> None:
-    """An earlier release's file is first opened in a copy of this process, which a time limit can end."""
+def _check_without_checksum(path: Path) -> None:
+    """Check a file that has no final checksum, such as an earlier release's.
 
-    def claims_a_seal() -> bool:
-        signal.setitimer(signal.ITIMER_PROF, _MOST_SECONDS_TO_OPEN)
+    The file is opened in a forked process with a time limit, in case it is damaged.
+    """
+
+    def should_have_checksum() -> bool:
+        signal.setitimer(signal.ITIMER_PROF, _MAX_SECONDS_TO_OPEN)
         with suppress(InputError), opened(path) as file:
             list_arrays(path)
             return "sealed" in file.attrs
         return False
 
     try:
-        is_damaged = isolated(claims_a_seal)
+        is_damaged = isolated(should_have_checksum)
     except Crash:
         is_damaged = True
     if is_damaged:
         raise InputError(f"{path}: cannot be read: it is damaged, or has been cut short.")
 
 
-def _checksum(slab: DistributedArray) -> list[int]:
-    """For each axis, Σ (2i + 1) bits mod 2⁶⁴, where i is each value's index. No division changes that."""
-    bits = slab.values.view(f"u{slab.dtype.itemsize}")
+def _checksum(array: DistributedArray) -> list[int]:
+    """Return a checksum for each axis that does not depend on the partition.
+
+    It is Σ (2i + 1) b mod 2⁶⁴, where b is a value's bits and i is its index along the axis.
+    """
+    bits = array.values.view(f"u{array.dtype.itemsize}")
     sums = []
     for axis, length in enumerate(bits.shape):
         others = tuple(other for other in range(bits.ndim) if other != axis)
-        indices = np.arange(length, dtype=np.uint64) + (slab.layout.first if axis == slab.axis else 0)
+        indices = np.arange(length, dtype=np.uint64) + (array.layout.first if axis == array.axis else 0)
         own = (2 * indices + 1) @ bits.sum(axis=others, dtype=np.uint64)
-        sums.append(slab.layout.comm.allreduce(int(own)) % 2**64)
+        sums.append(array.layout.comm.allreduce(int(own)) % 2**64)
     return sums
 
 
 def _bytes_in(arrays: Mapping[str, DistributedArray]) -> int:
-    return _OVERHEAD + sum(math.prod(slab.shape) * slab.dtype.itemsize for slab in arrays.values())
+    return _OVERHEAD + sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays.values())
 
 
 def _begin(path: Path, about: Mapping[str, Json], size: int) -> None:
-    """Rank 0 begins alone, since the system's errors are plain here and are not inside MPI-IO."""
+    """Create the file on rank 0 alone, since the system's errors are clear there and not inside MPI-IO."""
     path.write_bytes(image({}, about))
     if shutil.disk_usage(path.parent).free < size:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -122,21 +140,21 @@ def _fill(
 ) -> None:
     import h5py
 
-    # Open MPI would keep a semaphore by the file's bare name, which a kill leaves in other runs' way.
+    # Open MPI would name a semaphore after the file. One left by a killed run would block other runs.
     os.environ.setdefault("OMPI_MCA_sharedfp", "^sm")
-    file = _by_all(comm, lambda: h5py.File(path, "r+", driver="mpio", comm=comm))
+    file = _collectively(comm, lambda: h5py.File(path, "r+", driver="mpio", comm=comm))
     try:
-        for name, slab in arrays.items():
-            _by_all(comm, lambda: _add(file, name, slab, compressed))  # noqa: B023
+        for name, array in arrays.items():
+            _collectively(comm, lambda: _add(file, name, array, compressed))  # noqa: B023
         if durable:
-            _by_all(comm, lambda: file.attrs.create("sealed", 1))
-            _by_all(comm, file.flush)
+            _collectively(comm, lambda: file.attrs.create("sealed", 1))
+            _collectively(comm, file.flush)
     finally:
-        _by_all(comm, file.close)
+        _collectively(comm, file.close)
 
 
-def _by_all(comm: Comm, call: Callable[[], "h5py.File | None"]) -> "h5py.File":
-    """A call into HDF5, after which every rank knows if any has failed."""
+def _collectively(comm: Comm, call: Callable[[], "h5py.File | None"]) -> "h5py.File":
+    """Call into HDF5 on every rank, and raise OutputError on all of them if any fails."""
 
     def attempt() -> "h5py.File | None":
         try:
@@ -147,25 +165,25 @@ def _by_all(comm: Comm, call: Callable[[], "h5py.File | None"]) -> "h5py.File":
     return together(comm, attempt)
 
 
-def _add(file: "h5py.File", name: str, slab: DistributedArray, compressed: bool) -> None:
+def _add(file: "h5py.File", name: str, array: DistributedArray, compressed: bool) -> None:
     import h5py
 
-    layout = slab.layout
+    layout = array.layout
     filters = {}
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
-    if compressed and all(slab.shape):
-        chunk = list(slab.shape)
-        chunk[slab.axis] = layout.chunk
+    if compressed and all(array.shape):
+        chunk = list(array.shape)
+        chunk[array.axis] = layout.chunk
         filters = {"chunks": tuple(chunk), **GZIP}
         transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-    dataset = file.create_dataset(name, slab.shape, slab.dtype, **filters)
+    dataset = file.create_dataset(name, array.shape, array.dtype, **filters)
 
-    # By the low-level calls, since h5py would leave a rank with an empty slab out of a collective write.
-    values = np.ascontiguousarray(slab.values)
+    # Use the low-level calls, since h5py would leave a rank with no rows out of a collective write.
+    values = np.ascontiguousarray(array.values)
     in_memory = h5py.h5s.create_simple(values.shape)
     in_file = dataset.id.get_space()
     start = [0] * values.ndim
-    start[slab.axis] = layout.first
+    start[array.axis] = layout.first
     if values.size:
         in_file.select_hyperslab(tuple(start), values.shape)
     else:
@@ -174,12 +192,12 @@ def _add(file: "h5py.File", name: str, slab: DistributedArray, compressed: bool)
 
 
 def _read_back(path: Path, arrays: Mapping[str, DistributedArray]) -> None:
-    """MPI-IO may report success for a write that a full disk has cut short."""
+    """Verify the file, since MPI-IO may report success for a write that a full disk has cut short."""
     try:
         with opened(path) as file:
             is_whole = all(
-                file[name][slab.layout.index(slab.axis)].tobytes() == slab.values.tobytes()
-                for name, slab in arrays.items()
+                file[name][array.layout.index(array.axis)].tobytes() == array.values.tobytes()
+                for name, array in arrays.items()
             )
     except InputError:
         is_whole = False

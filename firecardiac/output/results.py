@@ -18,10 +18,20 @@ Columns = dict[str, np.ndarray]
 
 
 class Results:
-    """A finished or unfinished run.
+    """The stored results of a finished or unfinished run.
 
-    Fields belong to the mechanics mesh (`mesh`) or to the finer electrophysiology mesh (`fine_points`,
-    `fine_cells`).
+    A field belongs either to the mechanics mesh (`mesh`) or to the finer electrophysiology mesh
+    (`fine_points` and `fine_cells`). Units are mm, ms and kPa.
+
+    Args:
+        path: The run's folder.
+
+    Attributes:
+        path: The run's folder.
+        summary: The contents of summary.json.
+
+    Raises:
+        InputError: If the folder has no readable summary, or its format is not supported.
     """
 
     def __init__(self, path: str | Path) -> None:
@@ -40,17 +50,21 @@ class Results:
 
     @property
     def case(self) -> dict[str, Json]:
-        """`case_text` as a new dictionary, which is not validated."""
+        """The resolved case, parsed from `case_text` into a new dictionary. It is not validated."""
         return tomllib.loads(self.case_text)
 
     @cached_property
     def history(self) -> Columns:
-        """For each step: time, activated fraction, volumes, the range of J, and iterations so far."""
+        """The columns of history.csv by name, each with a value for each step.
+
+        They include the time, the activated fraction, the cavity volumes, the range of J = det F and the
+        cumulative iteration counts.
+        """
         return read_table(self._folder.history)
 
     @cached_property
     def probes(self) -> dict[str, Columns]:
-        """For each probe, its quantities at each step, with `time`."""
+        """The time series at each probe, as `probes[name][quantity]`. Each probe also has `time`, in ms."""
         table = read_table(self._folder.probes)
         probes: dict[str, Columns] = {}
         for column, values in table.items():
@@ -61,11 +75,11 @@ class Results:
 
     @cached_property
     def leads(self) -> Columns:
-        """`time` in ms and the twelve leads in mV. Empty if the case has no [ecg]."""
+        """The ECG: `time` in ms and the twelve leads in mV, by name. It is empty without [ecg]."""
         return read_table(self._folder.ecg)
 
     def series(self, quantity: str) -> Columns:
-        """The history's columns for one quantity, such as "volume", by name."""
+        """Return the history's columns QUANTITY:NAME for one quantity, such as "volume", keyed by NAME."""
         prefix = f"{quantity}:"
         keys = [key for key in self.history if key.startswith(prefix)]
         return {key.removeprefix(prefix): self.history[key] for key in keys}
@@ -87,19 +101,20 @@ class Results:
 
     @property
     def fine_points(self) -> np.ndarray:
-        """The undeformed nodes of the electrophysiology mesh, in mm, with a row for each."""
+        """The undeformed nodes of the electrophysiology mesh in mm, with shape (fine nodes, d)."""
         return self._fixed["fine/points"]
 
     @property
     def fine_cells(self) -> np.ndarray:
-        """Shape (fine cells, dimension + 1): each cell's rows of `fine_points`."""
+        """The cells of the electrophysiology mesh as indices of `fine_points`, with shape (cells, d + 1)."""
         return self._fixed["fine/cells"]
 
     @cached_property
     def maps(self) -> Columns:
-        """At the fine nodes: activation_time, apd90, last_activation_time and activations.
+        """The activation maps by name, each with shape (fine nodes,). It is empty if the run has none.
 
-        NaN means not yet.
+        They are `activation_time`, `last_activation_time` and `apd90` in ms, and the count `activations`. NaN
+        means that the event has not happened yet.
         """
         if not self._folder.maps.exists():
             return {}
@@ -116,12 +131,12 @@ class Results:
         return np.array([list_arrays(frame)[1]["time"] for frame in self._frames])
 
     def frame_at(self, time: float) -> int:
-        """The index of the frame nearest to a time in ms."""
+        """Return the index of the frame nearest to a time in ms."""
         return int(np.abs(self.times - time).argmin())
 
     @cached_property
     def field_names(self) -> dict[str, str]:
-        """From each field's name to its place in the files."""
+        """The names of the fields and maps, each with the path of its array in the HDF5 files."""
         fixed = [name for name in self._fixed if name.startswith("mechanics")]
         first_frame, _ = list_arrays(self._frames[0])
         paths = sorted([*first_frame, *fixed])
@@ -129,13 +144,22 @@ class Results:
 
     @property
     def fixed_field_names(self) -> list[str]:
-        """Those of `field_names` that are the same in every frame: the fibres, and regional constants."""
+        """The names of the fields that are the same in every frame, such as fibres and regional constants."""
         return [name for name, path in self.field_names.items() if path in self._fixed]
 
     def field(self, name: str, frame: int = -1, fine: bool = False) -> np.ndarray:
-        """One field in one frame. `fine` gives the displacement at the fine nodes.
+        """Return the values of one field in one frame.
 
-        It has a row for each node or cell: shape (n,), (n, d) or (n, d, d) in d dimensions.
+        Args:
+            name: One of `field_names`.
+            frame: The index of the frame. The default is the last. Maps and fixed fields ignore it.
+            fine: Whether to return the displacement at the fine nodes, and not at the mesh's vertices.
+
+        Returns:
+            An array with a row for each node or cell: shape (n,), (n, d) or (n, d, d) in d dimensions.
+
+        Raises:
+            InputError: If the run has no such field.
         """
         if name not in self.field_names:
             raise InputError(f"{self.path}: there is no field '{name}'. {suggestion(name, self.field_names)}")
@@ -154,9 +178,9 @@ class Results:
         return values[:, :size] if values.ndim == 2 else values
 
     def is_fine(self, name: str) -> bool:
-        """Whether a field belongs to the electrophysiology mesh, and not to the mechanics mesh."""
+        """Return whether a field belongs to the electrophysiology mesh, and not to the mechanics mesh."""
         return not self.field_names.get(name, "").startswith("mechanics")
 
     def in_cells(self, name: str) -> bool:
-        """Whether a field has a value for each cell, and not for each node."""
+        """Return whether a field has a value for each cell, and not for each node."""
         return "/cells/" in self.field_names.get(name, "")

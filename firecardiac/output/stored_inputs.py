@@ -1,4 +1,4 @@
-"""Whether a checkpoint is of a case's present files, where its release kept no checksums of them."""
+"""Compare a case's mesh with a checkpoint from a release that stored no checksums of input files."""
 
 from collections.abc import Mapping
 
@@ -9,7 +9,7 @@ from firecardiac.mesh.meshdata import MeshData
 
 
 def holds_mesh(arrays: Mapping[str, Sliceable], mesh: MeshData) -> bool:
-    """Whether a checkpoint's arrays have this mesh's points, cells and tags."""
+    """Return whether a checkpoint's arrays have this mesh's points, cells and tags."""
 
     def agrees(name: str, allowed: float) -> bool:
         stored = arrays[f"mesh/{name}"][...]

@@ -8,19 +8,19 @@ import numpy as np
 
 from firecardiac.core.distributed_arrays import DistributedArray
 
-# By the number of a cell's nodes.
+# The XDMF topology for each number of nodes in a cell.
 _TOPOLOGIES = {
     2: 'TopologyType="Polyline" NodesPerElement="2"',
     3: 'TopologyType="Triangle"',
     4: 'TopologyType="Tetrahedron"',
 }
-# By the shape of one row of a field.
+# The XDMF attribute type for each shape of one row of a field.
 _KINDS = {(): "Scalar", (1,): "Scalar", (2,): "Vector", (3,): "Vector", (9,): "Tensor"}
 
 
 @dataclass(frozen=True)
 class Item:
-    """An array in an HDF5 file. As a field it goes by its name there, unless it is `shown_as` another."""
+    """The description of an array in an HDF5 file. ParaView shows it as `shown_as`, or else as `name`."""
 
     name: str
     shape: tuple[int, ...]
@@ -29,11 +29,11 @@ class Item:
 
     @classmethod
     def listing(cls, arrays: Mapping[str, np.ndarray | DistributedArray]) -> dict[str, "Item"]:
-        """An item for each array, by name. It keeps none of their values."""
+        """Return an item for each array, by name. The items keep no reference to the values."""
         return {name: cls(name, values.shape, values.dtype) for name, values in arrays.items()}
 
     def xml(self, file: str) -> str:
-        """The DataItem that points to this array in `file`, a path from the XDMF file."""
+        """Return the DataItem element for this array in `file`, a path relative to the XDMF file."""
         kind = "Float" if self.dtype.kind == "f" else "Int"
         dimensions = " ".join(map(str, self.shape))
         address = escape(f"{file}:/{self.name}")
@@ -44,7 +44,7 @@ class Item:
 
 
 def in_3d(values: np.ndarray) -> np.ndarray:
-    """Vectors and tensors padded to three dimensions, and tensors flattened, as ParaView wants them."""
+    """Pad vectors and tensors to three dimensions and flatten the tensors, as ParaView expects."""
     padding = [(0, 3 - size) for size in values.shape[1:]]
     padded = np.pad(values, [(0, 0), *padding])
     return padded.reshape(len(values), 9) if values.ndim > 2 else padded
@@ -53,7 +53,7 @@ def in_3d(values: np.ndarray) -> np.ndarray:
 def grid(
     mesh_file: str, points: Item, cells: Item, fields: Sequence[tuple[str, Item]], time: float | None = None
 ) -> str:
-    """The Grid of a mesh at one time in ms, with `fields` given as (file, array).
+    """Return the Grid element of a mesh at one time in ms, with `fields` given as (file, item).
 
     A field named .../cells/NAME belongs to the cells; any other belongs to the nodes.
     """
@@ -77,7 +77,7 @@ def grid(
 
 
 def document(grids: Sequence[str], series: bool) -> str:
-    """The text of an XDMF file that holds the grids, as frames in time if they are a `series`."""
+    """Return the text of an XDMF file that holds the grids, as a time series if `series` is true."""
     body = "\n".join(grids)
     if series:
         body = f'<Grid Name="series" GridType="Collection" CollectionType="Temporal">\n{body}\n</Grid>'

@@ -1,1 +1,1 @@
-"""What a cardiologist reads from a beat, and what is normal."""
+"""Clinical measures of a heartbeat, and their normal ranges."""

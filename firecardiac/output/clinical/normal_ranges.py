@@ -1,4 +1,4 @@
-"""Readings in clinical units, beside those of healthy adults. docs/heart.md has the sources."""
+"""Readings in clinical units, and their ranges in healthy adults. docs/heart.md has the sources."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 from firecardiac.case.tables.columns import KPA_PER_MMHG
 from firecardiac.core.files import Json
 
-# How many of each clinical unit make one of ours.
+# The factor from the solver's unit (of mm, ms and kPa) to each clinical unit.
 PER_OUR_UNIT = {
     "mL": 1e-3,
     "%": 100.0,
@@ -17,6 +17,7 @@ PER_OUR_UNIT = {
     "mm": 1.0,
     "°": 1.0,
 }
+# The solver's unit that corresponds to each clinical unit.
 OUR_UNITS = {unit: unit for unit in PER_OUR_UNIT} | {
     "mL": "mm³",
     "%": "1",
@@ -27,7 +28,7 @@ OUR_UNITS = {unit: unit for unit in PER_OUR_UNIT} | {
 
 
 class Reading(NamedTuple):
-    """How to show one figure, and its healthy range in each ventricle, where one is known."""
+    """The title and clinical unit of a reading, and its healthy range in each ventricle where known."""
 
     title: str
     unit: str
@@ -59,7 +60,7 @@ READINGS = {
 
 
 def in_clinical_units(key: str, value: float) -> float:
-    """A reading in its unit of READINGS."""
+    """Convert the reading `key` from the solver's units to its unit in `READINGS`."""
     return value * PER_OUR_UNIT[READINGS[key].unit]
 
 
@@ -76,7 +77,7 @@ def _beside_its_range(key: str, value: float | None, healthy: tuple[float, float
 
 
 def reading_table(heart: Mapping[str, Mapping[str, Json]]) -> list[list[str]]:
-    """A header and rows of text, for the `heart` of a run's summary."""
+    """Return a header and rows of text that show a summary's `heart` readings beside the healthy ranges."""
     rows = [["", *(title for ventricle in heart for title in (ventricle.upper(), "Healthy"))]]
     for key, reading in READINGS.items():
         cells = []

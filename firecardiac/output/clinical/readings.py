@@ -1,6 +1,6 @@
-"""Reasons not to take a run's readings at their word.
+"""Clinical readings of the last complete beat in a run's history, and warnings about their validity.
 
-The figures of a heart's last whole beat, from a run's history. Units are mm, ms and kPa.
+Units are mm, ms and kPa.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,13 +15,20 @@ from firecardiac.models.circulation.cardiac_cycle import CONTRACTING, EJECTING, 
 Columns = Mapping[str, np.ndarray]
 DIRECTIONS = ("longitudinal", "circumferential", "radial")
 
-# The part by which the two stroke volumes of a steady loop may differ.
+# The fraction by which the two stroke volumes of a steady closed loop may differ.
 _STEADY = 0.05
 
 
 @dataclass(frozen=True)
 class Systole:
-    """Rows of the history: the last of filling, the first and last of ejection, and the next of filling."""
+    """The valve events of one beat, as row indices of the history.
+
+    Attributes:
+        filled: The last row of filling, which is end-diastole.
+        opened: The first row of ejection.
+        emptied: The last row of ejection, which is end-systole.
+        refilling: The first row of the next filling.
+    """
 
     filled: int
     opened: int
@@ -30,12 +37,12 @@ class Systole:
 
     @property
     def rows(self) -> slice:
-        """From the end of filling to its next beginning."""
+        """The rows from end-diastole to the start of the next filling, inclusive."""
         return slice(self.filled, self.refilling + 1)
 
 
 def last_systole(phases: np.ndarray) -> Systole | None:
-    """The last ejection that filling has followed, or None."""
+    """Return the last systole with filling before and after it in a history of phases, or None."""
     filling = np.flatnonzero(phases == FILLING)
     ejecting = np.flatnonzero(phases == EJECTING)
     ejecting = ejecting[(ejecting > filling.min(initial=len(phases))) & (ejecting < filling.max(initial=0))]
@@ -54,7 +61,7 @@ def _pumping(history: Columns, cavity: str, systole: Systole) -> dict[str, Json]
     for own, phase in zip(volume[:-1], history[f"phase:{cavity}"][systole.rows]):
         greatest, least = extremes_with((greatest, least), own, phase)
     slopes = np.diff(pressure) / np.diff(time[systole.rows])
-    # A valve has turned within the step that first shows it, so that step's middle is the best guess.
+    # A valve opens or closes during the step that first shows it, so that step's middle is the best estimate.
     turns = np.array([systole.filled + 1, systole.opened, systole.emptied + 1, systole.refilling])
     contraction, ejection, relaxation = np.diff(time[turns] + time[turns - 1]) / 2
     return {
@@ -75,13 +82,16 @@ def _pumping(history: Columns, cavity: str, systole: Systole) -> dict[str, Json]
 
 
 def strain(history: Columns, direction: str, segment: int | str, filled: int) -> np.ndarray:
-    """L / L₀ − 1 at each step, where L₀ is the length in the row `filled`. The segment may be "all"."""
+    """Return the strain L / L₀ − 1 at each step, where L₀ is the length in the end-diastolic row `filled`.
+
+    `direction` is one of `DIRECTIONS`. `segment` is an AHA segment's number, or "all" for the global strain.
+    """
     stretch = history[f"{direction}_stretch:{segment}"]
     return stretch / stretch[filled] - 1
 
 
 def twist(history: Columns, filled: int) -> np.ndarray:
-    """In degrees at each step: the apex's rotation less the base's, since the row `filled`."""
+    """Return the apex's rotation less the base's at each step, in degrees, relative to the row `filled`."""
     turn = history["rotation:apex"] - history["rotation:base"]
     return turn - turn[filled]
 
@@ -94,7 +104,7 @@ def _motion(history: Columns, cavity: str, systole: Systole) -> dict[str, Json]:
     rows = systole.rows
     pressure = history[f"pressure:{cavity}"][rows]
 
-    def of_the_wall(segment: int | str) -> dict[str, float]:
+    def strains_and_work(segment: int | str) -> dict[str, float]:
         courses = {name: strain(history, name, segment, systole.filled) for name in DIRECTIONS}
         work = -np.trapezoid(pressure, courses["longitudinal"][rows])
         return {f"{name}_strain": course[systole.emptied] for name, course in courses.items()} | {
@@ -103,20 +113,32 @@ def _motion(history: Columns, cavity: str, systole: Systole) -> dict[str, Json]:
 
     base, apex, length = (history[f"long_axis:{key}"][rows] for key in ("base", "apex", "length"))
     return {
-        **of_the_wall("all"),
+        **strains_and_work("all"),
         "twist": _extreme(twist(history, systole.filled)[rows]),
         "plane_displacement": _extreme(base[0] - base),
         "apex_displacement": _extreme(apex - apex[0]),
         "long_axis_shortening": 1 - length.min() / length[0],
-        "segments": {str(number): of_the_wall(number) for number in SEGMENTS},
+        "segments": {str(number): strains_and_work(number) for number in SEGMENTS},
     }
 
 
 def heart_readings(history: Columns, cavities: Mapping[str, str]) -> dict[str, Json]:
-    """For lv and rv, given their cavities' names: the figures of the last whole beat, if there has been one.
+    """Compute the clinical readings of each ventricle's last complete beat.
 
-    Strains are from the end of filling to the end of ejection. `work` is −∫ p dε for the longitudinal strain
-    ε while the filling valve is shut, in kPa.
+    Strains are measured from end-diastole to the end of ejection. The myocardial work index, in kPa, is
+
+        work = −∫ p dε
+
+    for the longitudinal strain ε, while the inflow valve is closed.
+
+    Args:
+        history: The columns of a run's history, as in `Results.history`.
+        cavities: The name of the cavity of each ventricle, "lv" or "rv".
+
+    Returns:
+        The readings of each ventricle that has completed a beat, in mm, ms and kPa and as fractions: its
+        volumes, pressures and phase durations. The left ventricle also has its strains, twist and long-axis
+        motion if the history recorded them.
     """
     readings = {}
     for ventricle, cavity in cavities.items():
@@ -129,7 +151,7 @@ def heart_readings(history: Columns, cavities: Mapping[str, str]) -> dict[str, J
 
 
 def lumped_readings(beat: Columns) -> dict[str, Json]:
-    """`heart_readings` for the columns of a closed loop's Beat, which is taken to repeat."""
+    """Return the `heart_readings` of one beat of a lumped closed loop, which is assumed to be periodic."""
     time = beat["time"]
     period = len(time) * (time[1] - time[0])
     history = {"time": np.append(time, time + period)}
@@ -145,7 +167,11 @@ def lumped_readings(beat: Columns) -> dict[str, Json]:
 def reading_warnings(
     history: Columns, cavities: Mapping[str, str], jumps: Sequence[float] | None
 ) -> Iterator[str]:
-    """`jumps` are the times in ms at which a closed loop has settled, or None if there is no closed loop."""
+    """Yield warnings about anything that makes the clinical readings unreliable.
+
+    `history` and `cavities` are as for `heart_readings`. `jumps` are the times in ms at which a closed loop
+    was moved towards its steady state, or None if there is no closed loop.
+    """
     heart = heart_readings(history, cavities)
     for ventricle, cavity in cavities.items():
         if ventricle not in heart:

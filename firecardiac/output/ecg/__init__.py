@@ -1,1 +1,1 @@
-"""Recorded and simulated ECGs: their files, their intervals and their comparison."""
+"""Read, write, measure and compare twelve-lead ECGs, whether recorded or simulated."""

@@ -1,4 +1,4 @@
-"""How well a computed beat matches a recorded ECG."""
+"""Compare a computed beat with a recorded ECG, lead by lead."""
 
 from dataclasses import dataclass
 
@@ -8,15 +8,18 @@ from firecardiac.electrophysiology.ecg.leads import LEADS, Recording
 from firecardiac.errors import InputError
 from firecardiac.output.ecg.readings import RepresentativeBeat, readings_of, representative_beat, signals_of
 
-# In ms: how much of a beat is kept before its QRS complex and after its onset, and how far it may be shifted.
+# The time that is kept before the QRS onset, in ms.
 _BEFORE = 30
+# The time that is kept after the QRS onset, in ms.
 _AFTER = 520
-_MOST_SHIFT = 30
+# The maximum shift that aligns the two beats, in ms.
+_MAX_SHIFT = 30
+# The minimum time that a typical beat keeps after the end of its T wave, in ms.
 _PAST_THE_T_WAVE = 60
 
 
 def read_beat(recording: Recording) -> RepresentativeBeat:
-    """Its `representative_beat`. Raises InputError if it has none."""
+    """Return a recording's `representative_beat`. Raises InputError if it has none."""
     beat = representative_beat(recording)
     if beat is None:
         time = recording["time"]
@@ -28,7 +31,7 @@ def read_beat(recording: Recording) -> RepresentativeBeat:
 
 
 def resampled(beat: RepresentativeBeat, after: float = _AFTER) -> dict[str, np.ndarray]:
-    """For each ms from 30 before its QRS complex's onset, until `after` that onset."""
+    """Resample a beat at every ms, from 30 ms before its QRS onset until `after` ms after it."""
     window = np.arange(-_BEFORE, after + 1.0)
     time = beat.step * (np.arange(beat.signals.shape[1]) - beat.qrs.onset)
     return {
@@ -38,7 +41,21 @@ def resampled(beat: RepresentativeBeat, after: float = _AFTER) -> dict[str, np.n
 
 
 def typical_beat(recording: Recording) -> dict[str, np.ndarray]:
-    """Its `representative_beat` for each ms, from 30 before the onset to 520 after, or past its T wave."""
+    """Return a recording's representative beat, sampled at every ms.
+
+    This is the median beat of the dominant morphology, or the last complete beat if fewer than three are
+    alike.
+
+    Args:
+        recording: `time` in ms and the twelve leads in mV, as from `read_ecg` or `Results.leads`.
+
+    Returns:
+        `time` in ms from the QRS onset, and the twelve leads in mV. The time runs from −30 to 520 ms, or to
+        60 ms after the end of the T wave if that is later.
+
+    Raises:
+        InputError: If the recording has no complete QRS complex.
+    """
     beat = read_beat(recording)
     qt = readings_of(beat)["qt"] or 0
     return resampled(beat, max(_AFTER, round(qt) + _PAST_THE_T_WAVE))
@@ -46,10 +63,15 @@ def typical_beat(recording: Recording) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True)
 class Match:
-    """Pearson's correlation in each lead, over the `whole` beat and over the `qrs` complex alone.
+    """The agreement between a computed and a recorded beat.
 
-    `recorded` is the typical beat that was compared, after a `shift` in ms that is common to all leads.
-    `whole` is empty unless both have the end of a T wave.
+    Attributes:
+        whole: Pearson's correlation in each lead over the whole beat. It is empty unless both beats include
+            the end of a T wave.
+        qrs: Pearson's correlation in each lead over the QRS complex alone.
+        shift: The shift in ms that was applied to all leads of the recorded beat.
+        computed: The computed beat that was compared.
+        recorded: The recorded beat that was compared, after the shift.
     """
 
     whole: dict[str, float]
@@ -67,7 +89,18 @@ def _correlations(one: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 def match(computed: Recording, recorded: Recording) -> Match:
-    """Compare their typical beats, at the shift at which the QRS complexes agree best."""
+    """Correlate the representative beats of two ECGs, at the shift that best aligns their QRS complexes.
+
+    Args:
+        computed: `time` in ms and the twelve leads in mV, as from `Results.leads`.
+        recorded: The same for the reference ECG, as from `read_ecg`.
+
+    Returns:
+        The correlation in each lead, the shift of up to 30 ms, and the two aligned beats.
+
+    Raises:
+        InputError: If either ECG has no complete QRS complex.
+    """
     beats = read_beat(computed), read_beat(recorded)
     ours, theirs = map(resampled, beats)
     window = ours["time"]
@@ -79,7 +112,7 @@ def match(computed: Recording, recorded: Recording) -> Match:
     def in_the_complex(shift: float) -> np.ndarray:
         return _correlations(signals_of(ours)[:, in_qrs], shifted(shift)[:, in_qrs])
 
-    shift = max(range(-_MOST_SHIFT, _MOST_SHIFT + 1), key=lambda shift: in_the_complex(shift).mean())
+    shift = max(range(-_MAX_SHIFT, _MAX_SHIFT + 1), key=lambda shift: in_the_complex(shift).mean())
     whole = dict(zip(LEADS, _correlations(signals_of(ours), shifted(shift)).tolist()))
     if not all(beat.t_wave for beat in beats):
         whole = {}

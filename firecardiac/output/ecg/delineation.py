@@ -1,4 +1,9 @@
-"""The onset and offset of one beat's QRS complex, and the end of its T wave, in all leads together."""
+"""Delineate one beat in all leads together: the QRS onset and offset, and the end of the T wave.
+
+The QRS complex is bounded by a threshold on the spatial velocity, which is the root mean square of the leads'
+time derivatives. The T wave's end comes from the tangent method. Signals are in mV with shape (leads,
+samples), and `step` is the time between samples in ms.
+"""
 
 from typing import NamedTuple
 
@@ -7,48 +12,65 @@ import numpy as np
 from firecardiac.output.ecg.beat_detection import peaks_of
 from firecardiac.output.ecg.filtering import root_mean_square, smoothed
 
-# A complex lasts while the spatial velocity is above this part of its greatest. The septum's first deflection
-# has about a tenth.
+# A complex lasts while the spatial velocity is above this fraction of its maximum. The initial septal
+# deflection reaches about a tenth.
 _MOVING = 0.05
-# Below this part, a motion that stays as it is for so many ms is early repolarisation, and ends the complex.
+# Below this fraction of the maximum, a steady velocity is early repolarisation, and ends the complex.
 _SLOW = 0.15
+# The velocity counts as steady if it changes on a time scale longer than this, in ms.
 _STEADY = 10.0
-# In a noisy beat, the threshold is this many times the lower quartile of so many ms on that side of the
-# complex, within these parts of the greatest.
+# In a noisy beat, the threshold is this many times the background velocity.
 _ABOVE_BACKGROUND = 2.5
+# The background is the lower quartile over this many ms on that side of the complex.
 _SIDE = 160.0
+# The lower bound on that threshold, as a fraction of the maximum velocity.
 _LOWEST = 0.03
+# The upper bound on that threshold, as a fraction of the maximum velocity.
 _HIGHEST = 0.2
-# With less noise than this, a beat needs little smoothing.
+# A beat is clean if the lower quartile of its spatial acceleration is below this fraction of the maximum.
 _CLEAN = 2e-3
-# In ms: the smoothing of a clean beat and of a noisy one, a period between 50 and 60 Hz, and the pauses that
-# end a complex and that precede it.
+# The width of the moving average for a clean beat, in ms.
 _SMOOTHING = 5.0
+# The width of the moving average for a noisy beat, in ms.
 _NOISY_SMOOTHING = 10.0
+# A period between those of 50 Hz and 60 Hz mains, in ms.
 _MAINS_PERIOD = 19.0
+# The time below the threshold that marks the end of a complex, in ms.
 PAUSE = 20.0
+# The time below the threshold that must precede a complex, in ms.
 _PAUSE_BEFORE = 12.0
-# In ms: how far a complex's steepest part, and its ends, can be from its middle.
+# The maximum time from a complex's middle to its steepest part, in ms.
 _STEEPEST_WITHIN = 80.0
+# The maximum time from a complex's middle to its onset or offset, in ms.
 _ENDS_WITHIN = 170.0
-# The ms after a complex in which no T wave peaks, and those over which a recorded T wave is smoothed.
+# The time after a complex in which no T wave peaks, in ms.
 ST_SEGMENT = 40.0
+# The width of the moving average for a noisy T wave, in ms.
 _T_SMOOTHING = 25.0
-# No T wave peaks later than this part of the way to the next complex, where the P wave is, or these ms.
+# No T wave peaks later than this fraction of the way to the next complex, since the P wave is there.
 _LATEST_SHARE = 0.7
+# No T wave peaks later than this many ms after the QRS onset.
 _LATEST = 750.0
-# In ms: the farthest that a second hump of a T wave is from the first, and that its end is from its peak.
+# The maximum time between the two peaks of a notched T wave, in ms.
 _NOTCHED_WITHIN = 160.0
+# The maximum time from a T wave's peak to its end, in ms.
 _FALLS_WITHIN = 220.0
-# A peak may be a P wave if it is within so many ms of the next complex, and past this part of the way there.
+# A peak can be a P wave only if it is within this many ms of the next complex.
 _P_WAVE_WITHIN = 280.0
+# It must also be past this fraction of the way to that complex.
 _P_WAVE_SHARE = 0.56
-# A hump or a trough counts from this part of the wave beside it.
+# The fraction of the neighbouring wave's height at which a peak or a trough is significant.
 _SIZEABLE = 0.25
 
 
 class Complex(NamedTuple):
-    """Its `onset` and `offset` in samples, and the part of its greatest spatial velocity that is `noise`."""
+    """The bounds of a QRS complex.
+
+    Attributes:
+        onset: The index of its first sample.
+        offset: The index of its last sample.
+        noise: The noise, as a fraction of the maximum spatial velocity. It is 0 for a clean beat.
+    """
 
     onset: int
     offset: int
@@ -56,27 +78,30 @@ class Complex(NamedTuple):
 
 
 def _motion(signals: np.ndarray, step: float, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """The spatial velocity and acceleration: the root mean squares of the leads' derivatives, by ms."""
+    """Return the spatial velocity in mV/ms and acceleration in mV/ms², after smoothing over `width` ms."""
     slopes = np.gradient(smoothed(signals, width, step), step, axis=1)
     return root_mean_square(slopes), root_mean_square(np.gradient(slopes, step, axis=1))
 
 
-def _of_one_size(signals: np.ndarray) -> np.ndarray:
-    """So that a small lead's slow last wave counts too. None is more than doubled."""
+def _equalised(signals: np.ndarray) -> np.ndarray:
+    """Scale the leads to the same range, so that a small lead's slow terminal wave counts too.
+
+    No lead is more than doubled.
+    """
     sizes = np.ptp(signals, axis=1, keepdims=True)
     usual = np.median(sizes)
     return signals * usual / np.maximum(sizes, usual / 2) if usual else signals
 
 
-def _quietened(signals: np.ndarray) -> np.ndarray:
-    """With each lead that is over twice as noisy as most scaled down, until it is no more than that."""
+def _noisy_leads_scaled_down(signals: np.ndarray) -> np.ndarray:
+    """Scale down each lead whose noise is more than twice the median, until it is just twice."""
     noise = np.median(np.abs(np.diff(signals, 2, axis=1)), axis=1, keepdims=True)
     allowed = 2 * np.median(noise)
     return signals * allowed / np.maximum(noise, allowed) if allowed else signals
 
 
 def _last_above(values: np.ndarray, threshold: float, pause: float) -> int:
-    """From the first value on: the last that is above a threshold before a pause of so many samples."""
+    """Return the index of the last value above the threshold before the first gap of over `pause` samples."""
     above = np.append(0, np.flatnonzero(values > threshold))
     return int(above[np.append(np.diff(above) > pause, True).argmax()])
 
@@ -84,11 +109,10 @@ def _last_above(values: np.ndarray, threshold: float, pause: float) -> int:
 def _noisy_motion(
     signals: np.ndarray, step: float, around: slice
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A smoother velocity, that with the smoothing of a clean beat, and the acceleration."""
-    weighed = _quietened(_of_one_size(signals))
+    """Return a noisy beat's strongly smoothed velocity, its lightly smoothed one, and its acceleration."""
+    weighed = _noisy_leads_scaled_down(_equalised(signals))
     velocity, acceleration = _motion(weighed, step, _NOISY_SMOOTHING)
-    # A recorder's notch filter rings beside a complex. The mean over one period of the mains has none of
-    # that.
+    # A recorder's notch filter rings beside a complex. Averaging over one mains period removes the ringing.
     without_ringing = _motion(weighed, step, _MAINS_PERIOD)[0]
     is_slow = velocity < _HIGHEST * velocity[around].max()
     smooth = np.where(is_slow, np.minimum(velocity, without_ringing), velocity)
@@ -96,7 +120,7 @@ def _noisy_motion(
 
 
 def qrs_complex(signals: np.ndarray, step: float, middle: int) -> Complex:
-    """The complex around a sample."""
+    """Find the onset and offset of the QRS complex that contains the sample `middle`."""
     near, far = round(_STEEPEST_WITHIN / step), round(_ENDS_WITHIN / step)
     around = slice(max(middle - near, 0), middle + near + 1)
     velocity, acceleration = _motion(signals, step, _SMOOTHING)
@@ -108,7 +132,7 @@ def qrs_complex(signals: np.ndarray, step: float, middle: int) -> Complex:
     steep = around.start + np.flatnonzero(velocity[around] > 0.4 * top)
 
     def edge(samples: np.ndarray, moving: np.ndarray, pause: float) -> int:
-        """The last of some samples, which lead away from the steep part, that belongs to the complex."""
+        """Return the last of `samples`, which lead away from the steep part, that is in the complex."""
         background = np.quantile(velocity[samples[: round(_SIDE / step)]], 0.25)
         threshold = np.clip(_ABOVE_BACKGROUND * background, _LOWEST * top, _HIGHEST * top)
         threshold = _MOVING * top if is_clean else threshold
@@ -127,9 +151,12 @@ def qrs_complex(signals: np.ndarray, step: float, middle: int) -> Complex:
 
 
 class TWave(NamedTuple):
-    """The sample at which it `ends`, and its `height` in mV, as the root mean square of the leads.
+    """A delineated T wave.
 
-    It `is_ambiguous` if it may be a P or a U wave, or if one of those may be a part of it.
+    Attributes:
+        ends: The fractional index of the sample at which it ends.
+        height: Its height in mV, as the root mean square of the leads.
+        is_ambiguous: Whether it may be a P or a U wave, or one of those may be part of it.
     """
 
     ends: float
@@ -138,12 +165,12 @@ class TWave(NamedTuple):
 
 
 def _last_hump(tail: np.ndarray, step: float, reach: int, p_waves_from: float) -> tuple[int, bool]:
-    """The sample of the T wave's last peak before `reach`, and whether another could be meant."""
+    """Return the index of the T wave's last peak before `reach`, and whether that choice is ambiguous."""
     size = root_mean_square(tail)
     peaks = peaks_of(size, prominence=0.1 * size[:reach].max())
     peaks = peaks[peaks < reach]
     if not len(peaks):
-        # A T wave may only fall, from a raised ST segment.
+        # After a raised ST segment, a T wave may fall without having a peak.
         return int(size[:reach].argmax()), bool(size[:reach].argmax() >= p_waves_from)
     main = peaks[size[peaks].argmax()]
     is_ambiguous = main >= p_waves_from
@@ -166,19 +193,28 @@ def _last_hump(tail: np.ndarray, step: float, reach: int, p_waves_from: float) -
 
 
 def _comes_to_rest(fall: np.ndarray, earliest: int) -> int:
-    """The first sample, from `earliest` on, at which the leads have nearly stopped leaving the peak."""
+    """Return the first index from `earliest` on at which the leads have nearly stopped leaving the peak."""
     gains = np.gradient(root_mean_square(fall - fall[:, :1]))
     return earliest + int(np.append(gains[earliest:-1] < 0.1 * gains.max(), True).argmax())
 
 
 def t_wave(signals: np.ndarray, step: float, qrs: Complex, next_onset: float | None) -> TWave | None:
-    """It ends where the steepest tangent of its last fall meets the baseline. None if the signals end first.
+    """Delineate the T wave by the tangent method.
 
-    The signals are zero before the complex, and `next_onset` is the sample of the next complex, if any.
+    The wave ends where the steepest tangent of its last downslope meets the baseline.
+
+    Args:
+        signals: The leads in mV, which must be zero just before the complex.
+        step: The time between samples, in ms.
+        qrs: The QRS complex before the T wave.
+        next_onset: The index of the next complex's onset, or None if there is none.
+
+    Returns:
+        The T wave, or None if none is found or the signals end before it does.
     """
     first = qrs.offset + round(ST_SEGMENT / step)
     width = _T_SMOOTHING if qrs.noise else _SMOOTHING
-    signals = _quietened(signals) if qrs.noise else signals
+    signals = _noisy_leads_scaled_down(signals) if qrs.noise else signals
     tail = smoothed(signals[:, qrs.offset :], width, step)[:, first - qrs.offset :]
     latest = min(_LATEST / step, _LATEST_SHARE * (next_onset - qrs.onset) if next_onset else np.inf)
     reach = round(qrs.onset + latest - first)

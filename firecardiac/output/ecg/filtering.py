@@ -1,37 +1,41 @@
-"""Take gaps, pacing spikes and mains hum out of an ECG. A clean one is left as it is."""
+"""Remove gaps, pacing spikes and mains interference from an ECG. A clean ECG is left unchanged.
+
+Signals are in mV with shape (leads, samples), and `step` is the time between samples in ms.
+"""
 
 import numpy as np
 from scipy import ndimage
 
-# In ms: the longest pacing spike, and how far to each side its surroundings reach.
+# The maximum duration of a pacing spike, in ms.
 _LONGEST_SPIKE = 12.0
+# The time on each side of a spike that it is compared with, in ms.
 _SURROUNDINGS = 16.0
 # A spike's edges are this many times steeper than three quarters of its surroundings.
 _STEEPER = 6.0
-# They also rise by this part of a lead's usual range in one sample, or in 2 ms.
-_LEAST_JUMP = 0.1
+# They also rise by this fraction of a lead's usual range in one sample, or in 2 ms.
+_MIN_JUMP = 0.1
 _MAINS_HZ = (50.0, 60.0)
 _HARMONICS = 3
-# In ms: the time over which the hum may change.
+# The time scale on which the amplitude and phase of the hum may change, in ms.
 _HUM_MEMORY = 250.0
-# Hum makes up at least this part of what is fast in the quiet stretches.
-_LEAST_HUM = 0.2
+# Hum is removed only if it explains this fraction of the high-frequency power between the complexes.
+_MIN_HUM = 0.2
 
 
 def smoothed(values: np.ndarray, width: float, step: float) -> np.ndarray:
-    """The moving mean over `width` ms, along the last axis, of samples `step` ms apart."""
+    """Return the moving average over `width` ms, along the last axis."""
     half = max(width / step, 1.0) / 2
     weights = (half + 0.5 - np.abs(np.arange(-np.ceil(half - 0.5), np.ceil(half - 0.5) + 1))).clip(0, 1)
     return ndimage.convolve1d(values, weights / weights.sum(), axis=-1, mode="nearest")
 
 
 def root_mean_square(signals: np.ndarray) -> np.ndarray:
-    """Over the leads, at each sample."""
+    """Return the root mean square over the leads at each sample."""
     return np.sqrt((signals**2).mean(axis=0))
 
 
 def bridged(signals: np.ndarray, is_bad: np.ndarray) -> np.ndarray:
-    """With straight lines in place of some samples."""
+    """Return the signals with the samples marked in `is_bad` replaced by linear interpolation."""
     result = signals.copy()
     samples = np.arange(signals.shape[1])
     for lead, bad in zip(result, np.broadcast_to(is_bad, signals.shape)):
@@ -41,11 +45,11 @@ def bridged(signals: np.ndarray, is_bad: np.ndarray) -> np.ndarray:
 
 
 def spikes(signals: np.ndarray, step: float) -> np.ndarray:
-    """Which samples belong to a pacing spike, or to the leap of a loose electrode."""
+    """Return a mask of the samples that belong to a pacing spike, or to the jump of a loose electrode."""
     jumps = root_mean_square(np.diff(signals, axis=1))
     usual = ndimage.percentile_filter(jumps, 75, 2 * max(round(_SURROUNDINGS / step), 5) + 1, mode="mirror")
     extent = root_mean_square(np.ptp(np.percentile(signals, [1, 99], axis=1), axis=0))
-    is_edge = (jumps > _STEEPER * usual) & (jumps > _LEAST_JUMP * min(step / 2, 1) * extent)
+    is_edge = (jumps > _STEEPER * usual) & (jumps > _MIN_JUMP * min(step / 2, 1) * extent)
     # The foot of an edge belongs to it.
     is_edge = ndimage.binary_dilation(is_edge, iterations=max(round(4 / step), 1), mask=jumps > 2 * usual)
     reach = round(_LONGEST_SPIKE / step / 2)
@@ -56,9 +60,10 @@ def spikes(signals: np.ndarray, step: float) -> np.ndarray:
 
 
 def _hum_at(signals: np.ndarray, step: float, nominal: float) -> tuple[np.ndarray, float]:
-    """The hum near a frequency in Hz, and its share of what is fast between the QRS complexes.
+    """Fit the hum near a frequency in Hz. Return it, and its share of the high-frequency power.
 
-    It is fitted between them alone, since a notch filter would ring after each, and lengthen it.
+    Only the intervals between the QRS complexes are used, since a notch filter would ring after each complex
+    and lengthen it.
     """
     slow = smoothed(signals, 1000 / nominal, step)
     fast = signals - slow
@@ -89,11 +94,11 @@ def _hum_at(signals: np.ndarray, step: float, nominal: float) -> tuple[np.ndarra
 
 
 def without_hum(signals: np.ndarray, step: float) -> tuple[np.ndarray, float | None]:
-    """The signals, and the frequency in Hz of any mains hum that was taken out."""
+    """Return the signals without mains hum, and the hum's frequency in Hz, or None if there was none."""
     possible = [nominal for nominal in _MAINS_HZ if nominal < 0.95 * 500 / step]
     if not possible or signals.shape[1] * step < 2 * _HUM_MEMORY:
         return signals, None
     fits = {nominal: _hum_at(signals, step, nominal) for nominal in possible}
     nominal = max(fits, key=lambda own: fits[own][1])
     hum, share = fits[nominal]
-    return (signals - hum, nominal) if share > _LEAST_HUM else (signals, None)
+    return (signals - hum, nominal) if share > _MIN_HUM else (signals, None)

@@ -1,7 +1,4 @@
-"""Twelve leads from a table or a WFDB record.
-
-Records in PhysioNet's WFDB formats, through the wfdb package.
-"""
+"""Read a twelve-lead ECG from a text table, or from a PhysioNet WFDB record through the wfdb package."""
 
 import re
 import tempfile
@@ -29,17 +26,17 @@ _MILLIVOLTS = {
 }
 _UNIT = r"(?:[\s_/]*[(\[]\s*([^)\]]*?)\s*[)\]]|[\s_/]+(?:in\s+)?([mnuμ]v|v|\w*volts?))\s*$"
 _RATE = r"(\d+(?:[.,]\d+)?)\s*(k?)hz\b|(?:rate|frequency|\bfs)\W+(?:hz\W+)?(\d+(?:[.,]\d+)?)"
-# In ms: samples at 50 Hz miss a QRS complex, and none are recorded at 200 kHz.
+# The plausible times between samples, in ms. 50 Hz misses a QRS complex, and nobody records at 200 kHz.
 _STEPS = (0.005, 20.0)
-# In mV: the least and the most that the leads of a heart span.
+# The plausible peak-to-peak amplitudes of a lead, in mV.
 _AMPLITUDES = (0.02, 50.0)
-_MOST_SAMPLES = 20_000_000
+_MAX_SAMPLES = 20_000_000
 
 Signal = tuple[str, str, np.ndarray]
 
 
 def header_of(path: Path) -> Path:
-    """The .hea file of a record that is named by any of its files, or by their common name."""
+    """Return the .hea file of a WFDB record, given any of its files or their common stem."""
     if path.suffix.lower() == ".hea":
         return path
     choices = [
@@ -49,7 +46,10 @@ def header_of(path: Path) -> Path:
 
 
 def read_record(header: Path) -> tuple[float, list[tuple[str, str, np.ndarray]]]:
-    """The ms between samples; and each signal's name, unit and values, with NaN where one is missing."""
+    """Read a WFDB record. Return the ms between samples, and each signal's name, unit and values.
+
+    A missing sample is NaN.
+    """
     import wfdb
 
     # wfdb reads ASCII and drops all else, which would turn µV into V.
@@ -75,7 +75,7 @@ def read_record(header: Path) -> tuple[float, list[tuple[str, str, np.ndarray]]]
 
 
 def _copied(header: Path, record: list[str], signals: list[list[str]], folder: Path) -> Path:
-    """The record under names that wfdb accepts, with links to its signal files."""
+    """Copy the record into `folder` under names that wfdb accepts, with links to its signal files."""
     links = {
         name: f"signals{index}.dat" for index, name in enumerate(dict.fromkeys(own[0] for own in signals))
     }
@@ -89,7 +89,7 @@ def _copied(header: Path, record: list[str], signals: list[list[str]], folder: P
 
 
 def _lead_and_unit(title: str) -> tuple[str | None, str]:
-    """From such a title as 'Lead II (µV)' or 'MDC_ECG_LEAD_V1'."""
+    """Return the lead, if any, and the unit in a title such as 'Lead II (µV)' or 'MDC_ECG_LEAD_V1'."""
     text = title.casefold()
     unit = re.search(_UNIT, text)
     plain = re.sub(r"[\W_]|mdc|ecg|ekg|lead", "", text[: unit.start()] if unit else text)
@@ -100,7 +100,7 @@ def _lead_and_unit(title: str) -> tuple[str | None, str]:
 
 
 def _twelve_leads(signals: Sequence[Signal], notes: list[str]) -> dict[str, np.ndarray]:
-    """In mV. Any two limb leads give the other four."""
+    """Return the twelve leads in mV. Any two limb leads are enough to derive the other four."""
     leads: dict[str, np.ndarray] = {}
     others = []
     for title, unit, values in signals:
@@ -129,7 +129,7 @@ def _twelve_leads(signals: Sequence[Signal], notes: list[str]) -> dict[str, np.n
 
 
 def _times(table: WideTable, rate: float | None, notes: list[str]) -> tuple[int | None, np.ndarray]:
-    """The column of the times, if there is one, and those in ms."""
+    """Return the index of the time column, if there is one, and the times in ms."""
     named = [
         index for index, title in enumerate(table.titles) if is_time(title) and not _lead_and_unit(title)[0]
     ]
@@ -159,7 +159,10 @@ def _times(table: WideTable, rate: float | None, notes: list[str]) -> tuple[int 
 
 
 def _look_like_seconds(times: np.ndarray) -> bool:
-    """As ms, they would be closer than a run's can be, or close and over before a QRS complex is."""
+    """Return whether the times are implausible as ms.
+
+    They would then be closer than a run's samples can be, or close and shorter in all than a QRS complex.
+    """
     step = np.nanmedian(np.abs(np.diff(times))) if len(times) > 1 else 1.0
     return bool(0 < step < 0.009 or (0 < step <= 0.02 and _span(times) < 40))
 
@@ -169,7 +172,7 @@ def _span(values: np.ndarray) -> float:
 
 
 def _on_the_clock(cell: str, line: int) -> float:
-    """In ms, from minutes and seconds, or hours, minutes and seconds."""
+    """Convert a clock time, mm:ss or hh:mm:ss, to ms."""
     found = re.search(r"(?:(\d+):)?(\d+):(\d+(?:[.,]\d+)?)", cell)
     if not found:
         raise InputError(f"line {line}: '{cell}' is not a time. Write it in ms.")
@@ -179,7 +182,7 @@ def _on_the_clock(cell: str, line: int) -> float:
 def _evenly_spaced(
     times: np.ndarray, lines: Sequence[int], leads: dict[str, np.ndarray], notes: list[str]
 ) -> dict[str, np.ndarray]:
-    """With `time` first. Rows that are absent become NaN."""
+    """Return `time` and the leads at evenly spaced times. Samples in a gap become NaN."""
     if np.isnan(times).any():
         raise InputError(
             f"line {lines[int(np.isnan(times).argmax())]} has no time. Give one, or remove the line."
@@ -206,7 +209,7 @@ def _evenly_spaced(
         return {"time": times, **dict(zip(leads, values))}
     # Rounded times step unevenly, so the mean of the ordinary steps is taken.
     step = steps[steps < 1.6 * np.median(steps)].mean()
-    if _span(times) / step > _MOST_SAMPLES:
+    if _span(times) / step > _MAX_SAMPLES:
         raise InputError(f"its times jump to {times[-1]:g} ms. Check line {lines[order[-1]]}.")
     even = np.linspace(times[0], times[-1], round(_span(times) / step) + 1)
     after = np.searchsorted(times, even).clip(1, len(times) - 1)
@@ -245,10 +248,20 @@ def _from_table(path: Path, rate: float | None, notes: list[str]) -> dict[str, n
 def read_ecg(
     path: str | Path, rate: float | None = None, notes: list[str] | None = None
 ) -> dict[str, np.ndarray]:
-    """`time` in ms and the twelve leads in mV, from a table, or from a WFDB record by any of its files.
+    """Read a twelve-lead ECG from a text table or a WFDB record.
 
-    A missing sample is NaN. `rate`, in Hz, is for a table that has no times. Whatever was left out or
-    assumed is added to `notes`.
+    The file needs V1 to V6 and at least two limb leads. Missing limb leads are derived from the others.
+
+    Args:
+        path: A table with a header, or any file of a WFDB record.
+        rate: The sampling rate in Hz, for a table that has no times.
+        notes: A list to which a note is added for anything that was left out or assumed.
+
+    Returns:
+        `time` in ms and the twelve leads in mV, by name. A missing sample is NaN.
+
+    Raises:
+        InputError: If the file cannot be read, lacks leads, or has an implausible sampling rate.
     """
     path = Path(path)
     notes = [] if notes is None else notes

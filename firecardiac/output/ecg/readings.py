@@ -1,4 +1,4 @@
-"""What is read from twelve leads, recorded or simulated: the QRS complex, its axis, and the QT interval."""
+"""Measure the QRS duration, the frontal QRS axis and the QT interval of a recorded or simulated ECG."""
 
 import math
 from dataclasses import dataclass
@@ -19,26 +19,31 @@ ECG_READINGS = {
 }
 # Leads that change by less than this, in mV, are flat.
 _FLAT = 1e-6
-# A median needs so many beats. With fewer, the last whole one is read.
+# The minimum number of beats for a median. With fewer, the last complete one is measured.
 _FEWEST_FOR_A_MEDIAN = 3
-# In ms: how much of a beat is kept before and after the middle of its complex, and the baseline's stretch.
+# The time that a beat keeps before the middle of its QRS complex, in ms.
 _BEFORE = 250.0
+# The time that a beat keeps after the middle of its QRS complex, in ms.
 _AFTER = 1000.0
+# The interval that defines the isoelectric level, in ms before the QRS onset.
 _BASELINE = (14.0, 4.0)
-# Beyond these a reading is unsure: the ms of a QRS complex and of a QT interval, the noise as a part of the
-# complex's spatial velocity, the T wave as a part of its height, and its net area as a part of the whole.
+# A QRS duration outside this range, in ms, is unsure.
 _PLAUSIBLE_QRS = (40.0, 240.0)
+# A QT interval outside this range, in ms, is unsure.
 _PLAUSIBLE_QT = (200.0, 700.0)
+# The QRS duration is unsure if the noise exceeds this fraction of the maximum spatial velocity.
 _NOISY = 0.04
+# The QT interval is unsure if the T wave is lower than this fraction of the QRS complex.
 _LOW_T_WAVE = 0.06
+# The axis is unsure if the complex's net area is below this fraction of its absolute area.
 _BALANCED = 0.1
-# So is the axis, if the limb leads miss Einthoven's law by this part of their size.
+# The axis is unsure if the limb leads violate Einthoven's law by this fraction of their size.
 _INCONSISTENT = 0.2
 
 
 @dataclass(frozen=True)
 class EcgBeat:
-    """Samples: the `onset` and `offset` of a QRS complex, and the `last` before the next one."""
+    """The sample indices of one beat: its QRS `onset` and `offset`, and the `last` before the next beat."""
 
     onset: int
     offset: int
@@ -47,10 +52,18 @@ class EcgBeat:
 
 @dataclass(frozen=True)
 class RepresentativeBeat:
-    """The beat that stands for a recording: `signals` in mV from its baseline, with samples `step` ms apart.
+    """The beat that represents a recording: a median beat, or a single one.
 
-    `onset` is the time in ms of the last complex among the `count` that it was made from, and `cycle` their
-    usual ms to the next. `notes` say what was left out, and `warnings` why a reading is unsure.
+    Attributes:
+        signals: The leads in mV from the isoelectric level, with shape (leads, samples).
+        step: The time between samples, in ms.
+        qrs: The bounds of the QRS complex.
+        t_wave: The T wave, or None if its end was not found.
+        onset: The time in ms, in the recording, of the QRS onset of the last beat that was used.
+        count: The number of beats that it was made from.
+        cycle: The median time between complexes in ms, or None if there is only one.
+        notes: What was repaired or left out.
+        warnings: Reasons why the readings may be unreliable.
     """
 
     signals: np.ndarray
@@ -65,7 +78,7 @@ class RepresentativeBeat:
 
 
 def signals_of(recording: Recording) -> np.ndarray:
-    """Shape (leads, samples), in mV."""
+    """Return the twelve leads as one array in mV, with shape (leads, samples)."""
     return np.array([recording[name] for name in LEADS])
 
 
@@ -73,11 +86,11 @@ def _step(recording: Recording) -> float:
     return float(recording["time"][1] - recording["time"][0])
 
 
-def _mend_flat_leads(signals: np.ndarray, notes: list[str]) -> None:
-    """A limb lead that has come off follows from the others."""
+def _repair_flat_leads(signals: np.ndarray, notes: list[str]) -> None:
+    """Derive any flat limb lead from the others, in place, since its electrode may have come off."""
     is_flat = np.ptp(signals, axis=1) < _FLAT
-    sound = {name: lead for name, lead, flat in zip(LEADS[:6], signals, is_flat) if not flat}
-    derived = limb_leads_from(sound) if len(sound) > 1 else {}
+    intact = {name: lead for name, lead, flat in zip(LEADS[:6], signals, is_flat) if not flat}
+    derived = limb_leads_from(intact) if len(intact) > 1 else {}
     for index in np.flatnonzero(is_flat):
         name = LEADS[index]
         if name not in derived:
@@ -88,7 +101,7 @@ def _mend_flat_leads(signals: np.ndarray, notes: list[str]) -> None:
 
 
 def _cleaned(recording: Recording, notes: list[str]) -> np.ndarray | None:
-    """None if the leads are flat."""
+    """Return the signals without gaps, hum or spikes, or None if all the leads are flat."""
     signals = signals_of(recording).astype(float)
     is_missing = ~np.isfinite(signals)
     signals = bridged(signals, is_missing)
@@ -96,7 +109,7 @@ def _cleaned(recording: Recording, notes: list[str]) -> np.ndarray | None:
         return None
     if is_missing.any():
         notes.append(f"bridged {np.count_nonzero(is_missing)} missing value(s)")
-    _mend_flat_leads(signals, notes)
+    _repair_flat_leads(signals, notes)
     step = _step(recording)
     signals, mains = without_hum(signals, step)
     if mains:
@@ -104,18 +117,18 @@ def _cleaned(recording: Recording, notes: list[str]) -> np.ndarray | None:
     is_spike = spikes(signals, step)
     if is_spike.any():
         count = np.count_nonzero(np.diff(is_spike, prepend=False) & is_spike)
-        notes.append(f"took out {count} pacing spike(s) or leap(s) of an electrode")
+        notes.append(f"took out {count} pacing spike(s) or jump(s) of an electrode")
     return bridged(signals, is_spike)
 
 
 def _stretch(signals: np.ndarray, step: float, sample: int) -> tuple[np.ndarray, int]:
-    """The beat around a sample, and its first sample."""
+    """Return the signals of the beat around a sample, and the index at which they start."""
     first = max(sample - round(_BEFORE / step), 0)
     return signals[:, first : sample + round(_AFTER / step)], first
 
 
 def _ended_complexes(signals: np.ndarray, step: float) -> tuple[np.ndarray, list[Complex]]:
-    """The middle of each complex that has ended, and its bounds."""
+    """Return the middle sample and the bounds of each QRS complex that ends within the recording."""
     found = {}
     for middle in complexes_in(signals, step):
         stretch, first = _stretch(signals, step, middle)
@@ -126,7 +139,7 @@ def _ended_complexes(signals: np.ndarray, step: float) -> tuple[np.ndarray, list
 
 
 def beats_in(recording: Recording) -> list[EcgBeat]:
-    """Every QRS complex that has ended."""
+    """Return a beat for each QRS complex that ends within the recording."""
     signals = _cleaned(recording, [])
     if signals is None:
         return []
@@ -137,13 +150,13 @@ def beats_in(recording: Recording) -> list[EcgBeat]:
 
 
 def _level_before(signals: np.ndarray, step: float, onset: int) -> np.ndarray:
-    """Shape (leads,): the isoelectric level just before a complex."""
+    """Return the isoelectric level just before a complex, with shape (leads,)."""
     first, last = (max(onset - round(own / step), 0) for own in _BASELINE)
     return signals[:, first : last + 1].mean(axis=1)
 
 
 def _without_wander(signals: np.ndarray, step: float, onsets: np.ndarray) -> np.ndarray:
-    """Less straight lines between the isoelectric levels before successive complexes."""
+    """Remove baseline wander, by interpolating linearly between the isoelectric levels of the beats."""
     levels = np.array([_level_before(signals, step, onset) for onset in onsets]).T
     return signals - [np.interp(np.arange(signals.shape[1]), onsets, lead) for lead in levels]
 
@@ -151,9 +164,9 @@ def _without_wander(signals: np.ndarray, step: float, onsets: np.ndarray) -> np.
 def _combined(
     signals: np.ndarray, step: float, samples: np.ndarray, nexts: np.ndarray, has_a_next: bool
 ) -> tuple[np.ndarray, Complex, TWave | None, int]:
-    """The median beat around some samples, its two waves, and the place in it of those samples.
+    """Return the median beat aligned at `samples`, its QRS complex and T wave, and its aligned index.
 
-    `nexts` are the onsets of the complexes that follow them.
+    `nexts` are the onsets of the complexes that follow those beats.
     """
     room = np.sort(np.minimum(nexts - round(PAUSE / step), signals.shape[1] - 1) - samples)[len(samples) // 2]
     offsets = np.arange(-min(round(_BEFORE / step), samples.max()), min(round(_AFTER / step), room) + 1)
@@ -169,7 +182,10 @@ def _combined(
 
 
 def representative_beat(recording: Recording) -> RepresentativeBeat | None:
-    """The median of the beats of the commonest shape, or of fewer than three, the last whole one."""
+    """Return the median beat of the dominant morphology, or None if there is no complete QRS complex.
+
+    If fewer than three beats are alike, the last complete beat is returned instead.
+    """
     notes: list[str] = []
     signals = _cleaned(recording, notes)
     if signals is None:
@@ -211,37 +227,37 @@ def representative_beat(recording: Recording) -> RepresentativeBeat | None:
 
 
 def _unsure_readings(beat: RepresentativeBeat, readings: dict[str, Json]) -> dict[str, str]:
-    """For each reading that is unsure, the reason."""
+    """Return the reason for each reading that is unsure, by the reading's key."""
     during = beat.signals[:, beat.qrs.onset : beat.qrs.offset + 1]
     frontal = during[[LEADS.index("I"), LEADS.index("aVF")]]
-    doubts = {}
+    reasons = {}
     if not _PLAUSIBLE_QRS[0] <= readings["qrs"] <= _PLAUSIBLE_QRS[1]:
-        doubts["qrs"] = "few hearts have such a duration. Check the unit of time, and look at the leads"
+        reasons["qrs"] = "few hearts have such a duration. Check the unit of time, and look at the leads"
     elif beat.qrs.noise > _NOISY:
-        doubts["qrs"] = "noise hides its slow beginning and end"
+        reasons["qrs"] = "noise hides its slow beginning and end"
     elif beat.qrs.noise and beat.count < _FEWEST_FOR_A_MEDIAN:
-        doubts["qrs"] = "it is one noisy beat's, since too few are alike for a median"
+        reasons["qrs"] = "it comes from one noisy beat, since too few are alike for a median"
     elif beat.qrs.onset == 0:
-        doubts["qrs"] = "the recording begins within it"
+        reasons["qrs"] = "the recording begins within it"
     if np.linalg.norm(frontal.sum(axis=1)) <= _BALANCED * np.linalg.norm(np.abs(frontal).sum(axis=1)):
-        doubts["axis"] = "the complex has almost no net area in I and aVF"
+        reasons["axis"] = "the complex has almost no net area in I and aVF"
     first, second, third = during[:3]
     if np.linalg.norm(first + third - second) > _INCONSISTENT * np.linalg.norm(during[:3]):
-        doubts["axis"] = "I and III do not add up to II. Check the leads' order and gains"
+        reasons["axis"] = "I and III do not add up to II. Check the leads' order and gains"
     if beat.t_wave:
         if beat.t_wave.height < _LOW_T_WAVE * root_mean_square(during).max():
-            doubts["qt"] = "the T wave is very low"
+            reasons["qt"] = "the T wave is very low"
         elif beat.t_wave.is_ambiguous:
-            doubts["qt"] = "the T wave cannot be told for certain from a U or a P wave"
+            reasons["qt"] = "the T wave cannot be told for certain from a U or a P wave"
         elif not _PLAUSIBLE_QT[0] <= readings["qt"] <= _PLAUSIBLE_QT[1]:
-            doubts["qt"] = "few hearts have such an interval"
+            reasons["qt"] = "few hearts have such an interval"
         elif beat.cycle and readings["qt"] > beat.cycle - 100:
-            doubts["qt"] = "the T wave runs into the next beat"
-    return doubts
+            reasons["qt"] = "the T wave runs into the next beat"
+    return reasons
 
 
 def readings_of(beat: RepresentativeBeat) -> dict[str, Json]:
-    """The `ecg_readings` of a representative beat."""
+    """Return the readings of a representative beat, which `ecg_readings` describes."""
     step = beat.step
     onset, offset, _ = beat.qrs
     areas = dict(zip(LEADS, (step * beat.signals[:, onset : offset + 1].sum(axis=1)).tolist()))
@@ -257,25 +273,36 @@ def readings_of(beat: RepresentativeBeat) -> dict[str, Json]:
         during = beat.signals[:, offset + round(ST_SEGMENT / step) : math.ceil(beat.t_wave.ends) + 1]
         extremes = np.take_along_axis(during, np.abs(during).argmax(axis=1)[:, None], axis=1)[:, 0]
         readings |= {"qt": step * (beat.t_wave.ends - onset), "t_wave": dict(zip(LEADS, extremes.tolist()))}
-    doubts = _unsure_readings(beat, readings)
-    warnings = [f"{ECG_READINGS[key][0]} is unsure: {reason}" for key, reason in doubts.items()]
+    reasons = _unsure_readings(beat, readings)
+    warnings = [f"{ECG_READINGS[key][0]} is unsure: {reason}" for key, reason in reasons.items()]
     about = {"beats": beat.count, "cycle_length": beat.cycle, "notes": beat.notes}
-    return readings | about | {"unsure": list(doubts), "warnings": beat.warnings + warnings}
+    return readings | about | {"unsure": list(reasons), "warnings": beat.warnings + warnings}
 
 
 def ecg_readings(recording: Recording) -> dict[str, Json]:
-    """Those of the `representative_beat`. Empty if there is no beat.
+    """Measure the QRS duration, the QRS axis and the QT interval of an ECG's representative beat.
 
-    `onset`, `qrs`, `qt` and `cycle_length` are in ms, and `axis` in degrees. For each lead, `qrs_area` is in
-    mV ms, and `t_wave` is that wave's largest deflection in mV. `unsure` names the readings that `warnings`
-    doubt.
+    Args:
+        recording: `time` in ms and the twelve leads in mV, as from `read_ecg` or `Results.leads`.
+
+    Returns:
+        A dictionary with the keys below, or an empty one if there is no complete QRS complex.
+
+        - `onset`, `qrs`: The time at which the QRS complex begins, and its duration, in ms.
+        - `axis`: The frontal QRS axis, in degrees.
+        - `qt`: The QT interval in ms, or None if the end of the T wave was not found.
+        - `qrs_area`: The area of the QRS complex in each lead, in mV ms.
+        - `t_wave`: The T wave's largest deflection in each lead, in mV, if there is a QT interval.
+        - `beats`, `cycle_length`: The number of beats used, and the median ms between complexes.
+        - `notes`: What was repaired or left out.
+        - `unsure`, `warnings`: The keys of the unreliable readings, and the reasons.
     """
     beat = representative_beat(recording)
     return readings_of(beat) if beat else {}
 
 
 def ecg_table(readings: dict[str, Json]) -> list[list[str]]:
-    """A header and rows of text, with each reading beside its healthy range."""
+    """Return a header and rows of text, with each reading beside its healthy range."""
     rows = [["", "ECG", "Healthy"]]
     for key, (title, unit, (low, high)) in ECG_READINGS.items():
         value = readings.get(key)

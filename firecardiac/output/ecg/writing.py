@@ -7,13 +7,18 @@ import numpy as np
 from firecardiac.core.files import FORMAT, write_atomically
 from firecardiac.electrophysiology.ecg.leads import LEADS, Recording
 
-# Counts for each mV, unless the signal would then overflow.
+# The gain in counts per mV, unless the signal would then overflow.
 _GAIN = 1000.0
 _LARGEST = 32_767
 
 
 def write_csv(path: Path, recording: Recording) -> None:
-    """With the columns `time`, in ms, and the leads, in mV."""
+    """Write an ECG as a CSV file, with a column for the time and one for each lead.
+
+    Args:
+        path: The file to write.
+        recording: `time` in ms and the twelve leads in mV, by name.
+    """
     names = ("time", *LEADS)
     rows = np.column_stack([recording[name] for name in names]).tolist()
     lines = [",".join(names), *(",".join(f"{value:.9g}" for value in row) for row in rows)]
@@ -21,7 +26,13 @@ def write_csv(path: Path, recording: Recording) -> None:
 
 
 def write_wfdb(header: Path, recording: Recording, every: float) -> None:
-    """A .hea file, and 16-bit samples in the .dat file beside it. They are `every` so many ms apart."""
+    """Write an ECG as a WFDB record with 16-bit samples.
+
+    Args:
+        header: The .hea file to write. The samples go in the .dat file beside it.
+        recording: The twelve leads in mV, by name.
+        every: The time between samples, in ms.
+    """
     signals = np.column_stack([recording[name] for name in LEADS])
     gain = _GAIN
     while np.abs(signals).max() * gain > _LARGEST:

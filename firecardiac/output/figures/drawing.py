@@ -1,4 +1,4 @@
-"""Sheets of axes, and shaded triangles as a camera sees them."""
+"""Drawing primitives: figures with a grid of axes, an orthographic camera, and shaded triangles."""
 
 from typing import Any
 
@@ -16,14 +16,14 @@ from firecardiac.mesh.simplices import area_vectors, unit
 
 # Towards the light, in the camera's coordinates: above the viewer's left shoulder.
 _LIGHT = unit(np.array([-0.3, 0.4, 1]))
-# Each polygon is an object in Python. A mesh has softer edges, but is drawn far faster.
+# Each polygon is a Python object. Above this many, a TriMesh is used: its edges are softer, but it is faster.
 _MOST_POLYGONS = 100_000
 
 
 def figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (4.2, 3.2), **sharing: Any
 ) -> tuple[Figure, np.ndarray]:
-    """A figure and its flat array of axes, each of the given size in inches.
+    """Return a new figure and the flat array of its axes, each of the given size in inches.
 
     `sharing`, such as sharey=True, goes to Matplotlib's `subplots`.
     """
@@ -34,16 +34,16 @@ def figure(
 
 
 def camera(mesh: MeshData, turn: float = 0.0, tilt: float = 18.0) -> np.ndarray:
-    """Shape (d, d), with rows: right, up, and in 3D towards the viewer.
+    """Return the camera's axes as the rows of a (d, d) matrix: right, up, and in 3D towards the viewer.
 
-    The viewer goes round the mesh by `turn` and looks down on it by `tilt`, in degrees. A ventricle stands
-    base up, its widest way across the picture.
+    The viewer goes round the mesh by `turn` and looks down on it by `tilt`, in degrees. A ventricle is shown
+    with its base up and its widest direction across the picture.
     """
     if mesh.dimension == 2:
         return np.eye(2)
     if mesh.has("base"):
         up = long_axis(mesh)
-        right = _widest_way(mesh, up)
+        right = _widest_direction(mesh, up)
     else:
         right, _, up = np.eye(3)
         # From a corner, so that three faces of a box show.
@@ -62,8 +62,8 @@ def camera(mesh: MeshData, turn: float = 0.0, tilt: float = 18.0) -> np.ndarray:
     return np.array([right, tilted_up, tilted_front])
 
 
-def _widest_way(mesh: MeshData, up: np.ndarray) -> np.ndarray:
-    """The direction across `up` in which the points spread most, or x if none stands out."""
+def _widest_direction(mesh: MeshData, up: np.ndarray) -> np.ndarray:
+    """Return the direction normal to `up` in which the points spread most, or x if none stands out."""
     across = mesh.points - (mesh.points @ up[:, None]) * up
     spreads, directions = np.linalg.eigh(np.cov(across.T))
     if spreads[2] > 1.3 * spreads[1]:
@@ -101,7 +101,10 @@ def paint(axes: Axes, positions: np.ndarray, triangles: np.ndarray, colours: np.
 
 
 def front_half(mesh: MeshData, points: np.ndarray, turn: float = 0.0) -> np.ndarray:
-    """Each point's height, in mm towards the viewer, above the upright plane through the mesh's centroid."""
+    """Return each point's signed distance in mm from the vertical plane through the mesh's centroid.
+
+    The plane faces the viewer, and the distance is positive in the near half.
+    """
     middle = mesh.volumes @ mesh.centroids / mesh.volumes.sum()
     towards_viewer = camera(mesh, turn, tilt=0)[2]
     return (points - middle) @ towards_viewer

@@ -1,4 +1,4 @@
-"""Twelve leads on ECG paper."""
+"""Draw a twelve-lead ECG on standard ECG paper."""
 
 import math
 
@@ -14,14 +14,17 @@ from firecardiac.output.results import Results
 
 # In inches, with room for a title.
 PAPER_SIZE = (6.5, 8.0)
-# In mm of paper: for each ms, for each mV at the usual gain, and for each lead's width and least height.
+# The paper speed, in mm per ms.
 _SPEED = 0.025
+# The standard gain, in mm per mV.
 _GAIN = 10.0
+# The width of each lead's panel, in mm of paper.
 _WIDTH = 20
+# The height of each lead's panel, in mm of paper.
 _HEIGHT = 25
-# The width of the calibration pulse's margin.
+# The width of the margin for the calibration pulse, in mm of paper.
 _MARGIN = 10
-# The ms shown before a QRS complex.
+# The time that is shown before the QRS onset, in ms.
 _LEAD_IN = 170.0
 
 
@@ -37,10 +40,15 @@ def _rule(axes: Axes, width: int, height: int) -> None:
 def draw_paper(
     axes: Axes, recording: Recording, beside: Recording | None = None, readings: dict | None = None
 ) -> None:
-    """800 ms around the last beat that was read, in four columns of three leads. One `beside` it is blue.
+    """Draw 800 ms around the last measured beat, in four columns of three leads.
 
     The paper runs at 25 mm/s. Its gain is 10 mm/mV, halved or doubled until the leads fit and can be seen.
-    The title has the `readings`, by default the recording's own.
+
+    Args:
+        axes: The axes to draw on.
+        recording: The ECG, which is drawn in black.
+        beside: A second ECG for comparison, which is drawn in blue.
+        readings: The readings for the title. The default is the recording's own.
     """
     own = ecg_readings(recording)
     readings = readings or own
@@ -76,7 +84,7 @@ def draw_paper(
 
 
 def twelve_leads(results: Results) -> Figure | None:
-    """The run's ECG on paper, with its QRS duration, axis and QT interval."""
+    """Plot a run's ECG on paper, with its QRS duration, axis and QT interval. Return None without one."""
     if not results.leads:
         return None
     sheet, (axes,) = figure(size=PAPER_SIZE)

@@ -1,4 +1,4 @@
-"""The last whole beat as a cardiologist would draw it. Each function returns None if the run has none."""
+"""Clinical plots of the last complete beat. Each function returns None if the run has no such beat."""
 
 import numpy as np
 from matplotlib import colormaps
@@ -15,12 +15,12 @@ from firecardiac.output.figures.drawing import figure
 from firecardiac.output.results import Results
 
 _ATRIA = {"lv": "la_pressure", "rv": "ra_pressure"}
-# In ms: how much of diastole is shown on each side.
+# The length of diastole that is shown on each side of systole, in ms.
 _MARGIN = 200.0
 
 
 def _last_beat(results: Results, ventricle: str) -> tuple[Systole, np.ndarray]:
-    """Its systole, and which rows of the history to show."""
+    """Return a ventricle's last systole, and a mask of the history's rows to show."""
     cavity = results.summary["heart"][ventricle]["cavity"]
     time = results.history["time"]
     systole = last_systole(results.history[f"phase:{cavity}"])
@@ -34,7 +34,7 @@ def _shade_isovolumic(panel: Axes, time: np.ndarray, systole: Systole) -> None:
 
 
 def wiggers(results: Results) -> Figure | None:
-    """Pressures, volume and any ECG against time, with the isovolumic phases shaded."""
+    """Plot a Wiggers diagram: pressures, volume and any ECG, with the isovolumic phases shaded."""
     heart = results.summary.get("heart")
     if not heart:
         return None
@@ -71,7 +71,7 @@ def _has_motion(results: Results) -> bool:
 
 
 def strains(results: Results) -> Figure | None:
-    """The left ventricle's global strains, twist and motion along its axis, against time."""
+    """Plot the left ventricle's global strains, twist and long-axis motion against time."""
     if not _has_motion(results):
         return None
     history = results.history
@@ -97,7 +97,7 @@ def strains(results: Results) -> Figure | None:
 
 
 def _sectors() -> dict[int, tuple[int, float, float]]:
-    """Each segment's outer radius, and the rotational angles in degrees between which it lies."""
+    """Return each AHA segment's outer radius, and the rotational angles in degrees that bound it."""
     sectors = {APEX_SEGMENT: (1, 0.0, 360.0)}
     for place, number in enumerate(APICAL_ORDER):
         sectors[number] = (2, 90.0 * place - 45, 90.0 * place + 45)
@@ -108,7 +108,7 @@ def _sectors() -> dict[int, tuple[int, float, float]]:
 
 
 def _draw_bullseye(panel: Axes, values: dict[int, float], scale: ScalarMappable) -> None:
-    """As seen from the apex, with the septum on the left and the anterior wall on top."""
+    """Draw the segments as seen from the apex, with the septum on the left and the anterior wall on top."""
     for number, (radius, first, last) in _sectors().items():
         value = values.get(number, np.nan)
         colour = scale.to_rgba(np.array(value), alpha=None) if np.isfinite(value) else "0.9"
@@ -125,7 +125,7 @@ def _draw_bullseye(panel: Axes, values: dict[int, float], scale: ScalarMappable)
 
 
 def bullseye(results: Results) -> Figure | None:
-    """Each AHA segment's strains at the end of ejection, and its work. Red is the healthy sign."""
+    """Plot bullseyes of each AHA segment's end-systolic strains and work. Red marks the healthy sign."""
     if not _has_motion(results):
         return None
     segments = results.summary["heart"]["lv"]["segments"]

@@ -11,9 +11,9 @@ from firecardiac.output.figures.scene import camera, figure, front_half, paint
 
 
 def boundary_picture(mesh: MeshData) -> Figure:
-    """Up to ten boundaries in colour, and the rest in grey: one view in 2D, and three in 3D.
+    """Draw up to ten boundaries in colour and the rest in grey, in one view in 2D and three in 3D.
 
-    Boundaries that have only a number are coloured where none has a name.
+    Boundaries that have only a number are coloured if no boundary has a name.
     """
     names = [name for name in mesh.boundaries if not name.isdecimal()] or list(mesh.boundaries)
     palette = dict(zip(names, colormaps["tab10"](np.arange(10))))

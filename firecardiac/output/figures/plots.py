@@ -1,4 +1,4 @@
-"""The plots that every run makes. Each function returns None where the run has nothing for it."""
+"""The standard plots of a run. Each function returns None if the run has nothing for it to show."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -15,24 +15,24 @@ from firecardiac.output.results import Results
 
 
 def as_text(name: str) -> str:
-    """A user's name, kept from Matplotlib's mathematics and from its hiding of names that begin with _."""
+    """Escape a user's name, so that Matplotlib neither typesets it nor hides it for starting with _."""
     printable = "".join(character if character.isprintable() else " " for character in name)
     return " " + printable.replace("$", r"\$")
 
 
 def main_field(results: Results) -> str:
-    """The field that shows a run best: the potential, or the displacement, or else the first that it has."""
+    """Return the name of the field that best shows a run: the potential, the displacement or the first."""
     names = list(results.field_names)
     changing = [name for name in names if name not in results.fixed_field_names]
     return next(name for name in ("v", "displacement", *changing, *names) if name in names)
 
 
 def beat(results: Results) -> Figure:
-    """The main field at up to five times: the phases of the beat if there is one, or else evenly spread."""
-    return Scene(results, main_field(results)).snapshots(_telling_times(results))
+    """Draw the main field at up to five times: at the phases of the beat, or else evenly spaced."""
+    return Scene(results, main_field(results)).snapshots(_snapshot_times(results))
 
 
-def _telling_times(results: Results) -> list[float]:
+def _snapshot_times(results: Results) -> list[float]:
     evenly = results.times[spread(len(results.times), 5)].tolist()
     if (left := results.summary.get("heart", {}).get("lv")) and len(results.times) > 10:
         emptied = left["end_diastole"] + left["contraction_time"] + left["ejection_time"]
@@ -51,7 +51,7 @@ def _telling_times(results: Results) -> list[float]:
 
 
 def maps(results: Results) -> Figure | None:
-    """The activation time and APD90 over the tissue, in ms, each if any node has one."""
+    """Draw the maps of activation time and APD90, in ms. A map with no values is left out."""
     stored = [name for name in ("activation_time", "apd90") if name in results.maps]
     names = [name for name in stored if np.isfinite(results.maps[name]).any()]
     if not names:
@@ -65,7 +65,7 @@ def maps(results: Results) -> Figure | None:
 
 
 def probes(results: Results) -> Figure | None:
-    """The potential, the length of the displacement and the fibre stress at each probe, against time."""
+    """Plot the potential, the displacement's magnitude and the fibre stress at each probe against time."""
     if not results.probes:
         return None
     traces = {name: dict(columns) for name, columns in results.probes.items()}
@@ -86,7 +86,7 @@ def probes(results: Results) -> Figure | None:
 
 
 def volumes(results: Results) -> Figure | None:
-    """Each cavity's volume in mm³, and the range of J = det F over the cells, against time."""
+    """Plot each cavity's volume in mm³, and the range of J = det F over the cells, against time."""
     history = results.history
     cavities = results.series("volume")
     if "J_min" not in history:
@@ -103,7 +103,7 @@ def volumes(results: Results) -> Figure | None:
 
 
 def loops(results: Results) -> Figure | None:
-    """Each circulated cavity's pressure-volume loop, in mL and mmHg, and its pressures against time."""
+    """Plot the pressure-volume loop, in mL and mmHg, and the pressures of each cavity with a circulation."""
     pressures = results.series("pressure")
     if not pressures:
         return None
@@ -122,7 +122,7 @@ def loops(results: Results) -> Figure | None:
 
 
 def ecg(results: Results) -> Figure | None:
-    """The pseudo-ECG of each lead, in mV, against time."""
+    """Plot the potential at each [[electrode]], in mV, against time."""
     leads = results.series("ecg")
     if not leads:
         return None
@@ -135,7 +135,7 @@ def ecg(results: Results) -> Figure | None:
 
 
 def solver(results: Results) -> Figure | None:
-    """The Newton and Krylov iterations that each step of the mechanics took."""
+    """Plot the Newton and Krylov iterations that each step of the mechanics took."""
     history = results.history
     if "newton_iterations" not in history:
         return None
@@ -167,9 +167,9 @@ PLOTS: dict[str, Callable[[Results], Figure | None]] = {
 
 
 def standard_plots(results: Results, folder: Path, with_fields: bool = True) -> list[str]:
-    """Write each of PLOTS that the run has, and beat.gif if its case asks. Returns the files' names.
+    """Write each of `PLOTS` that applies, and beat.gif if the case asks for it. Return the files' names.
 
-    Unless `with_fields`, it leaves out the plots for which a whole mesh has to be read.
+    If `with_fields` is false, the plots that have to read a whole mesh are left out.
     """
     folder.mkdir(exist_ok=True)
     names = []

@@ -1,4 +1,4 @@
-"""A run's Purkinje tree, coloured by when it fired."""
+"""Draw a run's Purkinje network, coloured by activation time."""
 
 from typing import Any
 
@@ -15,7 +15,10 @@ from firecardiac.output.results import Results
 
 
 def purkinje(results: Results) -> Figure | None:
-    """From the side and from above, within the tissue's outline. Cables that never fired are grey."""
+    """Draw the network from the side and from above, inside the tissue's outline.
+
+    Segments that were never activated are grey. Return None if the run has no network.
+    """
     path = RunFolder(results.path).tree
     if not path.exists():
         return None

@@ -19,8 +19,8 @@ MOST_FRAMES = 60
 
 _TITLES = {
     "twelve_leads": "Twelve leads",
-    "purkinje": "Purkinje tree",
-    "maps": "Activation and duration",
+    "purkinje": "Purkinje network",
+    "maps": "Activation time and action potential duration",
     "probes": "Traces at the probes",
     "volumes": "Volumes",
     "loops": "Pressure and volume",
@@ -48,14 +48,14 @@ _BEAT_COLUMNS = {
 
 
 def _embedded(save: Callable[..., None]) -> str:
-    """The data URL of the PNG that an image's or a figure's method writes."""
+    """Return a data URL of the PNG that `save`, a method of an image or a figure, writes."""
     buffer = io.BytesIO()
     save(buffer, format="png")
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
 def _text(value: object) -> str:
-    """The HTML of one cell of a table, with floats to four digits."""
+    """Return the HTML of one cell of a table, with floats to four digits."""
     if isinstance(value, list):
         return ", ".join(map(_text, value))
     if value is None:
@@ -68,7 +68,7 @@ def _text(value: object) -> str:
 
 
 def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """A heading and its table, or nothing if there are no rows."""
+    """Return the HTML of a heading and its table, or nothing if there are no rows."""
     body = ""
     for row in rows:
         cells = "".join(f"<td>{_text(cell)}</td>" for cell in row)
@@ -80,7 +80,7 @@ def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) 
 
 
 def _by_name(title: str, entries: Mapping[str, Mapping[str, Json]], columns: Mapping[str, str]) -> str:
-    """A table with a row for each entry, and those of the columns that any entry has."""
+    """Return a table with a row for each entry, and those `columns` that any entry has."""
     present = [key for key in columns if any(key in entry for entry in entries.values())]
     headings = [columns[key] for key in present]
     rows = [[name, *map(entry.get, present)] for name, entry in entries.items()]
@@ -88,7 +88,7 @@ def _by_name(title: str, entries: Mapping[str, Mapping[str, Json]], columns: Map
 
 
 def _time_spent(summary: Mapping[str, Json]) -> list[tuple[str, float, str]]:
-    """Each part of the work, its seconds, and its share of the wall time."""
+    """Return each stage of the work, its seconds, and its share of the wall time."""
     parts = {}
     if "electrophysiology" in summary:
         parts["Electrophysiology"] = summary["electrophysiology"]["seconds"]
@@ -148,7 +148,7 @@ def _plot_sections(results: Results) -> str:
 
 
 def report(results: Results) -> str:
-    """The page's HTML: the run's status and warnings, an animation, tables, plots and the case."""
+    """Return the page's HTML: the run's status and warnings, an animation, tables, plots and the case."""
     summary = results.summary
     scene = Scene(results, main_field(results))
     images = scene.images(spread(len(results.times), MOST_FRAMES))

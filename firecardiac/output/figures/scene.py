@@ -1,7 +1,4 @@
-"""Fields drawn on the deformed tissue, with Matplotlib alone.
-
-The triangles that a picture of a mesh shows.
-"""
+"""Draw fields on the surface or a cut of the deformed tissue, with Matplotlib alone."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -33,9 +30,10 @@ LABELS = {
 
 
 def _cuts(size: int) -> dict[int, list[list[tuple[int, int]]]]:
-    """For each count of corners behind a plane, sorted first: triangles as pairs of corners.
+    """Return the triangles that result from cutting a simplex, for each number of corners behind the plane.
 
-    A pair is the point where the plane meets that edge; a corner paired with itself is that corner.
+    The corners behind the plane are numbered first. Each vertex of a triangle is a pair of corners, and
+    stands for the point where the plane meets that edge. A corner paired with itself is that corner.
     """
     if size == 3:
         return {
@@ -51,14 +49,16 @@ def _cuts(size: int) -> dict[int, list[list[tuple[int, int]]]]:
 
 
 class VisibleSurface:
-    """A mesh's outside, or with `heights` the part below height 0 together with the face that the cut opens.
+    """The triangles that a picture of a mesh shows.
 
-    `heights` has a value for each of the `points`.
+    They are the mesh's outer surface. With `heights`, which has a value for each of the `points`, they are
+    the part below height 0 together with the face that the cut exposes.
 
     Attributes:
-        triangles: Shape (triangles, 3): the picture's vertices at the corners of each.
-        cells: Shape (triangles,): the mesh's cell under each.
-        from_nodes: Sparse, of shape (vertices, points): takes nodal values to the picture's vertices.
+        triangles: The picture's vertices at the corners of each triangle, with shape (triangles, 3).
+        cells: The mesh cell that each triangle belongs to, with shape (triangles,).
+        from_nodes: The sparse matrix of shape (vertices, points) that interpolates nodal values to the
+            picture's vertices.
     """
 
     def __init__(self, points: np.ndarray, cells: np.ndarray, heights: np.ndarray | None = None) -> None:
@@ -92,7 +92,7 @@ class VisibleSurface:
 
 
 def _interpolation(ends: np.ndarray, heights: np.ndarray) -> sparse.csr_array:
-    """From nodal values to those where the height is 0 between each pair of nodes."""
+    """Return the matrix that interpolates nodal values to height 0 between each pair of nodes."""
     low, high = heights[ends].T
     part_of_the_way = np.divide(low, low - high, out=np.zeros(len(ends)), where=low != high)
     weights = np.stack([1 - part_of_the_way, part_of_the_way], axis=1).ravel()
@@ -101,16 +101,25 @@ def _interpolation(ends: np.ndarray, heights: np.ndarray) -> sparse.csr_array:
 
 
 class Scene:
-    """One field of a run, from one side. A vector or a tensor is shown by its norm.
+    """A view of one field of a run, from which pictures and animations are drawn.
+
+    A vector or a tensor is shown by its norm.
 
     Args:
+        results: The run.
+        field: The name of the field.
         cut: Whether to remove the near half of a 3D mesh. By default only a ventricle is cut open.
         turn: How far the viewer goes round the mesh, in degrees.
         deformed: Whether the tissue moves. Maps are always drawn on the undeformed tissue.
         limits: The ends of the colour scale. By default 0 and 1.5 for v, and otherwise the field's range.
         colours: The name of a Matplotlib colour map.
 
-    `aspect` is the picture's height over its width, and `scale` takes values to colours.
+    Attributes:
+        aspect: The picture's height over its width.
+        scale: The mapping from values to colours.
+
+    Raises:
+        InputError: If the run has no such field.
     """
 
     def __init__(
@@ -162,12 +171,12 @@ class Scene:
         return values.min(), values.max()
 
     def _positions(self, frame: int) -> np.ndarray:
-        """The picture's vertices, in the camera's coordinates."""
+        """Return the picture's vertices in one frame, in the camera's coordinates."""
         shift = self._results.field("displacement", frame, self._fine) if self._moves else 0
         return self._surface.from_nodes @ (self._points + shift) @ self._camera.T
 
     def _values(self, frame: int) -> np.ndarray:
-        """One number for each of the picture's triangles."""
+        """Return the field's value on each of the picture's triangles in one frame."""
         values = self._results.field(self._field, frame)
         if values.ndim > 1:
             values = np.linalg.norm(values.reshape(len(values), -1), axis=1)
@@ -177,31 +186,31 @@ class Scene:
         return at_vertices[self._surface.triangles].mean(axis=1)
 
     def draw(self, axes: Axes, frame: int = -1) -> None:
-        """Draw one frame, by default the last. Where the field is NaN it is grey."""
+        """Draw one frame on the axes, by default the last. The field is grey where it is NaN."""
         colours = self.scale.to_rgba(np.ma.masked_invalid(self._values(frame)))
         paint(axes, self._positions(frame), self._surface.triangles, colours)
         axes.set(xlim=self._bounds[0], ylim=self._bounds[1])
 
     def add_colour_bar(self, sheet: Figure, axes: Axes | np.ndarray) -> None:
-        """Put the scale, with the field's name and unit, beside one panel or an array of them."""
+        """Add a colour bar with the field's name and unit to the figure `sheet`, beside the given axes."""
         sheet.colorbar(self.scale, ax=axes, label=LABELS.get(self._field, self._field), shrink=0.8)
 
     def draw_times(self, axes: Sequence[Axes] | np.ndarray, times: Sequence[float]) -> None:
-        """On each panel, draw the frame nearest to its time in ms, under that frame's own time."""
+        """Draw the frame nearest to each time in ms on its own axes, titled with the frame's actual time."""
         for panel, time in zip(axes, times):
             frame = self._results.frame_at(time)
             self.draw(panel, frame)
             panel.set_title(f"{self._results.times[frame]:g} ms")
 
     def snapshots(self, times: Sequence[float]) -> Figure:
-        """A row of pictures at these times in ms, with one colour bar."""
+        """Return a figure with a row of pictures at these times in ms, and one colour bar."""
         sheet, axes = figure(1, len(times), (2.4, 2.4 * self.aspect + 0.5))
         self.draw_times(axes, times)
         self.add_colour_bar(sheet, axes)
         return sheet
 
     def images(self, frames: Sequence[int]) -> list[Image.Image]:
-        """An RGB image of each of these frames, all of one size and layout."""
+        """Return an RGB image of each of these frames, all with the same size and layout."""
         sheet, (axes,) = figure(size=(4.8, 3.8 * self.aspect + 0.4))
         self.add_colour_bar(sheet, axes)
         images = []
@@ -216,13 +225,18 @@ class Scene:
         return images
 
     def animate(self, path: str | Path, most_frames: int = 60) -> None:
-        """Write a looping GIF of frames spread evenly over the run, shown ten to a second."""
+        """Write a looping GIF that shows ten frames a second.
+
+        Args:
+            path: The file to write.
+            most_frames: The maximum number of frames, which are spread evenly over the run.
+        """
         frames = spread(len(self._results.times), most_frames)
         first, *rest = self.images(frames)
         first.save(path, save_all=True, append_images=rest, duration=100, loop=0)
 
 
 def spread(count: int, most: int) -> list[int]:
-    """At most `most` indices, evenly spaced from 0 to count − 1, with none twice."""
+    """Return at most `most` distinct indices, evenly spaced from 0 to count − 1."""
     nearest = np.linspace(0, count - 1, most).round().astype(int)
     return np.unique(nearest).tolist()

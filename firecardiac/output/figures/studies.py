@@ -1,9 +1,4 @@
-"""A sweep's main results against its first key, with a line for each combination of the others.
-
-The estimated error of each output, by the setting that leaves it.
-
-The table and the plot of a solver comparison.
-"""
+"""Tables and plots of solver comparisons, convergence studies and parameter sweeps."""
 
 import math
 import re
@@ -17,7 +12,7 @@ from firecardiac.core.files import Json
 from firecardiac.output.figures.plots import as_text
 from firecardiac.output.figures.scene import figure
 
-# From each key of a row to its heading.
+# The heading of each column of a solver comparison, by its key in a row.
 COLUMNS = {
     "newton_iterations": "Newton",
     "krylov_per_newton": "Krylov/Newton",
@@ -29,8 +24,8 @@ COLUMNS = {
     "distance": "distance",
 }
 
-# In percent. Smaller errors are drawn at this edge.
-_LEAST = 0.01
+# The smallest error that is plotted, in percent. Smaller errors are drawn at this value.
+_MIN_ERROR = 0.01
 
 _SHOWN = (
     r"activated_fraction|probes\..*\.(activation_time|apd90)|cavity_volume\..*\.min|J\.min|wall_seconds"
@@ -39,7 +34,7 @@ _SHOWN = (
 
 
 def table_rows(rows: Sequence[dict[str, Json]]) -> list[list[str]]:
-    """A header, then the text of each row: figures to three digits, and a dash where a preset gave none."""
+    """Return a solver comparison as a header and rows of text, to three digits and with - for no value."""
     table = [["solver", "cells", "state", "status", *COLUMNS.values()]]
     for row in rows:
         figures = [_three_digits(row[key]) if key in row else "-" for key in COLUMNS]
@@ -54,7 +49,7 @@ def _three_digits(value: float) -> str:
 
 
 def comparison_notes(rows: Sequence[dict[str, Json]]) -> list[str]:
-    """Why each preset that failed did so, then the options that PETSc never read. No line comes twice."""
+    """Return distinct lines on why each failed preset failed, and on options that PETSc never read."""
     lines = [f"{row['solver']}: {row['reason']}" for row in rows if "reason" in row]
     for row in rows:
         if row.get("unread_options"):
@@ -63,7 +58,7 @@ def comparison_notes(rows: Sequence[dict[str, Json]]) -> list[str]:
 
 
 def comparison_plot(rows: Sequence[dict[str, Json]]) -> Figure:
-    """Bars for each row, from the top: seconds a step by stage, Krylov iterations, and memory in MiB."""
+    """Plot a solver comparison as bars: seconds per step by stage, Krylov iterations, and memory in MiB."""
     sheet, panels = figure(1, 3, (4.5, 1.2 + 0.3 * len(rows)), sharey=True)
     time, iterations, memory = panels
     places = np.arange(len(rows))[::-1]
@@ -89,28 +84,28 @@ def comparison_plot(rows: Sequence[dict[str, Json]]) -> Figure:
 
 
 def errors_plot(study: dict[str, Any]) -> Figure:
-    """A row for each of the study's quantities: its error as a bar, and each setting's part as a mark."""
+    """Plot a convergence study: each output's estimated error as a bar, and each setting's part as a mark."""
     rows = study["quantities"]
     sheet = Figure(figsize=(8, 1.6 + 0.28 * len(rows)), layout="constrained")
     axes = sheet.subplots()
     places = np.arange(len(rows))
-    totals = np.array([100 * row["relative_error"] for row in rows]).clip(_LEAST, 1e3)
+    totals = np.array([100 * row["relative_error"] for row in rows]).clip(_MIN_ERROR, 1e3)
     axes.barh(places, totals, color="0.85", label="in all")
     for setting, marker in zip(rows[0]["errors"] if rows else (), "osD^"):
         parts = [
             100 * abs(row["errors"][setting]) * row["relative_error"] / (row["error"] or 1) for row in rows
         ]
-        axes.plot(np.clip(parts, _LEAST, 1e3), places, marker, fillstyle="none", label=setting)
+        axes.plot(np.clip(parts, _MIN_ERROR, 1e3), places, marker, fillstyle="none", label=setting)
     axes.axvline(100 * study["tolerance"], color="k", linestyle=":", label="tolerance")
     axes.set_yticks(places, [as_text(row["name"]) for row in rows])
     axes.set(xscale="log", xlabel="estimated error (%)", ylim=(len(rows) - 0.5, -0.5))
-    axes.set_xlim(left=0.8 * _LEAST)
+    axes.set_xlim(left=0.8 * _MIN_ERROR)
     sheet.legend(loc="outside upper center", ncols=3, frameon=False)
     return sheet
 
 
 def _results_to_show(rows: Sequence[dict[str, Json]]) -> list[str]:
-    """The first twelve of the main results that any row has a value for."""
+    """Return the keys of the first twelve main results for which any row has a value."""
     found = []
     for row in rows:
         for key, value in row.items():
@@ -120,9 +115,10 @@ def _results_to_show(rows: Sequence[dict[str, Json]]) -> list[str]:
 
 
 def sweep_plot(rows: Sequence[dict[str, Json]], keys: Sequence[str]) -> Figure | None:
-    """A panel for each main result of the completed runs, or None if there is none.
+    """Plot a sweep's main results against its first key, with a line for each combination of the others.
 
-    Each row holds one run's status, its values of the swept `keys`, and its summary under dotted keys.
+    Each row holds one run's status, its values of the swept `keys`, and its summary under dotted keys. Only
+    completed runs are plotted, and the result is None if they have nothing to show.
     """
     finished = [row for row in rows if row["status"] == "completed"]
     shown = _results_to_show(finished)

@@ -1,1 +1,1 @@
-"""From a running simulation to its files: tables, frames, checkpoints and the summary."""
+"""Write a running simulation's files: tables, frames, checkpoints and the summary."""

@@ -1,11 +1,9 @@
-"""A simulation's whole state in one HDF5 file, in numbering that does not depend on the ranks.
+"""Checkpoints: a simulation's whole state in one HDF5 file, numbered independently of the partition.
 
-The file holds every declared variable that has a `write`: an array under its key, and anything else in the
-JSON attribute, under `values`. Beside them are the mesh, the fibres and the case's keys, by which a resumed
-run is known to be the same one, and the recorder's `records`. A shape that mesh.refine has halved is also
-kept as it was before, under coarse/.
-
-Whether a case's mesh and fibres are still those that a checkpoint holds.
+The file holds every declared variable that has a `write`. An array is stored under its key, and anything else
+under `values` in the JSON attribute. The file also holds the recorder's `records`, and the mesh, the fibres
+and the case's keys, which a resumed run is checked against. A built-in shape that mesh.refine has refined is
+also stored unrefined, under coarse/.
 """
 
 import math
@@ -33,19 +31,24 @@ from firecardiac.output.recording.summary import describe_laws
 from firecardiac.output.tables import GrowingTable
 from firecardiac.simulation import Simulation
 
-_MOST_LISTED = 10
+_MAX_LISTED = 10
 
 
 def geometry_changes(
     arrays: Mapping[str, Sliceable], about: Mapping[str, Json], simulation: Simulation
 ) -> list[str]:
-    """A line for each way in which the simulation's mesh or fibres differ from a checkpoint's. Collective."""
+    """Return a line for each way in which the simulation's mesh or fibres differ from a checkpoint's.
+
+    Every rank must call it.
+    """
     comm = simulation.domain.comm
     mesh = simulation.domain.given
     new = mesh_arrays(comm, mesh) | {"fibres": sampled_fibres(simulation)}
-    if any(arrays[name].shape != slab.shape for name, slab in new.items()):
+    if any(arrays[name].shape != array.shape for name, array in new.items()):
         return ["mesh: its points or cells differ"]
-    old = {name: DistributedArray.out_of(comm, arrays[name], slab.axis).values for name, slab in new.items()}
+    old = {
+        name: DistributedArray.out_of(comm, arrays[name], array.axis).values for name, array in new.items()
+    }
 
     def differs(name: str, allowed: float = 0.0) -> bool:
         return largest(comm, np.abs(old[name] - new[name].values).max(initial=0)) > allowed
@@ -63,13 +66,13 @@ def geometry_changes(
         if set(mesh.regions.get(name, tags)) != set(tags):
             changes.append(f"mesh: the region {name} has other tags")
     alignment = np.abs((old["fibres"] * new["fibres"].values).sum(axis=-1))
-    # A few cells at the apex have no direction but what rounding gives them.
+    # In a few cells at the apex, the fibre direction depends only on rounding.
     if comm.allreduce(np.count_nonzero(alignment < 1 - 1e-6)) > 1e-3 * 2 * mesh.cell_count:
         changes.append("fibres: their directions differ")
     return changes
 
 
-def _kept(simulation: Simulation) -> list[Variable]:
+def _state_variables(simulation: Simulation) -> list[Variable]:
     return [variable for variable in simulation.variables() if variable.write]
 
 
@@ -80,15 +83,21 @@ def write_checkpoint(
     records: Mapping[str, Any],
     model: Mapping[str, object] | None = None,
 ) -> None:
-    """Replace the file as a whole, or not at all. Call it on every rank, between steps.
+    """Write a checkpoint, and replace any earlier one atomically. Call it on every rank, between steps.
 
-    `model` has the case's `model_keys` from when its files were read, since they may have been edited since.
+    Args:
+        path: The file.
+        case: The case that is being run.
+        simulation: The simulation whose state is saved.
+        records: The recorder's own state, as JSON values.
+        model: The case's `model_keys` from when its files were read, since they may have been edited
+            afterwards. By default they are computed now.
     """
     domain = simulation.domain
     comm = domain.comm
     arrays: dict[str, DistributedArray] = {}
     values: dict[str, dict[str, Value]] = {}
-    for variable in _kept(simulation):
+    for variable in _state_variables(simulation):
         stored = variable.place.stored(variable.read())
         if isinstance(stored, np.ndarray):
             stored = DistributedArray.out_of(comm, stored)
@@ -108,7 +117,7 @@ def write_checkpoint(
 
 @dataclass
 class Checkpoint:
-    """The contents of a checkpoint's file. Check the case against it, build that case, and `restore`."""
+    """The contents of a checkpoint file. To resume, call `check_case`, build the case, and `restore`."""
 
     path: Path
     arrays: Mapping[str, Sliceable]
@@ -116,17 +125,17 @@ class Checkpoint:
 
     @classmethod
     def read(cls, path: Path) -> "Checkpoint":
-        """The whole file."""
+        """Read the whole file into memory."""
         return cls(path, *read_arrays(path))
 
     @classmethod
     def listed(cls, path: Path) -> "Checkpoint":
-        """With its arrays left in the file, for each rank to read its own part of."""
+        """Read only the metadata, and leave the arrays in the file for each rank to read its own part."""
         return cls(path, *list_arrays(path))
 
     @property
     def time(self) -> float:
-        """When it was written, in ms of the simulation."""
+        """The simulated time at which the checkpoint was written, in ms."""
         return self.about["values"]["simulation"]["time"]
 
     @property
@@ -141,14 +150,14 @@ class Checkpoint:
         return {f"mesh/{name}": self.arrays[f"{group}/{name}"] for name in MESH_ARRAYS}
 
     def with_own_zeta(self, case: Case) -> Case:
-        """The case with the ζ that the run began with, if it leaves the choice to us."""
+        """Return the case with the pressure stabilisation ζ that the run began with, if its ζ is "auto"."""
         stored = self.about["model"].get("mechanics.zeta", "auto")
         if case.mechanics and case.mechanics.zeta == "auto" and stored != "auto":
             return load_case(case, {"mechanics.zeta": stored})
         return case
 
     def as_it_began(self, case: Case) -> Case:
-        """The case with the run's own ζ, and with no default that was not there when the run began."""
+        """Return the case with the run's own ζ, and without defaults that were added after the run began."""
         case = self.with_own_zeta(case)
         if self.about["records"].get("began_with", "0.1.0") != "0.1.0":
             return case
@@ -160,7 +169,7 @@ class Checkpoint:
         return load_case(case, dict.fromkeys(later)) if later else case
 
     def check_case(self, case: Case) -> None:
-        """Raise InputError unless the case is the stored run's, with an end that is still to come."""
+        """Raise InputError unless the case matches the stored run's, and does not end before it."""
         self._refuse(case_changes(self.about["model"], self.as_it_began(case)))
         if case.time.end < self.time * (1 - 1e-12):
             raise InputError(
@@ -171,7 +180,7 @@ class Checkpoint:
     def check_records(self, tables: Sequence[Path]) -> None:
         """Raise InputError unless the run's tables still begin as they did at the checkpoint."""
         records = self.about["records"]
-        # The only check that a file without a seal allows of its time.
+        # This is the only check of the time that is possible in a file without a checksum.
         if not math.isclose(records["ranges"]["time"][-1], self.time):
             raise InputError(
                 f"{self.path}: cannot be read: it is damaged, since it holds two different times."
@@ -186,7 +195,7 @@ class Checkpoint:
     def restore(self, simulation: Simulation) -> None:
         """Bring a newly built simulation to the stored state, on any number of ranks."""
         changes = geometry_changes(self.arrays, self.about, simulation)
-        variables = _kept(simulation)
+        variables = _state_variables(simulation)
         missing = [variable for variable in variables if not self._holds(variable)]
         self._refuse(
             changes + [f"{variable.key}: is a state that the run did not have" for variable in missing]
@@ -206,7 +215,7 @@ class Checkpoint:
         return self.about["values"][variable.part][variable.name]
 
     def _edited_laws(self, simulation: Simulation) -> list[str]:
-        """A warning for each plugin whose file has changed. It may be only a comment, so it is no refusal."""
+        """Return a warning for each plugin whose file has changed. The edit may be only to a comment."""
         stored = self.about.get("laws", {})
         return [
             f"the file of the law '{law['name']}' has changed since the checkpoint at t = {self.time:g} ms."
@@ -216,7 +225,7 @@ class Checkpoint:
 
     def _refuse(self, changes: list[str]) -> None:
         if changes:
-            listed = "".join(f"\n  {change}" for change in changes[:_MOST_LISTED])
+            listed = "".join(f"\n  {change}" for change in changes[:_MAX_LISTED])
             raise InputError(
                 f"{self.path}: cannot resume, since the model has changed:{listed}\nUndo that, "
                 "or start a new run with -o."

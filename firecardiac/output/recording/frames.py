@@ -1,7 +1,7 @@
 """Fields over time: one HDF5 file for each frame, and XDMF files that list them.
 
-Each rank writes its slabs, in a numbering that does not depend on the partition. So the files hold the same
-on any number of ranks, and no frame is ever reopened.
+Each rank writes its own block of rows, in a numbering that does not depend on the partition. So the files are
+the same on any number of ranks, and no frame is ever reopened.
 """
 
 import math
@@ -24,14 +24,14 @@ from firecardiac.output.recording.mesh_arrays import mesh_arrays, tag_names
 from firecardiac.simulation import Simulation
 
 Arrays = dict[str, DistributedArray]
-# The bits of a number's fraction in single precision.
+# The number of mantissa bits in single precision.
 _FRACTION_BITS = 23
 
 
 class FieldSeries:
-    """Writes frames of the variables that are shown on a mesh, as `output` says.
+    """The writer of a simulation's output fields, frame by frame, as the section `output` asks.
 
-    `times` are those of the frames so far. `fibre` is not needed, and is accepted for programs that give it.
+    `times` lists the frames so far, in ms. The argument `fibre` is unused, and is kept for compatibility.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class FieldSeries:
         self.times: list[float] = []
         self._fixed: dict[str, xdmf.Item] = {}
         self._changing: dict[str, xdmf.Item] = {}
-        # The fields that a resumed run began with. It keeps to them, so that its frames are alike.
+        # The fields that a resumed run began with. It keeps them, so that all its frames have the same ones.
         self._first_fields: list[str] | None = None
 
     def _write(self, path: Path, arrays: Arrays, about: Mapping[str, Json]) -> dict[str, xdmf.Item]:
@@ -62,8 +62,8 @@ class FieldSeries:
         domain = simulation.domain
         arrays = mesh_arrays(self._comm, domain.data)
         for name, values in _fixed_fields(simulation).items():
-            slab = domain.cell_routes.slab(values[domain.owned_cells])
-            arrays[f"mechanics/cells/{name}"] = _for_paraview(slab)
+            array = domain.cell_routes.slab(values[domain.owned_cells])
+            arrays[f"mechanics/cells/{name}"] = _for_paraview(array)
         if simulation.electrophysiology:
             grid = simulation.electrophysiology.grid
             arrays["fine/points"] = grid.node_routes.slab(grid.points)
@@ -76,7 +76,7 @@ class FieldSeries:
         return list(self._changing)
 
     def resume(self, times: list[float], fields: list[str] | None = None) -> None:
-        """Go on after the frames at these times, and remove any later ones. They hold these `fields`."""
+        """Continue after the frames at these times, which hold these `fields`, and remove any later ones."""
         self.times = times
         self.write_mesh()
         first = self._folder.frame(0)
@@ -98,17 +98,17 @@ class FieldSeries:
         chosen = self._output.fields
         arrays: Arrays = {}
 
-        def add(name: str, slab: DistributedArray) -> None:
+        def add(name: str, array: DistributedArray) -> None:
             if self._first_fields is None or name in self._first_fields:
-                arrays[name] = _for_paraview(slab, self._output.digits)
+                arrays[name] = _for_paraview(array, self._output.digits)
 
         for variable in simulation.variables():
             is_chosen = variable.shown and (chosen is None or variable.name in chosen)
             if is_chosen and isinstance(variable.place, MeshPlace):
                 add(f"{variable.place.group}/{variable.name}", variable.place.field(variable.read()))
-        # So that ParaView can show the wave on the moving tissue.
-        shows_the_wave = any(name.startswith("electrophysiology") for name in arrays)
-        if shows_the_wave and "mechanics/displacement" in arrays:
+        # The displacement at the fine nodes lets ParaView show the potential on the moving tissue.
+        has_electrophysiology = any(name.startswith("electrophysiology") for name in arrays)
+        if has_electrophysiology and "mechanics/displacement" in arrays:
             assert simulation.electrophysiology and simulation.mechanics
             grid = simulation.electrophysiology.grid
             at_vertices = simulation.domain.by_vertex(simulation.mechanics.displacement)
@@ -139,7 +139,7 @@ class FieldSeries:
             write_atomically(self._folder.path / f"{part}.xdmf", xdmf.document(grids, series=True))
 
     def write_maps(self) -> None:
-        """Write the activation times as they are now, over the earlier ones."""
+        """Write the current activation maps, replacing the earlier ones."""
         tissue = self._simulation.electrophysiology
         if not tissue:
             return
@@ -152,7 +152,7 @@ class FieldSeries:
 
 
 def _fixed_fields(simulation: Simulation) -> dict[str, np.ndarray]:
-    """For each cell of the MeshData: fibres, coordinates, and constants that vary, named ROLE.KEY."""
+    """Return the constant cell fields: fibres, ventricular coordinates, and regional constants ROLE.KEY."""
     mesh = simulation.domain.data
     fibre, sheet = simulation.fibres.directions(np.arange(len(mesh.cells)), mesh.centroids)
     arrays = {"fibre": fibre, "sheet": sheet}
@@ -170,13 +170,16 @@ def _fixed_fields(simulation: Simulation) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _for_paraview(slab: DistributedArray, digits: int | None = None) -> DistributedArray:
-    values = xdmf.in_3d(slab.values.astype(np.float32))
-    return slab.with_values(values if digits is None else rounded(values, digits))
+def _for_paraview(array: DistributedArray, digits: int | None = None) -> DistributedArray:
+    values = xdmf.in_3d(array.values.astype(np.float32))
+    return array.with_values(values if digits is None else rounded(values, digits))
 
 
 def rounded(values: np.ndarray, digits: int) -> np.ndarray:
-    """Single-precision numbers to within 0.5 × 10^−digits of themselves, with the other bits zero."""
+    """Round single-precision numbers to a relative error of at most 0.5 × 10^−digits.
+
+    The remaining bits are set to zero, so that the numbers compress well.
+    """
     dropped = _FRACTION_BITS - math.ceil(digits * math.log2(10))
     bits = (values.view(np.uint32) + (1 << dropped - 1)) >> dropped << dropped
     return np.where(np.isfinite(values), bits.view(np.float32), values)

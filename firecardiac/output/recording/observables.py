@@ -16,9 +16,9 @@ from firecardiac.simulation import Simulation
 
 
 class Observables:
-    """Rows of the two tables, from the variables that are shown.
+    """The source of the rows of probes.csv and history.csv, read from the simulation's output variables.
 
-    Columns are named QUANTITY:NAME, so that a user's name never begins a spreadsheet's cell.
+    Columns are named QUANTITY:NAME, so that a spreadsheet never takes a user's name for a formula.
     """
 
     def __init__(
@@ -36,11 +36,13 @@ class Observables:
             for variable in shown
             if probes and isinstance(variable.place, MeshPlace) and _fits_a_table(variable)
         ]
-        self._overall = [variable for variable in shown if variable.place is SHARED]
+        self._global_variables = [variable for variable in shown if variable.place is SHARED]
         if simulation.mechanics:
-            # The volumes stand between the columns of the wave and those of the mechanics.
-            of_the_wave = [item for item in self._overall if item.part in ("electrophysiology", "simulation")]
-            self._overall.insert(len(of_the_wave), self._volumes(cavities))
+            # The volumes go between the columns of the electrophysiology and those of the mechanics.
+            leading = [
+                item for item in self._global_variables if item.part in ("electrophysiology", "simulation")
+            ]
+            self._global_variables.insert(len(leading), self._volumes(cavities))
 
     def _volumes(self, cavities: Mapping[str, Label] | None) -> Variable:
         mechanics = self._simulation.mechanics
@@ -58,7 +60,7 @@ class Observables:
         return Variable("mechanics", "volume", "mm³", SHARED, read, shown=True)
 
     def at_probes(self) -> dict[str, float]:
-        """The present row of probes.csv."""
+        """Return the current row of probes.csv."""
         values: dict[str, np.ndarray] = {}
         for variable, probe in self._probed:
             found = probe(variable.read())
@@ -72,9 +74,9 @@ class Observables:
         return row
 
     def overall(self) -> dict[str, float]:
-        """The present row of history.csv."""
+        """Return the current row of history.csv, which holds the quantities of the whole tissue."""
         row = {"time": self._simulation.time}
-        for variable in self._overall:
+        for variable in self._global_variables:
             value = variable.read()
             if isinstance(value, Mapping):
                 row |= {f"{variable.name}:{name}": item for name, item in value.items()}
@@ -83,8 +85,8 @@ class Observables:
         return row
 
     def units(self) -> dict[str, str]:
-        """The unit of each quantity in the tables and frames."""
-        variables = [*self._simulation.variables(), *self._overall]
+        """Return the unit of each quantity in the tables and frames."""
+        variables = [*self._simulation.variables(), *self._global_variables]
         return {
             name: variable.unit
             for variable in variables
@@ -93,7 +95,7 @@ class Observables:
         }
 
     def probe_summaries(self) -> dict[str, dict[str, Value]]:
-        """For each probe: its activation times and APD90 in ms, and its displacement in mm."""
+        """Return each probe's activation times and APD90 in ms, and its displacement in mm."""
         values: dict[str, np.ndarray] = {}
         if tissue := self._simulation.electrophysiology:
             at = AtNodes(tissue.grid).probe(self._located)
@@ -108,5 +110,5 @@ class Observables:
 
 
 def _fits_a_table(variable: Variable) -> bool:
-    """Whether it is anything but a tensor."""
+    """Return whether a variable is a scalar or a vector, and not a tensor."""
     return variable.read().ndim < 3

@@ -1,4 +1,4 @@
-"""What a run says while it works: a bar in a terminal, plain lines elsewhere, and the log."""
+"""Progress output: a bar in a terminal, plain lines elsewhere, and the log file."""
 
 import sys
 import threading
@@ -18,7 +18,7 @@ def _in_a_terminal() -> bool:
 
 @contextmanager
 def still_working(task: str, say: Callable[[str], None], every: float = 30.0) -> Iterator[None]:
-    """Within the block, say every so many seconds that a task of unknown length is still under way."""
+    """Report every `every` seconds, while the block runs, that a task of unknown length is under way."""
     began = monotonic()
     is_done = threading.Event()
 
@@ -34,9 +34,12 @@ def still_working(task: str, say: Callable[[str], None], every: float = 30.0) ->
 
 
 class Reporter:
-    """Prints to stdout, or `to_stderr`, and copies what it says to a log. If `silent`, it only logs.
+    """The printer of a run's messages, which also copies them to a log.
 
-    A `follower` is called with each line of progress.
+    Args:
+        silent: Whether to write only to the log.
+        to_stderr: Whether to print to stderr, and not to stdout.
+        follower: A function that is called with each line of progress.
     """
 
     def __init__(
@@ -70,14 +73,14 @@ class Reporter:
             print(*lines, sep="\n", flush=True, file=sys.stderr if self._to_stderr else sys.stdout)
 
     def tell_progress(self, line: str) -> None:
-        """Say a line, and pass it to the follower."""
+        """Print and log a line of progress, and pass it to the follower."""
         self.say(line)
         if self._follower:
             self._follower(line)
 
     @contextmanager
     def progress(self, start: float, end: float) -> Iterator[Callable[[float], None]]:
-        """Gives a function to call with each time reached, in ms, on the way from `start` to `end`."""
+        """Show progress from `start` to `end` ms. Yields a function to call with each time reached."""
         if self._silent or self._to_stderr or not _in_a_terminal():
             yield ProgressLines(start, end, self.tell_progress)
             return
@@ -100,7 +103,7 @@ class Reporter:
 
 
 class ProgressLines:
-    """Call it with each time reached, for a line at every tenth of the way and at least once a minute."""
+    """A callback for each time reached, which writes a line at every 10% and at least once a minute."""
 
     def __init__(self, start: float, end: float, write: Callable[[str], None]) -> None:
         self._start = start

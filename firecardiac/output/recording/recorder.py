@@ -1,7 +1,4 @@
-"""Keeps a run's folder up to date as the simulation advances.
-
-What a run that release 0.1.0 began has to be told when it goes on.
-"""
+"""Keep a run's folder up to date as the simulation advances, and rewind it when a run is resumed."""
 
 import math
 from time import monotonic
@@ -32,13 +29,16 @@ PUBLISH_EVERY = 20.0
 
 
 def corrections_on_resuming(case: Case, simulation: Simulation) -> list[str]:
-    """A warning for each equation of this case that 0.1.0 had wrong. Its results change at this time."""
+    """Return a warning for each equation of this case that has been corrected since release 0.1.0.
+
+    The results of a run that 0.1.0 began may jump at the time when it is resumed.
+    """
     corrected = []
     if case.electrode and case.electrophysiology and case.electrophysiology.fast_layer:
         corrected.append("the ECG no longer counts the fast layer as muscle")
     if case.electrophysiology and case.electrophysiology.cellml:
         corrected.append(
-            "the cell's stiff states step implicitly, and its calcium has the unchanged file's scale"
+            "the ionic model's stiff states step implicitly, and its calcium has the unchanged file's scale"
         )
     if case.mechanics and simulation.mechanics:
         if simulation.mechanics.equations.oriented_fibres:
@@ -56,12 +56,15 @@ def corrections_on_resuming(case: Case, simulation: Simulation) -> list[str]:
 
 
 def passes_multiple(before: float, now: float, interval: float) -> bool:
-    """Whether a multiple of the interval lies after `before`, and at or before `now`."""
+    """Return whether a multiple of the interval lies after `before`, and at or before `now`."""
     return interval > 0 and math.floor(now / interval + 1e-9) > math.floor(before / interval + 1e-9)
 
 
 class Recorder:
-    """Call `begin` or `resume`, then `record` after every step, then `finish`, each on every rank."""
+    """The writer of a run's tables, frames, checkpoints and summary.
+
+    Call `begin` or `resume`, then `record` after every step, and then `finish`, each on every rank.
+    """
 
     def __init__(
         self,
@@ -82,13 +85,13 @@ class Recorder:
         self._observables = Observables(simulation, case.probe, case.output.cavities)
         self.series = FieldSeries(simulation, folder, output=case.output)
         self.tables = GrowingTable(folder.probes), GrowingTable(folder.history)
-        # For each column of the history: its first, least, greatest and last value.
+        # For each column of the history: its first, minimum, maximum and last value.
         self.ranges: dict[str, list[float]] = {}
         self.began = monotonic()
         self._published = self.began
         self._time = simulation.time
         self._began_with = __version__
-        self._roughness = StressJumps(simulation.mechanics) if simulation.mechanics else None
+        self._stress_jumps = StressJumps(simulation.mechanics) if simulation.mechanics else None
 
     def begin(self) -> None:
         """Write the mesh, and the first rows, frame and checkpoint."""
@@ -115,9 +118,9 @@ class Recorder:
         self.ranges = records["ranges"]
         self.began -= records["wall_seconds"]
         self._began_with = records.get("began_with", "0.1.0")
-        if self._roughness and records.get("roughness"):
-            self._roughness.record = records["roughness"]
-            # It is given again at the end.
+        if self._stress_jumps and records.get("roughness"):
+            self._stress_jumps.record = records["roughness"]
+            # This warning is issued again at the end of the run.
             warnings = self._simulation.warnings
             warnings[:] = [warning for warning in warnings if not warning.startswith(UNRESOLVED)]
         if "began_with" not in records:
@@ -135,16 +138,16 @@ class Recorder:
             "frame_times": self.series.times,
             "ranges": self.ranges,
             "began_with": self._began_with,
-            "roughness": self._roughness and self._roughness.record,
+            "roughness": self._stress_jumps and self._stress_jumps.record,
             "wall_seconds": monotonic() - self.began,
         }
         write_checkpoint(self._folder.checkpoint, self._case, self._simulation, records, self._inputs.model)
 
     def record(self) -> None:
-        """Take in a step: its rows, and a frame or a checkpoint if one is due."""
+        """Record one step: its rows, and a frame or a checkpoint if one is due."""
         self._add_rows()
-        if self._roughness:
-            self._roughness.look()
+        if self._stress_jumps:
+            self._stress_jumps.look()
         now = self._simulation.time
         if passes_multiple(self._time, now, self._case.output.every) or now >= self._case.time.end:
             self.series.write_frame()
@@ -161,10 +164,10 @@ class Recorder:
             self.publish("running", checkpoint=due)
 
     def _add_rows(self) -> None:
-        overall = self._observables.overall()
-        for table, row in zip(self.tables, (self._observables.at_probes(), overall)):
+        history_row = self._observables.overall()
+        for table, row in zip(self.tables, (self._observables.at_probes(), history_row)):
             table.add(row)
-        for key, value in overall.items():
+        for key, value in history_row.items():
             first, least, greatest, _ = self.ranges.get(key, [value] * 4)
             self.ranges[key] = [first, min(least, value), max(greatest, value), value]
 
@@ -213,12 +216,12 @@ class Recorder:
         if self._simulation.leads:
             summary["ecg"] = on_root(self._comm, self._write_ecg)
         if self._simulation.mechanics and self._case.reads_the_heart:
-            summary["heart"], doubts = on_root(self._comm, self._read_the_heart)
+            summary["heart"], heart_warnings = on_root(self._comm, self._clinical_readings)
             # They are not kept with the other warnings, since a longer run may remove their cause.
             if status == "completed":
-                summary["warnings"] = [*summary["warnings"], *doubts]
-                for doubt in doubts:
-                    self._reporter.say(f"warning: {doubt}")
+                summary["warnings"] = [*summary["warnings"], *heart_warnings]
+                for warning in heart_warnings:
+                    self._reporter.say(f"warning: {warning}")
         if checkpoint:
             self._write_checkpoint()
         on_root(self._comm, lambda: write_json(self._folder.summary, summary))
@@ -226,7 +229,7 @@ class Recorder:
         return summary
 
     def _write_ecg(self) -> dict[str, Any]:
-        """Returns its readings."""
+        """Write the twelve leads, and return their readings."""
         leads = self._simulation.leads
         assert leads
         samples = leads.samples
@@ -234,7 +237,7 @@ class Recorder:
         write_wfdb(self._folder.ecg.with_suffix(".hea"), samples, leads.every)
         return ecg_readings(samples)
 
-    def _warn_of_idle_junctions(self) -> None:
+    def _warn_of_failed_junctions(self) -> None:
         tissue = self._simulation.electrophysiology
         if (
             tissue
@@ -242,12 +245,12 @@ class Recorder:
             and (count := tissue.junctions.failures(tissue.times.first, tissue.time))
         ):
             self._warn(
-                f"{count} of the tree's {len(tissue.junctions.nodes)} junctions fired and did not excite "
+                f"{count} of the network's {len(tissue.junctions.nodes)} junctions fired and did not excite "
                 "their muscle. Unless that is scar, raise purkinje.radius or electrophysiology.divisions."
             )
 
-    def _read_the_heart(self) -> tuple[dict[str, Any], list[str]]:
-        """The readings, and any doubts about them."""
+    def _clinical_readings(self) -> tuple[dict[str, Any], list[str]]:
+        """Return the clinical readings, and any warnings about them."""
         history = read_table(self._folder.history)
         cavities = ventricle_cavities(self._simulation)
         jumps = None
@@ -260,9 +263,9 @@ class Recorder:
     def finish(self, status: str, error: str | None = None) -> dict[str, Any]:
         """End the run as "completed", "stopped" or "failed", and return its summary."""
         self._warn_of_unread_options()
-        self._warn_of_idle_junctions()
-        if self._roughness and (doubt := self._roughness.warning()):
-            self._warn(doubt)
+        self._warn_of_failed_junctions()
+        if self._stress_jumps and (warning := self._stress_jumps.warning()):
+            self._warn(warning)
         # A failed step leaves the two physics at different times, which is no state to resume from.
         return self.publish(status, error, checkpoint=status != "failed")
 
@@ -278,8 +281,8 @@ class Recorder:
                 if key.startswith("volume:")
             }
             summary["J"] = {"min": self.ranges["J_min"][1], "max": self.ranges["J_max"][2]}
-        if self._roughness:
-            summary["stress_roughness"] = self._roughness.value
+        if self._stress_jumps:
+            summary["stress_roughness"] = self._stress_jumps.value
         summary["units"] = self._observables.units()
         costs = {"wall_seconds": monotonic() - self.began, "peak_memory_mib": peak_memory_mib(self._comm)}
         costs["largest_rank_mib"] = largest_peak_mib(self._comm)

@@ -13,7 +13,7 @@ from firecardiac.simulation import Simulation
 
 
 def describe_laws(simulation: Simulation) -> dict[str, dict[str, str]]:
-    """The name of the law in each role. A user's own also has the checksum of its file."""
+    """Return the name of the law in each role. A user's own law also has the checksum of its file."""
     described = {}
     for role, law in simulation.laws.items():
         described[role] = {"name": law.case_name()}
@@ -23,7 +23,7 @@ def describe_laws(simulation: Simulation) -> dict[str, dict[str, str]]:
 
 
 def ventricle_cavities(simulation: Simulation) -> dict[str, str]:
-    """For lv and rv, the name of its cavity, if that has a circulation."""
+    """Return the name of the cavity of each ventricle, "lv" or "rv", that has a circulation."""
     assert simulation.mechanics
     circulation = simulation.mechanics.circulation
     mesh = simulation.domain.data
@@ -39,7 +39,7 @@ def ventricle_cavities(simulation: Simulation) -> dict[str, str]:
 
 
 def describe(simulation: Simulation) -> dict[str, Any]:
-    """Its sizes, laws, solvers, warnings and costs so far, as summary.json has them."""
+    """Return a simulation's sizes, laws, solvers, warnings and costs so far, as in summary.json."""
     mesh = simulation.domain.data
     about: dict[str, Any] = {
         "ranks": simulation.domain.comm.size,
@@ -84,7 +84,7 @@ def describe(simulation: Simulation) -> dict[str, Any]:
 
 
 def opening_lines(about: dict[str, Any]) -> list[str]:
-    """What a run prints before its first step, from `describe`."""
+    """Return the lines that a run prints before its first step, from the result of `describe`."""
     mesh = about["mesh"]
     lines = [f"Mesh: {mesh['vertices']:,} vertices, {mesh['cells']:,} cells, on {about['ranks']} rank(s)"]
     lines += [f"  {note}" for note in mesh["notes"]]
@@ -105,16 +105,16 @@ def opening_lines(about: dict[str, Any]) -> list[str]:
 
 
 def closing_lines(summary: dict[str, Any]) -> list[str]:
-    """What a run prints after its last step, from its summary."""
+    """Return the lines that a run prints after its last step, from its summary."""
     lines = [
         f"Reached t = {summary['time']:g} ms in {summary['wall_seconds']:.0f} s, "
-        f"with {summary['peak_memory_mib']:.0f} MiB at most"
+        f"with a peak memory of {summary['peak_memory_mib']:.0f} MiB"
     ]
     if "activated_fraction" in summary:
         lines.append(f"Activated: {summary['activated_fraction']:.1%} of the tissue")
     for name, volume in summary.get("cavity_volume", {}).items():
         lines.append(
-            f"Cavity {name}: {volume['initial']:.0f} mm³ at first, {volume['min']:.0f} at least, "
+            f"Cavity {name}: {volume['initial']:.0f} mm³ at first, {volume['min']:.0f} at its minimum, "
             f"{volume['final']:.0f} at the end"
         )
     for name, beat in summary.get("circulation", {}).items():
