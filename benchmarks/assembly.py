@@ -1,4 +1,4 @@
-"""The healthy heart's residual and Jacobian at 5 mm: eight cells at once, against Firedrake's own loops."""
+"""The healthy heart's residual and Jacobian at 5 mm: batched assembly against Firedrake's own loops."""
 
 from time import process_time
 from typing import Any

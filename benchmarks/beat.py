@@ -1,4 +1,7 @@
-"""Waves against fenicsx-beat at equal accuracy: each at its cheapest settings that give speeds within 5%."""
+"""The monodomain solver against fenicsx-beat at equal accuracy.
+
+Each runs at its cheapest settings that give conduction velocities within 5%.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +19,7 @@ Trial = dict[str, Any]
 Solver = Callable[[list[Trial]], list[Any]]
 
 ALLOWED_ERROR = 0.05
-# From D across and along the fibres to the resolved speed, in mm/ms. docs/verification.md has their source.
+# The resolved conduction velocity in mm/ms, by D across and along the fibres. See docs/verification.md.
 RESOLVED = {0.1171: 0.797, 0.17565: 0.976}
 SPACINGS = (1 / 2, 1 / 3, 1 / 4, 1 / 5, 1 / 6, 1 / 7, 1 / 8, 1 / 10)
 STEPS = (0.1, 0.05, 0.025, 0.0125)
@@ -56,7 +59,10 @@ def _speed(traces: list[list[float]], dt: float) -> float:
 
 
 def _cheapest_accurate(solver: Solver) -> tuple[float, float, float]:
-    """The spacing and step with the fewest nodes times steps, and their error in speed. Thin bars tell."""
+    """Return the accurate spacing and step with the fewest nodes × steps, and their error in velocity.
+
+    The velocity is measured on thin bars.
+    """
     ladder = sorted(((h, dt) for h in SPACINGS for dt in STEPS), key=lambda pair: -(pair[0] ** 3) * pair[1])
     for spacing, dt in ladder:
         bar = {"size": [20, 2 * spacing, 2 * spacing], "spacing": spacing, "dt": dt, "end": 25.0}

@@ -1,4 +1,4 @@
-"""Krylov iterations and seconds of the bidomain's presets, over a 64-fold range of nodes, in mid-wave."""
+"""Krylov iterations and seconds of the bidomain presets during propagation, over a 64-fold range of nodes."""
 
 from typing import Any
 

@@ -1,7 +1,7 @@
 """An activation map of two human ventricles at 1 mm, by the eikonal model and by a tuned monodomain.
 
-Both take their speeds from one conductivity and one kind of cell. Setting up is timed apart. The monodomain
-is not exact at 1 mm either, so one case is also compared with it at 0.5 mm.
+Both take their conduction velocities from the same conductivity and ionic model. Set-up is timed separately.
+The monodomain is not exact at 1 mm either, so one case is also compared with it at 0.5 mm.
 """
 
 from pathlib import Path
@@ -17,7 +17,7 @@ DEMO = Path(__file__).resolve().parents[1] / "demos" / "sinus_rhythm.toml"
 # Bishop's conductivities, as the monodomain sees them.
 TISSUE = {"divisions": 6, "conductivity": [0.089, 0.034]}
 TUNED = {"correct_speed": True, "adaptive": True, "solver": "explicit"}
-# In mm: three on the left endocardium, and one on the right.
+# The stimulus sites in mm: three on the left endocardium, and one on the right.
 SITES = [[-8, -24, -8], [-23, 0, -30], [-7, 18, -45], [-52, -12, -30]]
 STARTS: dict[str, dict[str, Any]] = {
     "Purkinje tree": {"purkinje": {}},
@@ -26,7 +26,7 @@ STARTS: dict[str, dict[str, Any]] = {
 
 
 def activation(start: dict[str, Any], wave: dict[str, Any]) -> tuple[np.ndarray, float, float]:
-    """The map in the stored order, the seconds that it took, and those of setting up."""
+    """Return the activation map in the stored node order, the seconds to solve, and the seconds to set up."""
     case = firecardiac.load_case(DEMO, {"ecg": None}).to_dict() | start | {"electrophysiology": TISSUE | wave}
     began = perf_counter()
     tissue = firecardiac.build(

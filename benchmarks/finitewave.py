@@ -1,4 +1,4 @@
-"""Ten Tusscher cells against finitewave, on one grid and step. CELL_MODEL names the CellML file."""
+"""Ten Tusscher's model against finitewave, on the same grid and step. CELL_MODEL names the CellML file."""
 
 import os
 from pathlib import Path

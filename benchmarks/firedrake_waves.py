@@ -52,7 +52,7 @@ class PlainDiffusion:
         self._solver = fd.NonlinearVariationalSolver(problem, solver_parameters=options)
 
     def update(self) -> None:
-        """It assembles at every iteration."""
+        """Do nothing, since this solver assembles at every iteration."""
 
     def step(self, reacted: np.ndarray, guess: np.ndarray) -> np.ndarray:
         self._reacted.dat.data_wo[:] = reacted

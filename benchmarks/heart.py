@@ -1,6 +1,6 @@
-"""A beat of the healthy heart beside release 3a9b09f, in processor seconds.
+"""A beat of the healthy heart against release 3a9b09f, in CPU seconds.
 
-At 3 mm both take a few steps from each of eight states of our own beat.
+At 3 mm, both take only a few steps from each of eight states of the current version's beat.
 """
 
 import tempfile
@@ -13,7 +13,7 @@ from benchmarks.release import HEART_COMMIT, run_script
 
 DEMO = Path(__file__).resolve().parents[1] / "demos" / "healthy_heart.toml"
 BEAT = 800
-# In ms, evenly spread, since a step of the upstroke costs several times one of the plateau.
+# The times of the states in ms. They are evenly spread, since an upstroke step costs several plateau steps.
 STATES = tuple(range(50, BEAT, 100))
 DT = 5
 # The first steps from a state build a Jacobian and have nothing to extrapolate from, so they do not count.

@@ -13,9 +13,9 @@ from benchmarks.heart import DEMO
 from benchmarks.launching import apart, serve
 from firecardiac.mechanics.problem import Mechanics
 
-# In ms: from the rise of tension to the fall of pressure.
+# The sampled times in ms, from the rise of tension to the fall of pressure.
 SYSTOLE = range(240, 601, 40)
-# In mm, for about 20,000, 90,000 and 400,000 unknowns.
+# The mesh spacings in mm, for about 20,000, 90,000 and 400,000 unknowns.
 SPACINGS = (10, 5, 2.72)
 VARIANTS: dict[str, dict[str, Any]] = {
     "no viscosity": {"mechanics.viscosity": False},
@@ -35,7 +35,7 @@ def _iterations(mechanics: Mechanics) -> int:
 
 
 def through_systole(spacing: float, changes: dict[str, Any], three_fields: bool = False) -> dict[str, Any]:
-    """With `three_fields`, schur_amg takes each sampled step again, and is counted too."""
+    """Count the iterations at each sampled time. With `three_fields`, count those of schur_amg too."""
     simulation = firecardiac.build(DEMO, {"mesh.spacing": spacing, **changes}, solver="condensed_amg")
     mechanics = simulation.mechanics
     assert mechanics

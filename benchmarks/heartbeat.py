@@ -1,4 +1,4 @@
-"""One coupled beat of the human ventricle with ten Tusscher's cells at 0.5 mm and l = 1.
+"""One coupled beat of the human ventricle, with ten Tusscher's model at 0.5 mm and P2 displacement (l = 1).
 
 It is timed on one rank against samples of release 0.1.0, whose mechanics is left out of its time.
 `heartbeat_steps` compares its results with those of fixed steps.
@@ -16,7 +16,7 @@ from firecardiac.case.schema.case import Case
 
 HUMAN = Path(__file__).resolve().parents[1] / "demos" / "human_ventricle.toml"
 END = 800
-# From the start of each phase to a time in it, in ms: filling, activation, plateau, recovery and rest.
+# The start of each phase in ms, and a time to sample it: filling, activation, plateau, recovery and rest.
 PHASES = {0: 60, 120: 140, 170: 300, 400: 440, 500: 700}
 
 

@@ -1,4 +1,7 @@
-"""Land's problem 2 on about 2,300 cells: l = 1 against Taylor-Hood, with the same solver and load steps."""
+"""Land's problem 2 on about 2,300 cells: three fields with P2 displacement (l = 1) against Taylor-Hood.
+
+Both use the same solver and load steps.
+"""
 
 from typing import Any
 

@@ -10,7 +10,7 @@ from firecardiac.mechanics.problem import Mechanics
 
 # With a new preconditioner for each solve.
 TIGHT = {"ksp_rtol": 1e-6, "ksp_atol": 0, "reuse": False, "snes_ksp_ew": False}
-# Those for meshes from Gmsh, and then those for halved ones.
+# The presets for meshes from Gmsh (False), and for uniformly refined ones (True).
 PRESETS = {
     False: [
         "condensed_amg",
@@ -23,7 +23,7 @@ PRESETS = {
     True: ["condensed_gmg"],
 }
 SIZES = (7_000, 47_000, 400_000)
-# In mm²/ms. D dt / h² is then in the thousands, which is what ep_amg is for.
+# A diffusivity in mm²/ms. D dt / h² is then in the thousands, which is what ep_amg is for.
 LARGE_DIFFUSIVITY = 1e5
 MID_CONTRACTION = 30.0
 
@@ -44,7 +44,7 @@ def krylov_per_newton(cells: int, presets: Sequence[str], halved: bool, **change
     state, model = simulation.mechanics.snapshot(), simulation.mechanics.model
     found = {"cells": float(simulation.domain.data.cell_count)}
     for preset in presets:
-        # The last one's matrices have to go first, or the largest mesh does not fit.
+        # Free the previous preset's matrices first, or the largest mesh does not fit.
         simulation.mechanics = mechanics = None
         gc.collect()
         simulation.mechanics = mechanics = Mechanics(
@@ -59,7 +59,7 @@ def krylov_per_newton(cells: int, presets: Sequence[str], halved: bool, **change
 
 
 def in_the_wave(cells: int) -> dict[str, float]:
-    """For ep_amg, over the first ms of the stimulus."""
+    """Count the monodomain's iterations with ep_amg, over the first ms of the stimulus."""
     changes = PLAIN_WAVE | {"mechanics": None, "mesh.spacing": SPACING[cells], "fibres.laplace": "primal"}
     changes |= {"electrophysiology.refine": 0, "electrophysiology.D0": LARGE_DIFFUSIVITY}
     simulation = firecardiac.build(DEMO, changes, solver="ep_amg", petsc={"ksp_rtol": 1e-6}, divided=True)

@@ -11,7 +11,7 @@ ROUNDS = 3
 
 
 def _fastest(path: Path) -> list[dict[str, float]]:
-    """Of the release, and of this checkout."""
+    """Return the fastest trial of the release, and that of this checkout."""
     rounds = [
         [run_script("release_kernel", {"file": str(path)}, released) for released in (True, False)]
         for _ in range(ROUNDS)

@@ -21,7 +21,10 @@ _OVERSUBSCRIBED = {
 def apart(
     module: str, task: str, *arguments: Any, ranks: int = 1, variables: Mapping[str, str] | None = None
 ) -> Any:
-    """What a function of benchmarks.MODULE returns on rank 0. That module has to end with `serve`."""
+    """Call a function of benchmarks.MODULE in fresh processes, and return its result on rank 0.
+
+    That module has to end by calling `serve`.
+    """
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", f"benchmarks.{module}"]
     environment = {**os.environ, **(_OVERSUBSCRIBED if ranks > (os.cpu_count() or 1) else {})}
     done = subprocess.run(

@@ -1,6 +1,6 @@
-"""From the paper's solver to the default, one change a row, over 40 steps of contraction.
+"""An ablation from the paper's solver to the default, with one change a row, over 40 steps of contraction.
 
-The rows take their steps in turn, so that a change in the machine's speed falls on all alike.
+The rows take their steps in turn, so that a change in the machine's speed affects all equally.
 """
 
 from typing import Any

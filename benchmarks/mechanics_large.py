@@ -14,7 +14,7 @@ def measure() -> dict[str, Any]:
     simulations = {
         name: contracting(400_000, solver, options=options) for name, (solver, options) in solvers.items()
     }
-    # In turn, so that a change in the machine's speed falls on both alike.
+    # They step in turn, so that a change in the machine's speed affects both equally.
     for step in range(1, STEPS + 1):
         for simulation in simulations.values():
             simulation.advance(step)

@@ -12,7 +12,7 @@ from firecardiac.workflows.mesh_conversion import convert_mesh
 
 RANKS = 8
 SPACING = 0.25
-# The cubes along each side of a box, by its cells.
+# The number of cubes along each side of a box, by its number of cells.
 SIDES = {"1 million": 56, "4 million": 88}
 
 WAVES = {

@@ -6,7 +6,7 @@ from typing import Any
 from benchmarks.memory import MECHANICS, compared
 from firecardiac.core.memory import memory_bytes
 
-# On all eight ranks together, with their halos and imports and a little to spare.
+# The total over all eight ranks, with their halos and imports and a little to spare.
 _BYTES_FOR_A_CELL = 12_000
 
 

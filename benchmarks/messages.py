@@ -1,4 +1,4 @@
-"""What the busiest of eight ranks sends in a ms, by PETSc's own counters."""
+"""The MPI traffic of the busiest of eight ranks for each simulated ms, by PETSc's own counters."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,7 @@ from benchmarks.ventricle import DEMO, PLAIN_WAVE, SPACING, contracting
 from firecardiac.core.parallel import largest, world
 
 RANKS = 8
-# In ms.
+# The interval that is counted, in ms.
 START = 5
 END = 15
 

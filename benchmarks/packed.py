@@ -1,4 +1,4 @@
-"""What pc_gamg_packed gains alone, over 30 steps of the contracting ventricle. The two take steps in turn."""
+"""The gain from pc_gamg_packed alone, over 30 steps of the contracting ventricle. The two step in turn."""
 
 from typing import Any
 

@@ -23,7 +23,7 @@ def _command(*arguments: object) -> None:
 
 
 def _meshes(samples: Path, folder: Path) -> dict[str, list[object]]:
-    """The arguments that give each mesh to `init`."""
+    """Return the arguments that give each mesh to `init`."""
     meshes: dict[str, list[object]] = {}
     for spacing in SPACINGS:
         path = folder / f"{spacing}.msh"

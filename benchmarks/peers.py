@@ -22,7 +22,7 @@ def environment(name: str) -> Path:
 
 
 def run_peer(folder: Path, script: str, trials: list[dict[str, Any]]) -> list[Any]:
-    """A result for each trial, on one core."""
+    """Run a peer's script on one core, and return a result for each trial."""
     # The peer brings an MPI and a PETSc of its own, which ours would confuse.
     ours = ("OMPI_", "PMIX_", "ORTE_", "PETSC_", "PYTHONPATH")
     variables = {name: value for name, value in os.environ.items() if not name.startswith(ours)}

@@ -30,7 +30,10 @@ LOAD_STEPS = (2, 3, 5)
 
 
 def _their_results(peer: Path, mesh_file: Path, problem: int) -> dict[str, Any]:
-    """With its own options in three load steps, and the fastest of every tuning with every count of steps."""
+    """Return fenicsx-pulse's results: with its own options in three load steps, and with the fastest tuning.
+
+    Every tuning is tried with every number of load steps.
+    """
 
     def trial(steps: int, options: dict[str, Any]) -> dict[str, Any]:
         loads = [(step / steps) ** 2 for step in range(1, steps + 1)]

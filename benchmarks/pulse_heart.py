@@ -31,7 +31,7 @@ _GAUSS = np.eye(4) / np.sqrt(5) + (1 - 1 / np.sqrt(5)) / 4
 
 
 def our_beat(simulation: Simulation) -> dict[str, Any]:
-    """Volumes in mm³ and pressures in kPa have a row for each step, and a column for each ventricle."""
+    """Run one beat. Its volumes in mm³ and pressures in kPa have shape (steps, ventricles)."""
     mechanics = simulation.mechanics
     assert mechanics
     volumes = []
@@ -54,7 +54,7 @@ def our_beat(simulation: Simulation) -> dict[str, Any]:
 
 
 def exported(simulation: Simulation, allowed_residuals: list[float]) -> dict[str, Any]:
-    """The problem as arrays, numbers, and the laws that need only NumPy. Units are mm, ms and kPa."""
+    """Export the problem as arrays, numbers, and the laws that need only NumPy. Units are mm, ms and kPa."""
     mechanics = simulation.mechanics
     assert mechanics and isinstance(simulation.law, Land)
     mesh = simulation.domain.data
@@ -110,7 +110,7 @@ def _readings(beat: dict[str, Any]) -> dict[str, float]:
 
 
 def _gaps(beat: dict[str, Any], reference: dict[str, Any]) -> dict[str, float]:
-    """The largest at any step, as parts of the reference's largest value."""
+    """Return the maximum differences over the steps, as fractions of the reference's maximum."""
     gaps: dict[str, float] = {}
     for quantity in ("volumes", "pressures"):
         expected = np.array(reference[quantity])

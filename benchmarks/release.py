@@ -23,7 +23,7 @@ def model_file(variable: str) -> Path:
 
 
 def run_script(script: str, arguments: dict[str, Any], released: bool, commit: str = COMMIT) -> Any:
-    """What it prints last. The same script can be run against this checkout."""
+    """Run a script against an earlier release or this checkout, and return the JSON that it prints last."""
     root = Path(__file__).resolve().parents[1]
     with tempfile.TemporaryDirectory() as folder:
         if released:

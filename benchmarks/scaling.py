@@ -12,7 +12,7 @@ from firecardiac.core.parallel import peak_memory_mib, resident_mib, world
 
 
 def coupled(mesh: str) -> dict[str, float]:
-    """The demo's first 50 ms, in which the wave crosses the wall and the ventricle contracts."""
+    """Time the demo's first 50 ms, in which the wavefront crosses the wall and the ventricle contracts."""
     finer = {"mesh.spacing": SPACING[47_000], "electrophysiology.refine": 1} if mesh == "fine" else {}
     simulation = firecardiac.build(DEMO, PLAIN | PLAIN_WAVE | finer)
     started = perf_counter()
@@ -31,7 +31,7 @@ def sized(cells: str) -> dict[str, float]:
 
 
 def endurance() -> dict[str, float]:
-    """10,000 coupled steps of a small paced ventricle, with everything that a run writes."""
+    """Track the memory over 10,000 coupled steps of a small paced ventricle, with all of a run's output."""
     samples: list[float] = []
 
     def watch() -> None:

@@ -1,4 +1,4 @@
-"""The human demo's ventricle in a static systole, by element, wall coordinate and spacing."""
+"""The human demo's ventricle in a static systole, by element, transmural coordinate and mesh spacing."""
 
 import tempfile
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import firecardiac
 from benchmarks.heartbeat import HUMAN
 
-# l, fibres.laplace and the spacing in mm.
+# mechanics.degree (the paper's l), fibres.laplace and the spacing in mm.
 MESHES = (
     (0, "primal", 7),
     (0, "quadratic", 3.5),
@@ -19,7 +19,7 @@ MESHES = (
 
 
 def systole() -> dict[str, Any]:
-    """At 15 kPa, with fibres shortened by 19%."""
+    """Return the case of a static systole at 15 kPa, with the fibres shortened by 19%."""
     case = firecardiac.load_case(HUMAN).to_dict()
     mechanics = case["mechanics"] | {"density": 0, "viscosity": False, "dt": 1, "adaptive": False}
     mechanics["active"] = {"K0": 1.5, "prescribed": -0.19}

@@ -7,7 +7,7 @@ import firecardiac
 from firecardiac.simulation import Simulation
 
 DEMO = Path(__file__).resolve().parents[1] / "demos" / "ventricle.toml"
-# About as many come from halving one coarse mesh.
+# Uniform refinements of one coarse mesh, by roughly how many cells they give.
 COARSEST_SPACING = 4.0
 HALVINGS = {7_000: 1, 47_000: 2, 400_000: 3}
 

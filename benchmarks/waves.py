@@ -1,4 +1,4 @@
-"""A wave in a still box and in a contracting ventricle: our two schemes against two written in Firedrake."""
+"""The monodomain in a still box and a contracting ventricle: our two schemes against two in Firedrake."""
 
 from dataclasses import dataclass
 from time import perf_counter
@@ -30,7 +30,7 @@ Timing = tuple[float, np.ndarray]
 
 @dataclass
 class Scene:
-    """`states` has F and Π in each cell, for the start of each ms in which they change."""
+    """A test problem. `states` has F and Π in each cell, at the start of each ms in which they change."""
 
     domain: Domain
     fibres: Fibres
@@ -46,7 +46,7 @@ def still_box() -> Scene:
 
 
 def contracting_ventricle() -> Scene:
-    """The demo's motion is recorded, so that every solver meets the same one."""
+    """Record the demo's motion, so that every solver sees the same deformation."""
     simulation = firecardiac.build(DEMO, PLAIN | PLAIN_WAVE)
     mechanics = simulation.mechanics
     assert mechanics

@@ -1,4 +1,4 @@
-"""The two points of the Aróstica benchmark over its beat. Only --full has the benchmark's mesh size."""
+"""Plot the displacements of the Aróstica benchmark's two points. Only --full has its mesh size."""
 
 from common import Demo
 

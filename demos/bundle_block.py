@@ -1,4 +1,4 @@
-"""Left bundle branch block, and pacing both ventricles, in a still heart and a beating one, with no refit."""
+"""Left bundle branch block and biventricular pacing, in a still and a beating heart, without refitting."""
 
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ demo = Demo(__doc__)
 
 
 def pacing_sites(mesh: MeshData) -> list[list[float]]:
-    """The right cavity's apex, and the left ventricle's lateral epicardium: where a device's leads go."""
+    """Return the sites of a pacemaker's leads: the right ventricle's apex and the left lateral epicardium."""
     ventricles = Ventricles(mesh)
     right, outer = (mesh.points[mesh.facets[mesh.on(name)]].mean(axis=1) for name in ("rv", "epi"))
     from_lateral = np.pi - np.abs(ventricles.rotational(outer))
@@ -26,7 +26,7 @@ def pacing_sites(mesh: MeshData) -> list[list[float]]:
 
 
 def three_runs(name: str, size: dict[str, Any]) -> dict[str, Any]:
-    """The results of a demo's case as it is, with the block, and with the block and a pacemaker."""
+    """Run a demo's case as it is, with the block, and with the block and a pacemaker."""
     case = firecardiac.load_case(Path(__file__).with_name(f"{name}.toml"), size).to_dict()
     healthy = demo.run(f"{name} healthy", case)
     block = {"purkinje.blocks": ["left"]}

@@ -21,16 +21,16 @@ from firecardiac.output.folder import unused_path
 
 T = TypeVar("T")
 
-# PETSc reads the command line when it starts, so it starts here, without one.
+# PETSc reads the command line when it starts, so start it here with the demo's arguments hidden.
 _arguments, sys.argv = sys.argv, sys.argv[:1]
 world()
 sys.argv = _arguments
 
-# The conductivities as the paper prints them: a hundredth of the defaults. They make waves so short that
-# a spiral fits into a few centimetres.
+# The diffusivities as the paper prints them, which are a hundredth of the defaults. They make the wavelength
+# so short that a spiral fits into a few centimetres.
 PRINTED_SCALE = {"D0": 1.171e-3, "D1": 9e-4, "D2": 1e-6}
 
-# Changes that make two beating ventricles far too coarse to be accurate; and the same with a tree and an ECG.
+# Overrides that make two beating ventricles quick to run, and far too coarse to be accurate.
 TINY_PUMP = {
     "mesh.spacing": 16,
     "mechanics.degree": 0,
@@ -38,10 +38,13 @@ TINY_PUMP = {
     "fibres.laplace": "primal",
     "time.end": 800,
 }
+# The same for a case with a Purkinje network and an ECG.
 TINY_HEART = TINY_PUMP | {"electrophysiology.divisions": 3, "ecg.torso": "unbounded"}
 
 
 class Demo:
+    """A demo's command line and output folder."""
+
     def __init__(
         self, description: str | None, takes_mesh: bool = False, cell_model: str | None = None
     ) -> None:
@@ -68,11 +71,13 @@ class Demo:
         return folder
 
     def sized(self, tiny: T, quick: T, full: T) -> T:
+        """Return the value for the chosen size: --tiny, the default, or --full."""
         return {"tiny": tiny, None: quick, "full": full}[self._arguments.size]
 
     def run(
         self, name: str, case: dict[str, Any], changes: dict[str, Any] | None = None, **given: Any
     ) -> Any:
+        """Run a case with some changes in a subfolder called `name`, and return its results."""
         if world().rank == 0:
             print(f"Running {name}", flush=True)
         overrides = {"output.plots": False} | (changes or {})
@@ -81,6 +86,7 @@ class Demo:
         )
 
     def ventricle(self, spacing: float) -> "Ventricle":
+        """Return the ventricle given by --mesh, or else generate an asymmetric one at this spacing in mm."""
         path = self._arguments.mesh or self.folder / "ventricle.msh"
         if not self._arguments.mesh:
             generator = runpy.run_path(
@@ -90,6 +96,8 @@ class Demo:
         return Ventricle(path)
 
     def finish(self, sheet: Figure, numbers: dict[str, Any]) -> None:
+        """Save the figure, and print and save the numbers."""
+
         def write() -> None:
             sheet.savefig(self.folder / f"{self.name}.png")
             write_json(self.folder / "numbers.json", numbers)
@@ -103,7 +111,10 @@ class Demo:
 
 
 def s1_s2_slab(side: float, spacing: float, divisions: int, end: float) -> dict[str, Any]:
-    """A square on springs, under active stress. S1 is on its left edge, and S2 in its lower left quarter."""
+    """Return the case of an S1-S2 protocol on a square with Robin boundaries, under active stress.
+
+    S1 is on the left edge, and S2 is in the lower left quarter.
+    """
     return {
         "mesh": {"shape": "box", "size": [side, side], "spacing": spacing},
         "time": {"end": end},
@@ -120,7 +131,7 @@ def s1_s2_slab(side: float, spacing: float, divisions: int, end: float) -> dict[
 
 
 class Ventricle:
-    """Places are given by height, 0 at the apex and 1 at the base, so they suit any mesh."""
+    """A ventricular mesh whose places are given by relative height, from 0 at the apex to 1 at the base."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -130,21 +141,22 @@ class Ventricle:
         self._levels = self.mesh.points @ self.up
 
     def behind(self, direction: np.ndarray, level: float | None = None) -> str:
-        """A condition for a case: on the near side of a plane, which by default halves the mesh."""
+        """Return a `where` formula for the tissue behind a plane, which by default halves the mesh."""
         level = self.mesh.points.mean(axis=0) @ direction if level is None else level
         return "({:.9f} * x + {:.9f} * y + {:.9f} * z < {:.9f})".format(*direction, level)
 
     def below(self, height: float) -> str:
+        """Return a `where` formula for the tissue below a relative height."""
         return self.behind(self.up, self._levels.min() + height * np.ptp(self._levels))
 
     def point(self, surface: str, height: float) -> list[float]:
-        """The centre of a facet at about that height, on the side that `across` points to."""
+        """Return the centre of a facet at about this height, on the side that `across` points to."""
         centres = self.mesh.points[self.mesh.facets[self.mesh.on(surface)]].mean(axis=1)
         gaps = np.abs(centres @ self.up - self._levels.min() - height * np.ptp(self._levels))
         return centres[np.argmin(3 * gaps - centres @ self.across)].tolist()
 
     def case(self, end: float, pressure: float, period: float, **mechanics: Any) -> dict[str, Any]:
-        """With the paper's supports and endocardial pressure."""
+        """Return a case with the paper's boundary conditions and endocardial pressure."""
         boundary = [
             {"on": "base", "type": "slip"},
             {"on": "epi", "type": "spring", "stiffness": {"apex": 0.01, "base": 0.1}},

@@ -1,4 +1,4 @@
-"""Conduction velocity along the fibres over h and Δt, with gates at the nodes and in the cells."""
+"""Conduction velocity along the fibres against h and Δt, with gating variables at nodes or in mesh cells."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from firecardiac.electrophysiology.conductivity import Conductivity
 from firecardiac.output.figures.scene import figure
 from firecardiac.verification.cable import plane_wave_speed
 
-# The paper's cell diameters, and its speeds at Δt = 0.01 ms.
+# The paper's cell diameters, and its conduction velocities at Δt = 0.01 ms.
 PAPER = {0.3817: 0.0994, 0.1909: 0.0637, 0.1527: 0.0620, 0.1273: 0.0589, 0.0849: 0.0550, 0.0768: 0.0547}
 
 

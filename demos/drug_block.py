@@ -1,4 +1,4 @@
-"""Sinus rhythm with ToR-ORd's cells, and the QT interval once their rapid potassium current is halved."""
+"""Sinus rhythm with the ToR-ORd ionic model, and its QT interval when the potassium current IKr is halved."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from firecardiac.output.figures.scene import figure
 demo = Demo(
     __doc__, cell_model="ToR-ORd in CellML, such as ToRORd_dynCl_endo.cellml of jtmff/torord on GitHub"
 )
-# Calibrated for upright T waves before the block, which then scales it everywhere.
+# This gradient is calibrated for upright T waves. The drug block then scales IKr everywhere.
 gradient = {"name": "IKr.IKr", "transmural": [0.85, 1.25], "apicobasal": [1.06, 0.94]}
 changes = {
     "time.end": 750,

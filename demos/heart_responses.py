@@ -1,4 +1,4 @@
-"""How the healthy heart answers to more blood, more resistance and a scar. Nothing is fitted again."""
+"""The healthy heart's response to more blood volume, more resistance and a scar, with nothing refitted."""
 
 from pathlib import Path
 
@@ -38,7 +38,7 @@ for name, results in runs.items():
     numbers[f"{name}: stroke volume (mL)"] = ML * heart["stroke_volume"]
     numbers[f"{name}: circumferential strain by segment (%)"] = by_segment
 
-# The resistance rises at once, in the heart as the usual run left it.
+# Raise the resistance abruptly, starting from the final state of the usual run.
 simulation = firecardiac.build(case, {"circulation.0.R_sa": 1.5 * loop["R_sa"]})
 Checkpoint.read(runs["usual"].path / "checkpoint.h5").restore(simulation)
 assert simulation.mechanics

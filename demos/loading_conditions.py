@@ -14,7 +14,7 @@ CONDITIONS: dict[str, dict[str, Any]] = {
     "afterload raised": {"circulation.0.resistance": 0.2, "circulation.0.arterial_pressure": 16.0},
     "preload raised": {"circulation.0.filling_pressure": 2.0},
 }
-# Short of the full size, the whole wall is stimulated at once, which needs no fine mesh.
+# Without --full, the whole wall is stimulated at once, which needs no fine mesh.
 AT_ONCE = {
     "electrophysiology.divisions": 1,
     "stimulus": [{"where": "1", "start": 400, "period": 800, "duration": 1, "amplitude": 0.5}],

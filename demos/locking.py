@@ -1,4 +1,4 @@
-"""Cook's membrane and the Guccione beam with four elements, over meshes and over ζ."""
+"""Volumetric locking: Cook's membrane and the Guccione beam with four elements, against mesh size and ζ."""
 
 from typing import Any
 

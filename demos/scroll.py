@@ -1,5 +1,6 @@
-"""A scroll wave on a contracting ventricle, with either activation, with and without stress-assisted
-diffusion.
+"""A scroll wave in a contracting ventricle.
+
+It is run with active strain and with active stress, each with and without stress-assisted diffusion.
 """
 
 from typing import Any

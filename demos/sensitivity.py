@@ -1,4 +1,4 @@
-"""What α1, α2 and η do, and the window of D2 in which the conductivity stays positive definite."""
+"""Sensitivity to α1, α2 and η, and the range of D2 in which the diffusivity stays positive definite."""
 
 from typing import Any
 

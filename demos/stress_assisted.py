@@ -1,4 +1,4 @@
-"""What stress-assisted diffusion does to wave speed along and across the fibres, and to the spiral."""
+"""The effect of stress-assisted diffusion on a spiral, and on conduction velocity along and across fibres."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The last beat of whole_heart.toml in one picture: the wave on the moving wall, the loops and the ECG."""
+"""The last beat of whole_heart.toml: the potential on the moving wall, pressure-volume loops and the ECG."""
 
 from pathlib import Path
 

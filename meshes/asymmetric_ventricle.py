@@ -20,6 +20,7 @@ def _reshape(points: np.ndarray) -> np.ndarray:
 
 
 def asymmetric_ventricle(spacing: float = 1.5) -> MeshData:
+    """Return the ventricle's mesh, with edges of about `spacing` mm."""
     return mapped(ellipsoid(spacing), _reshape)
 
 

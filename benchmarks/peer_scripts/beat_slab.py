@@ -1,4 +1,4 @@
-"""A plane wave of the minimal model's epicardial cell by fenicsx-beat, with the cells compiled by Numba."""
+"""A plane wave of the epicardial minimal model in fenicsx-beat, with the ionic model compiled by Numba."""
 
 import json
 import sys
@@ -44,7 +44,7 @@ def react(t: float, states: np.ndarray, parameters: np.ndarray, dt: float) -> np
 
 
 def solve(size: list[float], spacing: float, dt: float, D: float, end: float) -> dict[str, Any]:
-    """The seconds of stepping, and after each step the mean v on the planes x = 8 and x = 16."""
+    """Return the seconds of stepping, and the mean v on the planes x = 8 and x = 16 after each step."""
     mesh = dolfinx.mesh.create_box(MPI.COMM_WORLD, [(0, 0, 0), size], [round(s / spacing) for s in size])
     options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-4, "ksp_initial_guess_nonzero": True}
     compiled = {"cffi_extra_compile_args": ["-O3", "-march=native", "-ffast-math"]}

@@ -1,4 +1,4 @@
-"""A plane wave of ten Tusscher and Panfilov's cell by finitewave, with its cheapest stencil."""
+"""A plane wave of ten Tusscher and Panfilov's ionic model in finitewave, with its cheapest stencil."""
 
 import json
 import sys
@@ -10,7 +10,7 @@ import numpy as np
 
 
 def solve(size: list[float], spacing: float, dt: float, D: float, end: float, precision: str) -> Any:
-    """The seconds of stepping, and how far the front has come."""
+    """Return the seconds of stepping, and how far the wavefront has travelled."""
     counts = [round(length / spacing) + 1 for length in size]
     shape = [count + 2 for count in counts]  # it keeps a border of one node
     stimuli = fw.StimSequence()

@@ -67,7 +67,7 @@ class Crossbridges:
 
 
 def beat(heart_file: str, tuning: dict[str, Any] | None) -> dict[str, Any]:
-    """With no `tuning`, by pulse's own solver options."""
+    """Run one beat. Without a `tuning`, pulse's own solver options are used."""
     heart = pickle.loads(Path(heart_file).read_bytes())
     newton: OwnNewton | TunedNewton
     if tuning:

@@ -30,11 +30,11 @@ class OwnNewton:
 
 
 class TunedNewton:
-    """From a guess extrapolated at some `order`, with lagged LU factors and Anderson's acceleration.
+    """Newton's method from a guess extrapolated at some `order`, with lagged LU and Anderson acceleration.
 
     It stops at the residual that our own solver was allowed, with the pressure's rows weighted as ours are.
-    New factors are made when a valve has turned, after a step of more than `patience` iterations, and
-    within a step after every `restart` iterations.
+    The Jacobian is refactorised when a valve has opened or closed, after a step of more than `patience`
+    iterations, and within a step after every `restart` iterations.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class TunedNewton:
         return float(np.linalg.norm(self._weights * forms.b.array_r))
 
     def _new_jacobian(self) -> None:
-        """The next linear solve factorises it."""
+        """Assemble the Jacobian, which the next linear solve factorises."""
         forms = self._forms
         forms.A.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(forms.A, forms.J)

@@ -29,7 +29,7 @@ def unconverted(value: Any) -> Any:
 
 
 def matching(known: np.ndarray, sought: np.ndarray) -> np.ndarray:
-    """The row of `known` at which each of the `sought` points lies."""
+    """Return the row of `known` at which each of the `sought` points lies."""
     distances, rows = KDTree(known).query(sought)
     assert distances.max() < 1e-8
     return rows
@@ -54,7 +54,7 @@ class Myocardium:
 
 @dataclass
 class ActiveStress(pulse.StabilizedActiveStress):
-    """With a share of the tension along the sheets' normal."""
+    """Active stress with a fraction of the tension along the sheet normal."""
 
     n0: Any = None
     kappa_nn: float = 0.0
@@ -67,7 +67,7 @@ class ActiveStress(pulse.StabilizedActiveStress):
 
 @dataclass
 class Spring(pulse.RobinBC):
-    """It resists a given projection of the displacement, in place of that on the facet's normal."""
+    """A Robin condition on a given projection of the displacement, in place of that on the facet's normal."""
 
     projector: Any = None
 
@@ -76,7 +76,7 @@ class Spring(pulse.RobinBC):
 
 
 class Lid:
-    """The plane of a cavity's opening. `edges` has shape (edges, 2, 3): the ends of each edge of its rim."""
+    """A valve cap: the plane of a cavity's opening. `edges`, of shape (edges, 2, 3), are its rim's."""
 
     def __init__(self, mesh: Any, edges: np.ndarray) -> None:
         self.edges = edges
@@ -95,9 +95,10 @@ class Lid:
 
 @dataclass(kw_only=True)
 class Geometry(pulse.HeartGeometry):
-    """pulse's volume of an open cavity, but about a lid that moves with the rim.
+    """pulse's volume of an open cavity, but closed by a valve cap that moves with the rim.
 
-    About the unloaded lid, the pressure exerts a torque that tips a heart on soft springs by 30° in systole.
+    With the cap fixed where it is unloaded, the pressure exerts a torque that tips a heart on soft springs by
+    30° in systole.
     """
 
     lids: dict[str, Lid]
@@ -235,7 +236,7 @@ def _springs(heart: dict[str, Any], mesh: Any) -> list[Spring]:
 
 
 def posed(heart: dict[str, Any], options: dict[str, Any]) -> Heart:
-    """`options` are PETSc's, and go over pulse's own."""
+    """Build the problem. `options` are PETSc's, and override pulse's own."""
     geometry = _geometry(heart)
     return Heart(
         model=_model(heart, geometry.mesh),

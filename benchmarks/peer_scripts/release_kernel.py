@@ -1,4 +1,4 @@
-"""A cell kernel's time, on cells spread evenly over a beat. It uses only what release 0.1.0 had."""
+"""Time an ionic model's kernel, on states spread evenly over a beat. It uses only what release 0.1.0 had."""
 
 import json
 import sys

@@ -1,4 +1,4 @@
-"""Seconds for a ms of the wave, from each of some stored states. It uses only what release 0.1.0 had."""
+"""Time a ms of the monodomain from each of some stored states. It uses only what release 0.1.0 had."""
 
 import json
 import sys

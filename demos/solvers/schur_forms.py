@@ -6,10 +6,10 @@ from firedrake.petsc import PETSc
 
 
 class ShearModulus(fd.AuxiliaryOperatorPC):
-    """The jump term, plus a mass matrix over the tissue's shear modulus at rest and its active tension."""
+    """The pressure-jump term, plus a mass matrix divided by the resting shear modulus plus active tension."""
 
     def form(self, pc: PETSc.PC, q: ufl.Argument, p: ufl.Argument) -> tuple[ufl.Form, None]:
-        """The bilinear form, which has no boundary conditions."""
+        """Return the bilinear form, which has no boundary conditions."""
         context = self.get_appctx(pc)
         modulus = context["shear_modulus"] + abs(context["activation"])
         schur = p * q / modulus * context["dx"] + context["equations"].jump(p, q)
