@@ -8,7 +8,7 @@ from common import PRINTED_SCALE, Demo
 from firecardiac import SolverError
 from firecardiac.electrophysiology.conductivity import Conductivity
 from firecardiac.output.figures.scene import figure
-from firecardiac.verification.cable import plane_wave_speed
+from firecardiac.verification.cable import plane_wave_velocity
 
 # The paper's cell diameters, and its conduction velocities at Δt = 0.01 ms.
 PAPER = {0.3817: 0.0994, 0.1909: 0.0637, 0.1527: 0.0620, 0.1273: 0.0589, 0.0849: 0.0550, 0.0768: 0.0547}
@@ -17,7 +17,7 @@ PAPER = {0.3817: 0.0994, 0.1909: 0.0637, 0.1527: 0.0620, 0.1273: 0.0589, 0.0849:
 def speed(diameter: float, dt: float, gates: str) -> float:
     spacing, conductivity = diameter / np.sqrt(2), Conductivity(PRINTED_SCALE["D0"], PRINTED_SCALE["D1"])
     try:
-        return plane_wave_speed(
+        return plane_wave_velocity(
             conductivity, spacing=spacing, dt=dt, length=40 * spacing if spacing > 0.05 else 2.0, gates=gates
         )
     except SolverError:

@@ -144,7 +144,7 @@ def two_cavities():
 
 def other_warnings(summary):
     """Those that are not about accuracy, which the tests' small meshes do not have."""
-    about_accuracy = ("of their speed", "does not resolve the stress")
+    about_accuracy = ("of their true conduction velocity", "does not resolve the stress")
     return [text for text in summary["warnings"] if not any(words in text for words in about_accuracy)]
 
 

@@ -71,7 +71,8 @@ def test_points_that_are_left_out_are_counted():
     times, said = mapped()
     assert times == pytest.approx(3 * X)
     assert (
-        "left out 1 of its 29 points, which miss" in said and "left out 1 points, each for one nearer" in said
+        "left out 1 of its 29 points, which miss" in said
+        and "left out 1 points, since others are nearer" in said
     )
 
 

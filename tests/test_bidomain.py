@@ -13,7 +13,7 @@ from firecardiac.mesh.io.writing import write_mesh
 from firecardiac.meshing import shapes
 from firecardiac.solvers.presets import preset_names
 from firecardiac.verification import bidomain, pathmanathan
-from firecardiac.verification.cable import plane_wave_speed
+from firecardiac.verification.cable import plane_wave_velocity
 
 CLERC = {"model": "bidomain", "intracellular": [0.17, 0.019], "extracellular": [0.62, 0.24]}
 SHEET = WAVE | {"electrophysiology": CLERC | {"bath": {"width": [0, 1]}}, "time": {"end": 8}}
@@ -54,7 +54,9 @@ def test_a_plane_wave_sees_the_two_spaces_in_series(fibre, inside, outside):
     times = results.maps["activation_time"]
     speed = 2.4 / (times[np.isclose(x, 6.4)].mean() - times[np.isclose(x, 4)].mean())
     D = inside * outside / (inside + outside) / 1.4
-    assert speed == pytest.approx(plane_wave_speed(Conductivity(D, 0, 0, 0), spacing=0.1, dt=0.02), rel=0.01)
+    assert speed == pytest.approx(
+        plane_wave_velocity(Conductivity(D, 0, 0, 0), spacing=0.1, dt=0.02), rel=0.01
+    )
     V, phi = 85.7 * results.field("v", 1), results.field("extracellular", 1)
     assert np.ptp(V) > 80 and np.ptp(phi + inside / (inside + outside) * V) < 0.2
 

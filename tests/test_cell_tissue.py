@@ -13,7 +13,7 @@ from firecardiac import ContractionLaw, InputError, Results, register
 from firecardiac.models.ionic.cellml.accuracy import StiffCell
 from firecardiac.models.ionic.cellml.model import CellMLModel
 from firecardiac.models.ionic.pulses import Pulses
-from firecardiac.models.ionic.single_cell import KICK, pace
+from firecardiac.models.ionic.single_cell import DEFAULT_STIMULUS, pace
 
 pytestmark = pytest.mark.slow
 
@@ -174,7 +174,7 @@ def test_files_and_parameters_vary_by_depth_and_region_and_resume_on_two_ranks()
         CellMLModel("larger.mmt"),
         CellMLModel("toy.cellml", scale={"I_out": 3}),
     ]
-    expected = [pace(model, KICK, 330, 0.05).apd90 for model in alone]
+    expected = [pace(model, DEFAULT_STIMULUS, 330, 0.05).apd90 for model in alone]
     assert len({round(duration) for duration in expected}) == 4
     assert [probe["apd90"] for probe in whole.summary["probes"].values()] == pytest.approx(expected, abs=0.2)
     firecardiac.run(case, "out", {"time.end": 50}, quiet=True)
@@ -260,7 +260,7 @@ def test_a_cell_that_needs_a_stronger_kick_gets_one_and_a_dead_one_is_named():
     )
     Path("high.mmt").write_text(Path("high.mmt").read_text() + "up2 = 1 / (1 + exp((0.42 - u) / 0.01))\n")
     model = CellMLModel("high.mmt")
-    assert np.isnan(pace(model, KICK, 300, 0.02).apd90)
+    assert np.isnan(pace(model, DEFAULT_STIMULUS, 300, 0.02).apd90)
     assert pace(model, Pulses(duration=1, amplitude=model.kick), 200, 0.02).calcium.max() == pytest.approx(
         0.8, rel=1e-3
     )

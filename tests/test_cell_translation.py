@@ -18,9 +18,9 @@ from firecardiac.models.ionic.cellml.code_generation import react_source
 from firecardiac.models.ionic.cellml.equations import IonicEquations
 from firecardiac.models.ionic.cellml.graph import derivatives
 from firecardiac.models.ionic.cellml.model import CellMLModel
-from firecardiac.models.ionic.cellml.reading import described
+from firecardiac.models.ionic.cellml.reading import read_description
 from firecardiac.models.ionic.pulses import Pulses
-from firecardiac.models.ionic.single_cell import KICK, pace
+from firecardiac.models.ionic.single_cell import DEFAULT_STIMULUS, pace
 
 QUIET = Pulses(amplitude=0)
 PASSIVE = """[[model]]
@@ -40,7 +40,7 @@ def gate(trace, name):
 
 def assert_follows(path, reference=None, dt=0.05):
     model = CellMLModel(path)
-    beat = pace(model, KICK, 400, dt)
+    beat = pace(model, DEFAULT_STIMULUS, 400, dt)
     found = (beat.apd90, model.concentration(beat.gates).max())
     assert found == pytest.approx(stiff_beat(reference or path), rel=0.01)
     return beat
@@ -103,7 +103,10 @@ def test_a_stiff_buffer_keeps_its_total(double, rounding):
     binding = "binding = 3000 * free * (2 - bound) - 200 * bound\n"
     equations = binding + "dot(free) = u / 100 - binding\ndot(bound) = binding\ndot(given) = u / 100"
     beat = pace(
-        CellMLModel(toy(equations=equations, free=0, bound=0, given=0), double=double), KICK, 200, 0.05
+        CellMLModel(toy(equations=equations, free=0, bound=0, given=0), double=double),
+        DEFAULT_STIMULUS,
+        200,
+        0.05,
     )
     free, bound = gate(beat, "free"), gate(beat, "bound")
     assert free + bound == pytest.approx(gate(beat, "given"), abs=rounding)
@@ -127,7 +130,7 @@ dot(I) = 3 * O - 0.02 * b * I
 
 def test_a_chains_first_state_may_have_no_inflow():
     chain = "k = 5 * exp(V / 10)\ndot(C) = -k * C\ndot(O) = k * C - O + 0.1 * I\ndot(I) = O - 0.1 * I"
-    beat = pace(CellMLModel(toy(equations=chain, C=1, O=0, I=0)), KICK, 50, 0.05)
+    beat = pace(CellMLModel(toy(equations=chain, C=1, O=0, I=0)), DEFAULT_STIMULUS, 50, 0.05)
     assert sum(gate(beat, name) for name in ("C", "O_", "I_")) == pytest.approx(1, abs=1e-10)
 
 
@@ -153,7 +156,10 @@ def test_a_potential_behind_a_voltage_clamp_is_found():
     text = PASSIVE.format(initial="").replace("dot(V) = -0.1 * (V + 84)", "dot(V_ode) = -0.1 * (V + 84)")
     text = text.replace("c.V =", "c.V_ode =") + "clamp = 0\nV = if(clamp > 0, -45, V_ode)\n    in [mV]\n"
     decay = pace(
-        CellMLModel(written(text.replace("[c]", "[membrane]").replace("c.V", "membrane.V"))), KICK, 11, 0.01
+        CellMLModel(written(text.replace("[c]", "[membrane]").replace("c.V", "membrane.V"))),
+        DEFAULT_STIMULUS,
+        11,
+        0.01,
     )
     assert decay.v[-1] == pytest.approx(decay.v[99] / np.e, rel=1e-3)
 
@@ -185,7 +191,7 @@ dot(h) = if(V < 0.13, (1 - h) / 120, -h / 150)
 """
     with pytest.raises(InputError, match=r"starts at 0, .* electrophysiology.potential_range = \[0, 1\]"):
         CellMLModel(written(text))
-    beat = pace(CellMLModel("toy.mmt", potential_range=[0, 1]), KICK, 400, 0.05)
+    beat = pace(CellMLModel("toy.mmt", potential_range=[0, 1]), DEFAULT_STIMULUS, 400, 0.05)
     # The plateau is the upper root of V (1 − V) = 0.3 / 6, and 1 stands for 120 mV above rest.
     assert 85.7 * beat.v.max() / 120 == pytest.approx((1 + np.sqrt(0.8)) / 2, rel=0.01)
 
@@ -193,7 +199,9 @@ dot(h) = if(V < 0.13, (1 - h) / 120, -h / 150)
 def test_scaling_a_sum_of_currents_scales_each_part():
     equations = "a = 2 * u\nb = 3 * u\nboth = a + b\ndot(x) = both\ndot(y) = a"
     path = toy(equations=equations, x=0, y=0)
-    whole, half = (pace(CellMLModel(path, scale={"cell.both": f}), KICK, 20, 0.05) for f in (1, 0.5))
+    whole, half = (
+        pace(CellMLModel(path, scale={"cell.both": f}), DEFAULT_STIMULUS, 20, 0.05) for f in (1, 0.5)
+    )
     for name in "xy":
         assert gate(half, name) == pytest.approx(gate(whole, name) / 2)
 
@@ -201,7 +209,7 @@ def test_scaling_a_sum_of_currents_scales_each_part():
 def test_the_fast_kernel_follows_the_exact_one_and_gives_way_where_it_could_not():
     fast, exact = (CellMLModel(toy(), double=double) for double in (False, True))
     assert fast.is_single and not exact.is_single
-    beats = [pace(model, KICK, 400, 0.05) for model in (fast, exact)]
+    beats = [pace(model, DEFAULT_STIMULUS, 400, 0.05) for model in (fast, exact)]
     assert beats[0].apd90 == pytest.approx(beats[1].apd90, abs=0.11)
     assert beats[0].calcium == pytest.approx(beats[1].calcium, abs=1e-3)
     # Single precision cannot see this state's changes, on which a rate depends.
@@ -289,7 +297,7 @@ def test_random_models_have_myokits_rates_and_their_own_slopes(tmp_path_factory,
         f"k = 1.7\nshared = {parts[0]}\ndot(x) = shared + {parts[1]}\ndot(y) = dot(x) * {parts[2]} - shared"
     )
     path = written(text, str(tmp_path_factory.mktemp("random") / name))
-    equations = IonicEquations(described(path), "V", (85.7, -84.0), {}, {})
+    equations = IonicEquations(read_description(path), "V", (85.7, -84.0), {}, {})
     state = np.array([0.4, 0.37, -0.61, 2.5][: len(equations.states)])
     inputs = {"time": 2.5}
     expected = myokit.parse_model(text).evaluate_derivatives([85.7 * 0.4 - 84, 0.37, -0.61], inputs)

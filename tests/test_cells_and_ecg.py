@@ -12,7 +12,7 @@ import firecardiac
 from firecardiac import InputError
 from firecardiac.models.ionic.cellml.model import CellMLModel
 from firecardiac.models.ionic.minimal import MinimalModel
-from firecardiac.models.ionic.single_cell import KICK, Trace, pace
+from firecardiac.models.ionic.single_cell import DEFAULT_STIMULUS, Trace, pace
 from firecardiac.output.analysis import conduction_velocity
 from firecardiac.output.figures.report import report
 
@@ -82,7 +82,7 @@ def stiff_potential(path, time_unit=1.0, volt_unit=1.0):
 def test_a_cellml_kernel_matches_a_stiff_integration(name, request):
     path = toy_file() if name == "toy" else request.getfixturevalue("samples") / f"cell_models/{name}.cellml"
     model = CellMLModel(path)
-    ours = pace(model, KICK, 500, 0.02)
+    ours = pace(model, DEFAULT_STIMULUS, 500, 0.02)
     exact = Trace(model, 0.02, stiff_potential(path, *[1000.0, 1000.0] * (name == "toy")), ours.gates)
     print(name, ours.apd90, exact.apd90)
     assert ours.apd90 == pytest.approx(exact.apd90, rel=0.01)
@@ -143,7 +143,9 @@ def test_layers_give_each_depth_its_own_cells():
     wall["electrophysiology"] = {"layers": {"endo": 0.3, "mid": 0.3, "epi": 0.4}, "D0": 1e-6, "D1": 0}
 
     for name, probe in firecardiac.run(WAVE, "out", wall, quiet=True).summary["probes"].items():
-        assert probe["apd90"] == pytest.approx(pace(MinimalModel(name), KICK, 520, 0.05).apd90, abs=0.3)
+        assert probe["apd90"] == pytest.approx(
+            pace(MinimalModel(name), DEFAULT_STIMULUS, 520, 0.05).apd90, abs=0.3
+        )
 
 
 def test_a_fast_layer_on_a_thin_strip_adds_its_conductance():

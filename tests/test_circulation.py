@@ -162,7 +162,7 @@ def test_reloading_the_unloaded_shape_gives_the_imaged_one_and_a_resume_keeps_it
         < np.abs(unloaded.points - imaged.points).max() / 10
     )
 
-    with pytest.raises(SolverError, match="unloading still missed"):
+    with pytest.raises(SolverError, match="unloading did not converge"):
         firecardiac.build(VENTRICLE, change | {"mechanics.unloading.max_iterations": 1})
 
     case = write_case(firecardiac.load_case(VENTRICLE, change).to_dict())

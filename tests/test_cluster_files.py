@@ -73,7 +73,7 @@ def test_converting_spares_an_xdmf_meshs_data_and_keeps_unused_fibres_and_inner_
     write_mesh(replace(mesh, cell_data={"f0": mesh.centroids}), "own.h5")
     h5py.File("theirs.h5", "w").close()
     assert (
-        "may hold another's data"
+        "may hold another mesh's data"
         in command("mesh", "convert", "own.h5", "theirs.h5", "--overwrite", status=2).stderr
     )
     case = WAVE | {"mesh": {"file": "own.h5", "refine": 1}, "fibres": {"direction": [0, 1]}}

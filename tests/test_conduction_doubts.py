@@ -31,7 +31,7 @@ def files():
         ({"electrophysiology.eikonal.times": "cm.csv"}, "times.file: its points span 0.7 mm"),
         ({"electrophysiology.eikonal.times": "seconds.csv"}, "span only 0.014 ms"),
         (IN_MS_PER_CM, "1.7 S/m"),
-        ({"stimulus.0.current": -50000}, "stimulus.0: starts no front"),
+        ({"stimulus.0.current": -50000}, "stimulus.0: starts no wavefront"),
     ],
 )
 def test_a_likely_slip_is_warned_of(changes, words):

@@ -120,7 +120,7 @@ def test_fixed_point_iterations_converge_and_their_effect_vanishes_with_the_step
             abs(lagged.electrophysiology.times.first.max() - iterated.electrophysiology.times.first.max())
         )
     assert 0 < gaps[1] < gaps[0] / 2
-    with pytest.raises(SolverError, match="coupling still changed"):
+    with pytest.raises(SolverError, match="coupling iteration did not converge"):
         advanced(strong | {"coupling": {"tolerance": 1e-14, "max_iterations": 2}})
 
 

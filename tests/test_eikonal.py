@@ -8,7 +8,7 @@ import firecardiac
 from firecardiac.mesh.io.writing import write_mesh
 from firecardiac.meshing import shapes
 from firecardiac.models.ionic.minimal import MinimalModel
-from firecardiac.models.ionic.single_cell import KICK, pace
+from firecardiac.models.ionic.single_cell import DEFAULT_STIMULUS, pace
 from firecardiac.verification import eikonal
 
 MODELS = ["eikonal", "reaction_eikonal"]
@@ -82,7 +82,7 @@ def test_speeds_feel_stretch_and_stress_as_the_conductivity_does(model, stretch,
 def test_each_node_has_its_cells_beat_and_refuses_an_early_one(model, diffusion):
     changes = {"model": model, "eikonal": {"speeds": [0.5, 0.25], "diffusion": diffusion}, "adaptive": True}
     results = run(FRONT, electrophysiology=changes, time__end=500, stimulus__0__period=200, output__every=0)
-    one_cell = pace(MinimalModel(), KICK, 400, 0.05)
+    one_cell = pace(MinimalModel(), DEFAULT_STIMULUS, 400, 0.05)
     assert results.maps["apd90"] == pytest.approx(one_cell.apd90, rel=0.02)
     assert (results.maps["activations"] == 2).all()
     assert results.maps["last_activation_time"].max() == pytest.approx(414, abs=0.2)
@@ -104,7 +104,7 @@ def test_diffusion_smooths_repolarisation_and_nothing_else():
     changes = {"electrophysiology.model": "reaction_eikonal", "electrophysiology.adaptive": True}
     smooth = run(case, "smooth", **changes).maps
     sharp = run(case, "sharp", **changes, electrophysiology__eikonal__diffusion=False).maps
-    durations = [pace(MinimalModel(kind), KICK, 600, 0.05).apd90 for kind in ("epi", "mid")]
+    durations = [pace(MinimalModel(kind), DEFAULT_STIMULUS, 600, 0.05).apd90 for kind in ("epi", "mid")]
     assert np.ptp(sharp["apd90"]) == pytest.approx(np.ptp(durations), rel=0.05)
     steps = [np.diff(np.sort(maps["apd90"])).max() for maps in (smooth, sharp)]
     assert steps[0] < 0.3 * steps[1]

@@ -35,13 +35,13 @@ def test_reference_values_within_one_percent(problem):
     ("spacing", "dt", "speed"), [(0.4, 0.05, 0.598), (0.2, 0.02, 0.727), (0.1, 0.01, 0.777)]
 )
 def test_coarse_waves_are_as_slow_as_with_finite_differences(spacing, dt, speed):
-    computed = cable.plane_wave_speed(Conductivity(D1=0), False, spacing, dt, length=16)
+    computed = cable.plane_wave_velocity(Conductivity(D1=0), False, spacing, dt, length=16)
     assert computed == pytest.approx(speed, rel=0.03)
 
 
 def test_gates_in_the_cells_make_coarse_waves_faster_and_converge_to_the_same_speed():
     def speed(spacing, dt):
-        return cable.plane_wave_speed(Conductivity(D1=0), False, spacing, dt, gates="cells")
+        return cable.plane_wave_velocity(Conductivity(D1=0), False, spacing, dt, gates="cells")
 
     assert speed(0.4, 0.005) > 0.797
     assert speed(0.025, 0.001) == pytest.approx(0.797, rel=0.01)
@@ -50,7 +50,7 @@ def test_gates_in_the_cells_make_coarse_waves_faster_and_converge_to_the_same_sp
 @pytest.mark.parametrize(("stretch", "stress"), [(1, 60.0), (1, -40.0), (1.2, 0.0), (0.9, 30.0)])
 def test_uniform_stress_and_stretch_change_the_speed_as_the_square_root_of_the_conductivity(stretch, stress):
     F, kirchhoff = np.diag([stretch, 1 / stretch]), np.diag([stress, 7.0])
-    speed = cable.plane_wave_speed(Conductivity(D1=0, D2=1e-3), True, F=F, stress=kirchhoff)
+    speed = cable.plane_wave_velocity(Conductivity(D1=0, D2=1e-3), True, F=F, stress=kirchhoff)
     conductivity = (0.1171 + 1e-3 * stress) / stretch**2 + 0.1171 / 2
     assert speed == pytest.approx(0.797 * np.sqrt(conductivity / 0.1171), rel=0.01)
 
@@ -168,7 +168,10 @@ def test_each_option_moves_the_arrival_the_right_way(key, value, slower):
 
 def test_a_coarse_mesh_gets_a_warning_whose_advice_works():
     coarse = {"mesh.spacing": 4.0, "mesh.size": [24, 4], "stimulus.0.box": [[0, 0], [4, 4]], "time.end": 80}
-    assert "electrophysiology.refine = 2 to carry it" in firecardiac.check(WAVE, coarse)["warnings"][0]
+    assert (
+        "electrophysiology.refine = 2 for waves to propagate"
+        in firecardiac.check(WAVE, coarse)["warnings"][0]
+    )
     assert advanced(coarse).activated_fraction() < 0.5
     refined = coarse | {"electrophysiology.refine": 2}
     assert advanced(refined).activated_fraction() == 1

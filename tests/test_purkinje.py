@@ -116,7 +116,7 @@ def test_a_junction_fires_its_radius(fork):
 def test_a_junction_that_fires_in_vain_is_reported(fork):
     cannot_fire = {"electrophysiology.activation_threshold": 2}
     assert any(
-        "2 of the tree's 2 junctions fired" in text
+        "2 of the network's 2 junctions fired" in text
         for text in run(ISLANDS, **cannot_fire).summary["warnings"]
     )
 

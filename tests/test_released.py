@@ -1,8 +1,10 @@
 """What was written against an earlier release, or stored by it, still works."""
 
 import ast
+import json
 import re
 import shutil
+import tarfile
 from enum import EnumMeta
 from pathlib import Path
 
@@ -162,3 +164,32 @@ def test_a_stored_sweep_keeps_its_members():
     done = command("sweep", "old/case.toml", "--vary", "mechanics.material.C=3", "-o", "old", *settings)
     assert "1 members, 0 to run" in done.stdout
     assert "C-3_afce1911" in Path("old/table.csv").read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def second_release():
+    with tarfile.open(ROOT / "tests" / "release2" / "stored.tar.xz") as archive:
+        archive.extractall()
+
+
+@pytest.mark.slow
+def test_a_stored_whole_heart_reports_and_goes_on_as_its_own_release_took_it(second_release):
+    command("report", "heart")
+    command("run", "heart/resolved_case.toml", "-o", "heart", "--resume", "--set", "time.end=300")
+    columns = {
+        "history.csv": ("volume:lv", "volume:rv", "pressure:lv", "pressure:rv"),
+        "ecg.csv": ("II", "V1"),
+    }
+    for table, names in columns.items():
+        expected, found = read_table(Path("heart/continued", table)), read_table(Path("heart", table))
+        assert list(found) == list(expected)
+        for name in names:
+            assert found[name] == pytest.approx(expected[name], abs=1e-3 * abs(expected[name]).max()), name
+
+
+@pytest.mark.slow
+def test_a_stored_calibration_on_a_converted_mesh_goes_on(second_release):
+    case, folder = "calibration/measured.toml", "calibration/work"
+    done = command("calibrate", case, "--folder", folder, "--beats", 3, "--tolerance", 0.2, "--json")
+    assert "after 2 beat(s)" in done.stderr and "Beat 3:" in done.stderr and "Beat 1:" not in done.stderr
+    assert json.loads(done.stdout)["met"]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import firecardiac
 from firecardiac import Results
-from firecardiac.electrophysiology.conduction_velocity.cable import Chain
+from firecardiac.electrophysiology.conduction_velocity.cable import Cable
 from firecardiac.electrophysiology.eikonal.activation import EikonalLaw
 from firecardiac.electrophysiology.eikonal.model import Eikonal
 from firecardiac.electrophysiology.stimulus import Stimulus
@@ -55,7 +55,7 @@ def test_a_slow_band_delays_each_beat_and_makes_no_other(ranks, divisions):
 
 def test_where_only_d1_conducts_the_speed_grows_as_its_root():
     model = MinimalModel()
-    chain = Chain(model, Start(model.initial_potential, model.initial_gates))
+    chain = Cable(model, Start(model.initial_potential, model.initial_gates))
     assert chain.resolved_speed(9e4) == pytest.approx(10 * chain.resolved_speed(900.0), rel=0.01)
     # The scaled chain goes on from the plain one.
     assert chain.resolved_speed(2.01) == pytest.approx(chain.resolved_speed(2.0), rel=0.003)

@@ -14,7 +14,7 @@ from firecardiac.electrophysiology.conductivity import Conductivity
 from firecardiac.models.ionic.cellml.model import CellMLModel
 from firecardiac.models.ionic.minimal import MinimalModel
 from firecardiac.verification import velocity_correction
-from firecardiac.verification.cable import plane_wave_speed
+from firecardiac.verification.cable import plane_wave_velocity
 
 # Across and along the default fibres, in mm/ms, from an independent finite-difference code.
 RESOLVED = {False: 1.002, True: 1.149}
@@ -28,8 +28,8 @@ def assert_passed(checks):
 @pytest.mark.parametrize("solver", ["auto", "explicit"])
 @pytest.mark.parametrize("along", [False, True])
 def test_a_coarse_strip_has_the_resolved_speed(along, solver):
-    assert plane_wave_speed(Conductivity(), along, **COARSE, solver=solver) < 0.75 * RESOLVED[along]
-    corrected = plane_wave_speed(Conductivity(), along, **COARSE, solver=solver, correct_speed=True)
+    assert plane_wave_velocity(Conductivity(), along, **COARSE, solver=solver) < 0.75 * RESOLVED[along]
+    corrected = plane_wave_velocity(Conductivity(), along, **COARSE, solver=solver, correct_speed=True)
     assert corrected == pytest.approx(RESOLVED[along], rel=0.04)
 
 
@@ -37,14 +37,14 @@ def test_stress_and_stretch_change_the_corrected_speed_as_they_do_the_resolved_o
     conductivity = Conductivity(D1=0.0, D2=0.01, fibre_gain=0.0)
     state = {"F": np.diag([1.2, 1 / 1.2]), "stress": np.diag([-6.0, 0.0])}
     expected = 0.797 * np.sqrt((0.1171 - 0.06) / 1.2**2 / 0.1171)
-    found = plane_wave_speed(conductivity, **COARSE, **state, correct_speed=True)
+    found = plane_wave_velocity(conductivity, **COARSE, **state, correct_speed=True)
     assert found == pytest.approx(expected, rel=0.04)
 
 
 def test_chi_and_a_files_model_are_calibrated_as_they_run():
     settings = {"cells": CellMLModel(toy()), "chi": 1.3}
-    resolved = plane_wave_speed(Conductivity(D1=0.0), dt=0.002, **settings)
-    found = plane_wave_speed(Conductivity(D1=0.0), **COARSE, **settings, correct_speed=True)
+    resolved = plane_wave_velocity(Conductivity(D1=0.0), dt=0.002, **settings)
+    found = plane_wave_velocity(Conductivity(D1=0.0), **COARSE, **settings, correct_speed=True)
     assert found == pytest.approx(resolved, rel=0.04)
 
 
@@ -103,7 +103,7 @@ def test_the_ecg_keeps_the_physical_conductivity():
 def test_a_slow_wave_is_warned_of_with_its_true_share():
     changes = {"mesh.spacing": 0.8, "mesh.size": [24, 0.8], "electrophysiology.fibre_gain": 0}
     (warning,) = firecardiac.check(WAVE, changes)["warnings"]
-    share = plane_wave_speed(Conductivity(fibre_gain=0), **COARSE) / RESOLVED[False]
+    share = plane_wave_velocity(Conductivity(fibre_gain=0), **COARSE) / RESOLVED[False]
     assert (
         float(warning.split("about ")[1][:2]) == pytest.approx(100 * share, abs=2)
         and "correct_speed" in warning

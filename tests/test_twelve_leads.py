@@ -13,7 +13,7 @@ from firecardiac.mesh.io.writing import write_mesh
 from firecardiac.meshing import shapes
 from firecardiac.meshing.torso import ELECTRODES, Chest
 from firecardiac.models.ionic.minimal import MinimalModel, minimal_parameters
-from firecardiac.models.ionic.single_cell import KICK, pace
+from firecardiac.models.ionic.single_cell import DEFAULT_STIMULUS, pace
 from firecardiac.output.ecg.comparison import match, typical_beat
 from firecardiac.output.ecg.reading import read_ecg
 from firecardiac.output.ecg.readings import ecg_readings
@@ -276,7 +276,9 @@ def test_a_gradient_gives_each_node_the_cell_of_its_place():
         depth, height = coordinates.transmural[node], coordinates.apicobasal[node]
         factor = 1.2 ** (1 - depth) * 0.8**depth * 0.9 ** (1 - height) * 1.1**height
         cell = MinimalModel("epi", {"tau_so1": factor * minimal_parameters()["tau_so1"]})
-        assert results.maps["apd90"][node] == pytest.approx(pace(cell, KICK, 450, 0.1).apd90, rel=0.012)
+        assert results.maps["apd90"][node] == pytest.approx(
+            pace(cell, DEFAULT_STIMULUS, 450, 0.1).apd90, rel=0.012
+        )
     assert "Did you mean 'tau_so1'" in refusal(
         SMALL, electrophysiology__gradient=gradient | {"name": "tau_sol1"}
     )

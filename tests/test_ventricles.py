@@ -235,7 +235,7 @@ def test_wide_lids_cancel_the_force_too_and_spare_the_rim():
 def test_a_lid_width_needs_lids():
     case = small_heart()
     case["circulation"][0] |= {"lids": False, "lid_width": 10}
-    assert "lid_width: spreads the pull of the lids" in refusal(case)
+    assert "lid_width: spreads the load of the valve caps" in refusal(case)
 
 
 def test_the_pericardium_fades_from_the_apex():

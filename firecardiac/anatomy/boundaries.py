@@ -35,7 +35,7 @@ _RIM_DEPTHS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4)
 _HOLLOW = 0.12
 
 
-def enclosed_share(mesh: MeshData, places: np.ndarray) -> float:
+def enclosed_fraction(mesh: MeshData, places: np.ndarray) -> float:
     """Return the fraction of some facets' area whose outward normal ray hits the mesh again.
 
     It is about 0 for an epicardium and about 1 for a cavity. `places` holds indices into `mesh.facets`.
@@ -99,7 +99,7 @@ class Rims:
         return is_base
 
 
-def surface_pieces(facets: np.ndarray) -> np.ndarray:
+def surface_components(facets: np.ndarray) -> np.ndarray:
     """Return the connected component of each triangle. Triangles that share an edge are connected."""
     edges = simplices.number_rows(np.sort(simplices.facets_of(facets).reshape(-1, 2), axis=1))
     touching = sparse.csr_array((np.ones(len(edges)), (np.arange(len(edges)) // 3, edges)))
@@ -111,7 +111,7 @@ def _sides(mesh: MeshData, base: np.ndarray, areas: np.ndarray) -> dict[str, np.
     rest = np.flatnonzero(~base)
     if not len(rest) or not base.any():
         return None
-    piece = surface_pieces(mesh.facets[rest])
+    piece = surface_components(mesh.facets[rest])
     large = np.flatnonzero(np.bincount(piece, areas[rest]) > 0.02 * areas.sum())
     parts = [rest[piece == number] for number in large]
     arms = mesh.points[mesh.facets[:, 0]] - mesh.points[mesh.facets[base]].mean(axis=(0, 1))
@@ -147,7 +147,7 @@ def find_anatomy(mesh: MeshData) -> dict[str, np.ndarray] | None:
 
 def hides_a_cavity(mesh: MeshData, places: np.ndarray) -> bool:
     """Return whether some facets, which should be an outer surface, include the wall of a cavity."""
-    return enclosed_share(mesh, places) > _HOLLOW
+    return enclosed_fraction(mesh, places) > _HOLLOW
 
 
 def _below_an_uneven_rim(
@@ -208,7 +208,7 @@ def _cut_by_a_plane(mesh: MeshData) -> tuple[dict[str, np.ndarray] | None, list[
 
 FOUND = "found from the shape"
 # The prefix of a note that warns the user about the detected anatomy.
-DOUBTFUL = "check the anatomy"
+WARNING_PREFIX = "check the anatomy"
 _NAME_THEM = "Name the boundaries yourself, by tags or surface files in mesh.boundaries"
 
 
@@ -229,7 +229,7 @@ def anatomy_warnings(mesh: MeshData, found: dict[str, np.ndarray]) -> list[str]:
             warnings.append(
                 f"the wall of rv is {right:.1f} mm thick and that of lv {left:.1f}, so they may be swapped"
             )
-    return [f"{DOUBTFUL}: {warning}. {_NAME_THEM}" for warning in warnings]
+    return [f"{WARNING_PREFIX}: {warning}. {_NAME_THEM}" for warning in warnings]
 
 
 def _matching_numbers(mesh: MeshData, places: np.ndarray, areas: np.ndarray) -> list[str]:

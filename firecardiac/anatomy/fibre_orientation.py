@@ -18,7 +18,7 @@ from firecardiac.mesh.parallel.reductions import global_sum
 # Any such rule flips sign somewhere. The small tilt moves that place off the axes, where many fibres lie.
 FORWARD = np.array([1.0, 0.05, 0.0025])
 # A fibre whose cosine with FORWARD is smaller than this has close neighbours of the opposite sign.
-DOUBTFUL = 0.02
+AMBIGUOUS_COSINE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class OrientedFibres:
             return 0.0
         cells = np.arange(len(mesh.cells))
         fibre = self.fibres.directions(cells, mesh.centroids)[0]
-        is_ambiguous = np.abs(self._forwardness(cells, mesh.centroids, fibre)) < DOUBTFUL
+        is_ambiguous = np.abs(self._forwardness(cells, mesh.centroids, fibre)) < AMBIGUOUS_COSINE
         return float(global_sum(mesh, is_ambiguous) / mesh.cell_count)
 
 

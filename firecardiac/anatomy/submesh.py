@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from firecardiac.anatomy.boundaries import FOUND, anatomy_warnings, surface_pieces
+from firecardiac.anatomy.boundaries import FOUND, anatomy_warnings, surface_components
 from firecardiac.anatomy.cavities import area_of, cavities_among
 from firecardiac.mesh import simplices
 from firecardiac.mesh.io.connectivity import loose_cells
@@ -83,7 +83,7 @@ def _with_old_boundaries(part: MeshData, mesh: MeshData, facets: np.ndarray, bef
 def _old_surfaces(mesh: MeshData, before: np.ndarray) -> dict[str, np.ndarray]:
     """Return what remains of each connected component of the original boundary, such as a closed cavity."""
     places = np.flatnonzero(before >= 0)
-    piece = surface_pieces(mesh.facets)[before[places]]
+    piece = surface_components(mesh.facets)[before[places]]
     return {f"piece {number}": places[piece == number] for number in np.unique(piece)}
 
 
@@ -96,7 +96,7 @@ def _with_anatomy(
     if not cavities and old:
         # With open valves, the endocardium and epicardium were connected until the cuts separated them.
         places = np.concatenate(list(old.values()))
-        piece = surface_pieces(part.facets[places])
+        piece = surface_components(part.facets[places])
         pieces = {f"piece {number}": places[piece == number] for number in np.unique(piece)} | cuts
         cavities = cavities_among(part, pieces)
     if not cavities:

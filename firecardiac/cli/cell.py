@@ -17,7 +17,7 @@ def _model(
 ) -> "IonicModel":
     from firecardiac.case.build.ionic_choice import chosen_model
     from firecardiac.case.loading import validated
-    from firecardiac.case.schema.ionic_models import CellChoice
+    from firecardiac.case.schema.ionic_models import IonicModelChoice
 
     values: dict[str, object] = {"cell": changes, "scale": scale}
     if source is None:
@@ -26,7 +26,7 @@ def _model(
         values["cellml"] = str(source)
     else:
         values["cell_model"] = str(source)
-    return chosen_model(validated(CellChoice, values, Path.cwd()))
+    return chosen_model(validated(IonicModelChoice, values, Path.cwd()))
 
 
 def cell(
@@ -71,7 +71,7 @@ def cell(
     from firecardiac.models.ionic.cellml.model import CellMLModel
     from firecardiac.models.ionic.model import REST_MV, SPAN_MV
     from firecardiac.models.ionic.pulses import Pulses
-    from firecardiac.models.ionic.single_cell import KICK, pace_to_steady_state, restitution
+    from firecardiac.models.ionic.single_cell import DEFAULT_STIMULUS, pace_to_steady_state, restitution
     from firecardiac.output.figures.scene import figure
     from firecardiac.output.folder import RunFolder, unused_path
 
@@ -85,7 +85,7 @@ def cell(
     model = _model(cell_type, cell_model, changes, scale)
     messages = Messages()
     check_step(model, dt, messages)
-    if amplitude == KICK.amplitude:
+    if amplitude == DEFAULT_STIMULUS.amplitude:
         amplitude = getattr(model, "kick", None) or amplitude
     stimulus = Pulses(duration=1.0, amplitude=amplitude)
     beat, durations, steady = pace_to_steady_state(model, stimulus, period, dt, beats)

@@ -84,7 +84,7 @@ def plex_of(cells: np.ndarray, points: np.ndarray, comm: Comm) -> PETSc.DMPlex:
     return plex_from_cell_list(points.shape[1], cells, points, comm)
 
 
-def divided_plex(cells: np.ndarray, points: np.ndarray, comm: Comm) -> PETSc.DMPlex:
+def distributed_plex(cells: np.ndarray, points: np.ndarray, comm: Comm) -> PETSc.DMPlex:
     """Return a distributed DMPlex in which each rank owns the `cells` that it passes.
 
     The cells use global vertex numbers. The ranks' `points`, concatenated in rank order, are all the

@@ -39,7 +39,7 @@ def _unit_normals(equations: Equations, tag: int) -> np.ndarray:
     return unit(fd.Function(equations.spaces["displacement"]).interpolate(normals).dat.data_ro)
 
 
-def held_directions(equations: Equations) -> tuple[np.ndarray, np.ndarray]:
+def constrained_directions(equations: Equations) -> tuple[np.ndarray, np.ndarray]:
     """Return the constrained nodes that this rank owns, and the projection I − P at each.
 
     The shapes are (nodes,) and (nodes, d, d).
@@ -77,7 +77,7 @@ class Constraints:
     def __init__(self, equations: Equations, offset: int, size: int) -> None:
         self._comm = equations.domain.comm
         dimension = equations.domain.dimension
-        nodes, self._held = held_directions(equations)
+        nodes, self._held = constrained_directions(equations)
         self._nodes = nodes
         self._entries = offset + dimension * nodes[:, None] + np.arange(dimension)
         count = dimension * owned_node_count(equations.spaces["displacement"])

@@ -17,7 +17,7 @@ from firecardiac.mechanics.loads import Load
 if TYPE_CHECKING:
     from firecardiac.mechanics.problem import Mechanics
 
-LONGEST_MULTIPLE = 8
+MAX_MULTIPLE = 8
 # The maximum motion in one step, as a fraction of the largest displacement so far. Backward Euler lags by
 # half of this.
 _MAX_MOTION = 0.04
@@ -144,6 +144,6 @@ class StepSizeControl(Stateful):
         # The inverse of the longest step that both limits allow.
         inverse_step = max(speed / _MAX_MOTION, math.sqrt(acceleration / _MAX_DEVIATION))
         if inverse_step * self.multiple * self._dt < 0.4:
-            self.multiple = min(2 * self.multiple, LONGEST_MULTIPLE)
+            self.multiple = min(2 * self.multiple, MAX_MULTIPLE)
         while inverse_step * self.multiple * self._dt > 1 and self.multiple > 1:
             self.multiple //= 2

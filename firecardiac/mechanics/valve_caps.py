@@ -8,7 +8,7 @@ import ufl
 
 from firecardiac.anatomy.landmarks import Opening, openings_of
 from firecardiac.core.symbolic import Expr
-from firecardiac.mechanics.diagnostics.measures import at_skin_vertices
+from firecardiac.mechanics.diagnostics.measures import at_boundary_vertices
 from firecardiac.mesh.domain import Domain, local_nodes
 from firecardiac.mesh.meshdata import Label, MeshData
 from firecardiac.mesh.search import point_tree
@@ -41,7 +41,7 @@ class ValveCap:
         vertices, edges = np.unique(opening.edges, return_inverse=True)
         self._edges = edges.reshape(-1, 2)
         self._points = data.skin.points[vertices]
-        self._rim = at_skin_vertices(domain, vertices)
+        self._rim = at_boundary_vertices(domain, vertices)
         self.centre = fd.Constant(self._centroid(self._points))
         self._is_spread = width > 0
         # A hat function, which is 1 on the rim and 0 beyond the band.

@@ -177,7 +177,7 @@ def _distribute(data: MeshData, comm: Comm, overlap: int) -> fd.MeshGeometry:
         vertices, cells = np.unique(data.cells[data.counted], return_inverse=True)
         cells = cells.reshape(-1, data.dimension + 1)
         points = data.share.routes.slab(data.points).values
-        plex = internals.divided_plex(data.vertex_numbers[vertices][cells], points, comm)
+        plex = internals.distributed_plex(data.vertex_numbers[vertices][cells], points, comm)
         places, facets = facets_within(cells, vertices, data.facets)
         _tag(plex, facets, data.facet_tags[places])
         return fd.Mesh(plex, comm=comm, distribution_parameters={"partition": False, **halo})

@@ -17,7 +17,7 @@ _BYTES_PER_CUBE = 2000
 _EDGES_PER_SIDE = 8
 
 
-def only(mesh: MeshData, chosen: np.ndarray) -> MeshData:
+def cell_subset(mesh: MeshData, chosen: np.ndarray) -> MeshData:
     """Return the submesh of the `chosen` cells, with their tags and their parts of the boundaries."""
     used, cells = np.unique(mesh.cells[chosen], return_inverse=True)
     cells = cells.reshape(-1, mesh.dimension + 1)
@@ -49,7 +49,7 @@ def bath_around_box(size: Sequence[float], spacing: float, widths: Sequence[floa
     steps = bricks.points.round().astype(int).T
     whole = bricks.with_points(np.column_stack([line[step] for line, step in zip(lines, steps)]))
     is_outside = (whole.centroids < 0) | (whole.centroids > size)
-    return only(whole, np.asarray(is_outside.any(axis=1)))
+    return cell_subset(whole, np.asarray(is_outside.any(axis=1)))
 
 
 def bath_around(tissue: MeshData, widths: Sequence[float]) -> MeshData:

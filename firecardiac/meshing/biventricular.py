@@ -9,7 +9,7 @@ from firecardiac.core.installation import import_gmsh
 from firecardiac.errors import InputError
 from firecardiac.mesh.meshdata import MeshData
 from firecardiac.mesh.surfaces.closed import ClosedSurface
-from firecardiac.mesh.surfaces.projection import NearestPoints, straddling
+from firecardiac.mesh.surfaces.projection import NearestPoints, fit_to_surface
 from firecardiac.meshing.gmsh_session import TETRAHEDRON, TRIANGLE, elements, session
 
 gmsh = import_gmsh()
@@ -97,6 +97,6 @@ def biventricle(
         found["lv"], found["rv"] = found["rv"], found["lv"]
     mesh = mesh.with_surfaces({number: found[name] for name, number in _NUMBERS.items()}, _NUMBERS)
     true_surface = ClosedSurface(fine_points, triangles, np.zeros(len(triangles), dtype=int))
-    fitted = straddling(mesh, NearestPoints(true_surface)).points.copy()
+    fitted = fit_to_surface(mesh, NearestPoints(true_surface)).points.copy()
     fitted[mesh.facets[found["base"]], 2] = base_height
     return mesh.with_points(fitted)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from firecardiac.anatomy.boundaries import surface_pieces
+from firecardiac.anatomy.boundaries import surface_components
 from firecardiac.core.installation import import_gmsh
 from firecardiac.errors import InputError
 from firecardiac.mesh.meshdata import MeshData
@@ -96,7 +96,7 @@ def _add_surfaces(surface: ClosedSurface) -> None:
     patches = surface.patches
     for patch in np.unique(patches):
         own = surface.triangles[patches == patch]
-        piece = surface_pieces(own)
+        piece = surface_components(own)
         for number in np.unique(piece):
             entity = gmsh.model.addDiscreteEntity(2)
             if entity == 1:
@@ -108,7 +108,7 @@ def _add_surfaces(surface: ClosedSurface) -> None:
 
 def _add_volume(surface: ClosedSurface) -> None:
     """Add the volume whose outer boundary is the largest shell, with the other shells as holes."""
-    shell = surface_pieces(surface.triangles)
+    shell = surface_components(surface.triangles)
     corners = surface.points[surface.triangles]
     boxes = np.array(
         [[f(corners[shell == k], axis=(0, 1)) for f in (np.min, np.max)] for k in np.unique(shell)]

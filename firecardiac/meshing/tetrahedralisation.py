@@ -22,7 +22,7 @@ from firecardiac.errors import InputError
 from firecardiac.mesh.meshdata import MeshData, quality
 from firecardiac.mesh.surfaces.closed import ClosedSurface, closed_surface
 from firecardiac.mesh.surfaces.intersections import faulty_triangles
-from firecardiac.mesh.surfaces.projection import NearestPoints, straddling
+from firecardiac.mesh.surfaces.projection import NearestPoints, fit_to_surface
 from firecardiac.meshing.gmsh_session import (
     TRIANGLE,
     add_geometry,
@@ -160,7 +160,7 @@ def tetrahedralise(
         patch[mesh.on(entity)] = np.bincount(patch[mesh.on(entity)]).argmax()
     originals = np.unique(patches, return_index=True)[1][np.searchsorted(np.unique(patches), patch)]
     source = surface.sources[originals]
-    mesh = straddling(
+    mesh = fit_to_surface(
         MeshData.untagged(mesh.points, mesh.cells, notes=(*surface.notes, *mesh.notes)), nearest, SLIVER
     )
     places = {number: np.flatnonzero(source == number - 1) for number in range(1, len(paths) + 1)}

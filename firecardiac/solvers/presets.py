@@ -22,7 +22,7 @@ _FIELDS_WITHOUT_STRESS = ("displacement", "pressure")
 _OF_MULTIGRID = ("pc_gamg_", "pc_mg_", "mg_")
 _PREFIXES = {"electrophysiology": "ep_", "bidomain": "bidomain_"}
 # The kinds of preset that a case's [electrophysiology] may take.
-WAVE_PHYSICS = tuple(_PREFIXES)
+ELECTROPHYSIOLOGY_KINDS = tuple(_PREFIXES)
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def cell() -> list[Check]:
     ]
 
 
-def plane_wave_speed(
+def plane_wave_velocity(
     conductivity: Conductivity,
     along_fibre: bool = True,
     spacing: float = 0.025,
@@ -88,6 +88,6 @@ def cable() -> list[Check]:
     ]
     checks = []
     for name, D1, along_fibre, reference in cases:
-        speed = plane_wave_speed(Conductivity(D1=D1), along_fibre)
+        speed = plane_wave_velocity(Conductivity(D1=D1), along_fibre)
         checks.append(Check.relative(f"conduction velocity {name} (mm/ms)", speed, reference))
     return checks

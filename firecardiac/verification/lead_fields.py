@@ -17,7 +17,7 @@ from firecardiac.mesh.fields import PointValues
 from firecardiac.mesh.meshdata import MeshData
 from firecardiac.mesh.simplices import unit
 from firecardiac.meshing import shapes
-from firecardiac.meshing.bath import only
+from firecardiac.meshing.bath import cell_subset
 from firecardiac.meshing.gmsh_session import TETRAHEDRON, elements, session
 from firecardiac.meshing.torso import ELECTRODES
 from firecardiac.models.ionic.model import SPAN_MV
@@ -59,7 +59,7 @@ def _in_a_sphere(moment: np.ndarray, centre: np.ndarray) -> np.ndarray:
     return (2 * d / length**3 + image) @ moment / (4 * np.pi * _TORSO)
 
 
-def dipole_misses(spacing: float = 6.0) -> dict[str, float]:
+def dipole_errors(spacing: float = 6.0) -> dict[str, float]:
     """Return the relative errors of the leads for a central and an eccentric dipole in a sphere.
 
     The source is a 10 mm cube with a uniform ∇V, which is the dipole p = −σ_i ∇V × volume. The cube has the
@@ -80,7 +80,7 @@ def dipole_misses(spacing: float = 6.0) -> dict[str, float]:
     return errors
 
 
-def direct_miss(spacing: float = 5.0) -> float:
+def direct_solve_error(spacing: float = 5.0) -> float:
     """Return the relative error of the leads against a direct solve of the forward problem.
 
     The heart is an anisotropic block with a curved wavefront, in a torso with a lung. For the reference,
@@ -101,7 +101,7 @@ def direct_miss(spacing: float = 5.0) -> float:
     along, across = (a * b / (a + b) for a, b in zip(inside, outside))
     conductivity = Conductivity(across, 0, 0, along / across - 1)
     tissue = Monodomain(
-        only(torso, is_heart), conductivity=conductivity, fibres=UniformFibres(fibre.tolist())
+        cell_subset(torso, is_heart), conductivity=conductivity, fibres=UniformFibres(fibre.tolist())
     )
     tissue.v[:] = potential(tissue.grid.points)
     ratios = (outside[0] / inside[0], outside[1] / inside[1])
@@ -130,6 +130,6 @@ def direct_miss(spacing: float = 5.0) -> float:
 def leads() -> list[Check]:
     """Check the leads against the dipoles to 2%, and against the direct solve to 1%."""
     checks = [
-        Check(f"dipole in a sphere, {name}: error", error, 0, 0.02) for name, error in dipole_misses().items()
+        Check(f"dipole in a sphere, {name}: error", error, 0, 0.02) for name, error in dipole_errors().items()
     ]
-    return [*checks, Check("against a direct torso solve: error", direct_miss(), 0, 0.01)]
+    return [*checks, Check("against a direct torso solve: error", direct_solve_error(), 0, 0.01)]

@@ -47,7 +47,7 @@ class _CachedField:
         return self._values
 
 
-class ManufacturedCells:
+class ManufacturedIonicModel:
     """An ionic model whose current and calcium signal are the sources of the manufactured solution.
 
     Set `points` to the positions of the nodes before use.
@@ -158,7 +158,7 @@ def manufactured_simulation(
         body_force=_components(body_force, domain.dimension),
         degree=degree,
     )
-    cells = ManufacturedCells(exact)
+    cells = ManufacturedIonicModel(exact)
     tissue = Monodomain(
         domain,
         fibres=fibres,

@@ -9,7 +9,7 @@ from firecardiac.electrophysiology.conductivity import Conductivity
 from firecardiac.electrophysiology.fine_mesh import NodeProbes
 from firecardiac.models.ionic.cellml.model import CellMLModel
 from firecardiac.models.ionic.model import REST_MV, SPAN_MV
-from firecardiac.verification.cable import plane_wave_speed
+from firecardiac.verification.cable import plane_wave_velocity
 from firecardiac.verification.checks import Check
 from firecardiac.workflows.api import build
 
@@ -70,7 +70,7 @@ def far_corner(cell_model: Path, spacing: float) -> float:
     return float(activation_times(cell_model, spacing)[7])
 
 
-def front_arrivals(cell_model: Path) -> np.ndarray:
+def wavefront_arrivals(cell_model: Path) -> np.ndarray:
     """Return the arrival times in ms at P1 to P9 of a wavefront with a resolved cable's velocities.
 
     The wavefront starts at the stimulated cube. Curvature slows a real wavefront, so these are lower bounds.
@@ -78,7 +78,7 @@ def front_arrivals(cell_model: Path) -> np.ndarray:
     # In mm²/ms, for the benchmark's χ Cm of 1.4 µF/mm³.
     along, across = np.array(CONDUCTIVITY) / 1.4
     cable = Conductivity(D0=along, D1=0.0, fibre_gain=0.0)
-    speed = plane_wave_speed(cable, spacing=0.0125, cells=CellMLModel(cell_model))
+    speed = plane_wave_velocity(cable, spacing=0.0125, cells=CellMLModel(cell_model))
     speeds = speed * np.sqrt(np.array([along, across, across]) / along)
     beyond_the_cube = np.maximum(np.array(POINTS) - 1.5, 0)
     return FENICSX_BEAT[0] + np.linalg.norm(beyond_the_cube / speeds, axis=1)
@@ -93,7 +93,7 @@ def niederer(cell_model: Path) -> list[Check]:
     middle = activation_times(cell_model, 0.2)
     fine = activation_times(cell_model, 0.1)
     limit = fine - (middle - fine) / 3  # Richardson extrapolation, assuming second order
-    front = front_arrivals(cell_model)
+    front = wavefront_arrivals(cell_model)
     allowed = SHARE * FENICSX_BEAT.max()
     against_peer = []
     against_front = []

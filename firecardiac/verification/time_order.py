@@ -13,7 +13,7 @@ from firecardiac.mechanics.problem import Mechanics
 from firecardiac.meshing.shapes import box
 from firecardiac.models.materials.holzapfel_ogden import HolzapfelOgden
 from firecardiac.models.materials.kelvin_voigt import KelvinVoigt
-from firecardiac.verification.cable import plane_wave_speed
+from firecardiac.verification.cable import plane_wave_velocity
 from firecardiac.verification.checks import Check
 
 _ISOTROPIC = HolzapfelOgden(a=10.0, b=1.0, af=0.0, bf=1.0, as_=0.0, bs=1.0, afs=0.0, bfs=1.0)
@@ -79,7 +79,7 @@ def cantilever_order(steps: tuple[float, ...] = (0.05, 0.025, 0.0125), **changes
 def time_orders() -> list[Check]:
     """Check the orders in time: 1 for backward Euler and conduction velocity, and 2 for generalised-α."""
     velocities = [
-        plane_wave_speed(Conductivity(), spacing=0.1, dt=dt, length=20.0) for dt in (0.02, 0.01, 0.005)
+        plane_wave_velocity(Conductivity(), spacing=0.1, dt=dt, length=20.0) for dt in (0.02, 0.01, 0.005)
     ]
     creep_order = np.log2(creep_error(0.5) / creep_error(0.25))
     velocity_order = np.log2((velocities[0] - velocities[1]) / (velocities[1] - velocities[2]))

@@ -20,7 +20,7 @@ from firecardiac.models.ionic.cellml.model import CellMLModel
 from firecardiac.models.ionic.minimal import MinimalModel
 from firecardiac.models.ionic.model import IonicModel
 from firecardiac.verification import niederer
-from firecardiac.verification.cable import plane_wave_speed
+from firecardiac.verification.cable import plane_wave_velocity
 from firecardiac.verification.checks import Check
 
 SPACINGS = (0.5, 0.8, 1.2)
@@ -98,7 +98,7 @@ def _resolved_speed(conductivity: Conductivity, cells: IonicModel, cosine: float
     """Return the conduction velocity on a fine strip, for a wavefront normal at this cosine to the fibres."""
     D = float(conductivity.D0 * (1 + conductivity.fibre_gain * cosine**2))
     strip = replace(conductivity, D0=D, fibre_gain=0.0)
-    return plane_wave_speed(strip, spacing=0.08 * D**0.5, dt=0.002, length=20 * D**0.5, cells=cells)
+    return plane_wave_velocity(strip, spacing=0.08 * D**0.5, dt=0.002, length=20 * D**0.5, cells=cells)
 
 
 def plane_waves(

@@ -10,7 +10,7 @@ from firecardiac.core.installation import check_firedrake
 from firecardiac.core.parallel import Comm, world
 from firecardiac.core.signals import StopRequests, seconds_in
 from firecardiac.errors import InputError, located
-from firecardiac.solvers.presets import WAVE_PHYSICS, load_preset
+from firecardiac.solvers.presets import ELECTROPHYSIOLOGY_KINDS, load_preset
 
 if TYPE_CHECKING:
     from firecardiac.mesh.fibres import Fibres
@@ -32,7 +32,9 @@ def prepared(
     """
     case = load_case(source, overrides)
     if solver is not None:
-        for_electrophysiology = not case.mechanics or load_preset(solver).setting("physics") in WAVE_PHYSICS
+        for_electrophysiology = (
+            not case.mechanics or load_preset(solver).setting("physics") in ELECTROPHYSIOLOGY_KINDS
+        )
         name = str(Path(solver).resolve()) if Path(solver).is_file() else str(solver)
         physics = "electrophysiology" if for_electrophysiology and case.electrophysiology else "mechanics"
         case = load_case(case, {f"{physics}.solver": name})

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from firecardiac.case.build.fibre_files import source_of
 from firecardiac.case.build.mesh import build_mesh
-from firecardiac.case.build.mesh_distribution import keys_applied, settled
+from firecardiac.case.build.mesh_distribution import keys_applied, prepare_for_partition
 from firecardiac.case.build.sizes import MESH_BYTES, expected_cells
 from firecardiac.case.schema.case import Case
 from firecardiac.case.schema.mesh import FibresSection, MeshSection
@@ -58,8 +58,8 @@ def _with_stored_fibres(mesh: MeshData, origin: MeshSection, fibres: FibresSecti
     """Return the mesh with its stored fibres. Usable ones are kept even if the case computes others."""
     if fibres.given("angles", "direction"):
         with suppress(InputError):
-            return settled(mesh, origin, FibresSection())
-    return settled(mesh, origin, fibres)
+            return prepare_for_partition(mesh, origin, FibresSection())
+    return prepare_for_partition(mesh, origin, fibres)
 
 
 def tables_for(case: Case, target: Path) -> str:

@@ -15,7 +15,7 @@ from firecardiac.case.schema.mesh import MeshSection
 from firecardiac.case.tables.units import TIME_UNITS, factor, unit_of_length
 from firecardiac.case.tables.wide import WideTable, read_wide_table
 from firecardiac.core.parallel import on_root
-from firecardiac.electrophysiology.eikonal.prescribed_times import PrescribedTimes, without_marks
+from firecardiac.electrophysiology.eikonal.prescribed_times import PrescribedTimes, missing_to_nan
 from firecardiac.errors import InputError, located, suggestion
 from firecardiac.mesh.io.formats import read_raw
 from firecardiac.mesh.meshdata import MeshData
@@ -195,7 +195,7 @@ def build_prescribed_times(
     warnings = remarks.warnings
     with located(KEY):
         read, points, milliseconds = _map(section, mesh, origin, warnings)
-    times = milliseconds * without_marks(read, section.missing)
+    times = milliseconds * missing_to_nan(read, section.missing)
     if absent := np.count_nonzero(np.isnan(times)):
         remarks.note(
             f"activation times: {absent:,} of {len(times):,} are not given, and are left to the eikonal model"

@@ -14,7 +14,7 @@ from firecardiac.case.build.conduction import (
 )
 from firecardiac.case.build.extracellular import build_bath, build_extracellular_stimuli
 from firecardiac.case.build.ionic_checks import Messages
-from firecardiac.case.build.ionic_models import build_cells, check_layers
+from firecardiac.case.build.ionic_models import build_ionic_models, check_layers
 from firecardiac.case.build.mesh import indicator
 from firecardiac.case.build.regions import FineRegional
 from firecardiac.case.schema.case import Case
@@ -127,7 +127,7 @@ def build_electrophysiology(
     settings = {
         "fibres": fibres,
         "conductivity": conductivity,
-        "cells": build_cells(regional, domain, contracts, step, currents, messages),
+        "cells": build_ionic_models(regional, domain, contracts, step, currents, messages),
         "stimuli": stimuli,
         "dt": step if section.correct_speed else section.dt,
         "divisions": section.edge_divisions,

@@ -19,7 +19,7 @@ from firecardiac.mesh.domain import Domain
 from firecardiac.mesh.io.reading import read_mesh
 from firecardiac.mesh.meshdata import MeshData
 from firecardiac.mesh.subdivision import refined
-from firecardiac.meshing.bath import bath_around, bath_around_box, only
+from firecardiac.meshing.bath import bath_around, bath_around_box, cell_subset
 from firecardiac.meshing.torso import ELECTRODES, Chest
 from firecardiac.models.ionic.pulses import Pulses
 
@@ -52,7 +52,7 @@ def _coarse_bath(case: Case, section: BathSection, tissue: MeshData) -> tuple[Me
             raise InputError(
                 "tag: has cells that mesh.keep takes for tissue. Give each tag to one of the two."
             )
-        return only(whole, is_bath), int(is_tissue.sum())
+        return cell_subset(whole, is_bath), int(is_tissue.sum())
     widths = section.width if isinstance(section.width, list) else [section.width] * tissue.dimension
     if len(widths) != tissue.dimension:
         raise InputError(f"width: has {len(widths)} components, but the mesh is {tissue.dimension}D.")

@@ -5,7 +5,7 @@ import numpy as np
 from firecardiac.anatomy.landmarks import as_point
 from firecardiac.anatomy.rule_based_fibres import along_the_wall, rule_fibres, with_rv_angles
 from firecardiac.case.build.fibre_files import read_fibres, uses_stored_fibres
-from firecardiac.case.build.mesh_distribution import is_settled
+from firecardiac.case.build.mesh_distribution import is_prepared
 from firecardiac.case.schema.case import Case
 from firecardiac.case.schema.mesh import FibresSection
 from firecardiac.core.parallel import on_root
@@ -73,7 +73,7 @@ def build_fibres(case: Case, domain: Domain, warnings: list[str]) -> Fibres:
 def _stored_fibres(case: Case, domain: Domain, warnings: list[str]) -> StoredFibres:
     section = case.fibres
     mesh = domain.data
-    if is_settled(mesh, section):
+    if is_prepared(mesh, section):
         fibre, sheet, at_vertices = fibre_vectors(mesh)
         file_warnings = mesh.findings["fibres"]
     else:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from firecardiac.case.schema.ionic_models import CellKeys
+from firecardiac.case.schema.ionic_models import IonicModelKeys
 from firecardiac.errors import InputError, located, suggestion
 from firecardiac.models.ionic.cellml.model import CellMLModel
 from firecardiac.models.ionic.minimal import MinimalModel, minimal_parameters
@@ -10,7 +10,7 @@ from firecardiac.models.ionic.model import IonicModel
 from firecardiac.models.plugins import trial_of
 
 
-def chosen_model(choice: CellKeys) -> IonicModel:
+def chosen_model(choice: IonicModelKeys) -> IonicModel:
     """Build the chosen ionic law, CellML model or minimal model, with its constants changed as asked."""
     if choice.cell_model:
         law = choice.cell_law()

@@ -16,7 +16,7 @@ from firecardiac.case.build.ionic_checks import (
 from firecardiac.case.build.ionic_choice import chosen_model
 from firecardiac.case.build.regions import Regional
 from firecardiac.case.schema.electrophysiology import GradientSection
-from firecardiac.case.schema.ionic_models import CellChoice
+from firecardiac.case.schema.ionic_models import IonicModelChoice
 from firecardiac.core.parallel import on_root
 from firecardiac.electrophysiology.membrane import IonicModelMap
 from firecardiac.electrophysiology.myocardium import Myocardium
@@ -48,7 +48,7 @@ class ConductanceGradient:
         highest = self._ends.max(axis=1).sum()
         self._levels = np.linspace(lowest, highest, section.levels if section and highest > lowest else 1)
 
-    def graded(self, choices: list[CellChoice]) -> list[CellChoice]:
+    def graded(self, choices: list[IonicModelChoice]) -> list[IonicModelChoice]:
         """Return a scaled copy of each choice of ionic model for each level of the gradient."""
         if not self._name:
             return choices
@@ -61,7 +61,7 @@ class ConductanceGradient:
                 raise InputError(f"name: {str(error).removeprefix('electrophysiology.scale: ')}") from None
         return graded
 
-    def _scaled(self, choice: CellChoice, factor: float) -> CellChoice:
+    def _scaled(self, choice: IonicModelChoice, factor: float) -> IonicModelChoice:
         scale = dict(choice.scale or {})
         scale[self._name] = round(scale.get(self._name, 1.0) * float(factor), 9)
         return choice.model_copy(update={"scale": scale})
@@ -78,10 +78,10 @@ class ConductanceGradient:
         return len(self._levels) * ungraded + np.searchsorted(borders, across + along)
 
 
-def _distinct_choices(regional: Regional) -> tuple[list[CellChoice], np.ndarray]:
+def _distinct_choices(regional: Regional) -> tuple[list[IonicModelChoice], np.ndarray]:
     """Return the distinct choices of ionic model, and a table of their indices with shape (parts, layers)."""
     wall = regional.sections[0]
-    choices: list[CellChoice] = []
+    choices: list[IonicModelChoice] = []
     table = np.zeros((len(regional.changes), len(wall.shares)), dtype=int)
     for part, changes in enumerate(regional.changes):
         for layer, choice in enumerate(wall.choices(changes)):
@@ -91,7 +91,7 @@ def _distinct_choices(regional: Regional) -> tuple[list[CellChoice], np.ndarray]
     return choices, table
 
 
-def build_cells(
+def build_ionic_models(
     regional: Regional,
     domain: Domain,
     contracts: bool,

@@ -28,7 +28,7 @@ _WORTH_CONVERTING = 500_000
 _NO_FINDINGS: dict[str, Json] = {"connections": [], "unused_vectors": [], "fibre_source": {}, "fibres": []}
 
 
-def settled(mesh: MeshData, origin: MeshSection, fibres: FibresSection) -> MeshData:
+def prepare_for_partition(mesh: MeshData, origin: MeshSection, fibres: FibresSection) -> MeshData:
     """Prepare the whole mesh for partitioning.
 
     The checks that need the whole mesh are run, and their results are kept in its `findings`. Any stored
@@ -55,7 +55,7 @@ def settled(mesh: MeshData, origin: MeshSection, fibres: FibresSection) -> MeshD
     return replace(mesh, point_data=point_data, cell_data=cell_data, findings=findings)
 
 
-def is_settled(mesh: MeshData, fibres: FibresSection) -> bool:
+def is_prepared(mesh: MeshData, fibres: FibresSection) -> bool:
     """Return whether `settled` has prepared the mesh already, for the same source of fibres."""
     return mesh.findings.get("fibre_source") == source_of(fibres)
 
@@ -120,7 +120,7 @@ def is_read_in_parallel(case: Case) -> bool:
 
 def _from_rank_0(case: Case, comm: Comm, make: Callable[[], MeshData]) -> MeshData:
     def made() -> MeshData | None:
-        return None if comm.rank else _with_only_fibres(settled(make(), case.mesh, case.fibres))
+        return None if comm.rank else _with_only_fibres(prepare_for_partition(make(), case.mesh, case.fibres))
 
     local_mesh = distribute_mesh(comm, together(comm, made))
     if local_mesh.cell_count < _WORTH_CONVERTING:
@@ -137,8 +137,8 @@ def refined_as_asked(case: Case, mesh: MeshData, comm: Comm, divided: bool) -> M
     if not case.mesh.refine:
         return placed(case, mesh)
     fine = mesh
-    if mesh.comm is None and not is_settled(mesh, case.fibres):
-        fine = on_root(comm, lambda: settled(mesh, case.mesh, case.fibres))
+    if mesh.comm is None and not is_prepared(mesh, case.fibres):
+        fine = on_root(comm, lambda: prepare_for_partition(mesh, case.mesh, case.fibres))
     fine = _with_only_fibres(fine)
     for _ in range(case.mesh.refine):
         fine = refine_uniformly(fine)

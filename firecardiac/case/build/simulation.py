@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from firecardiac.anatomy.boundaries import DOUBTFUL
+from firecardiac.anatomy.boundaries import WARNING_PREFIX
 from firecardiac.anatomy.landmarks import locate
 from firecardiac.case.build.body_axes import placement_warnings
 from firecardiac.case.build.calcium import build_calcium
@@ -103,7 +103,7 @@ def build_simulation(
 
     domain = Domain(data, comm, overlap=overlap)
     warnings = list(data.findings["connections"]) if data.findings else connection_warnings(data)
-    warnings += [f"mesh: {note}." for note in data.notes if note.startswith(DOUBTFUL)]
+    warnings += [f"mesh: {note}." for note in data.notes if note.startswith(WARNING_PREFIX)]
     warnings.extend(placement_warnings(case, data))
     notes: list[str] = []
     fibres = fibres or build_fibres(case, domain, warnings)

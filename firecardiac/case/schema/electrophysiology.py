@@ -10,7 +10,7 @@ from pydantic import (
 
 from firecardiac.case.schema.conduction import EikonalSection
 from firecardiac.case.schema.extracellular import BathSection, TimedSelection
-from firecardiac.case.schema.ionic_models import WallCells
+from firecardiac.case.schema.ionic_models import TransmuralIonicModels
 from firecardiac.case.schema.section import (
     Name,
     NonNegative,
@@ -77,7 +77,7 @@ class GradientSection(Section):
         return self
 
 
-class ElectrophysiologySection(WallCells):
+class ElectrophysiologySection(TransmuralIonicModels):
     """The [electrophysiology] section: the tissue and ionic models, diffusivity, fine mesh and solver.
 
     Diffusivities are in mm²/ms, conductivities in S/m and times in ms. docs/case.md describes every key.

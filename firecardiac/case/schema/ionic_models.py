@@ -16,7 +16,7 @@ else:
     CellType = Annotated[Literal[(*CELL_TYPES, "PB", "TNNP")], AfterValidator(str.lower)]
 
 
-class CellKeys(Section):
+class IonicModelKeys(Section):
     """The keys that choose an ionic model and change its constants.
 
     Attributes:
@@ -62,7 +62,7 @@ class CellKeys(Section):
             return law.from_case(checked_settings(settings | scaled, keys))
 
 
-class CellChoice(CellKeys):
+class IonicModelChoice(IonicModelKeys):
     """The ionic model of one transmural layer in one part of the tissue."""
 
     @model_validator(mode="after")
@@ -101,7 +101,7 @@ class PrepacingSection(Section):
     beats: Annotated[int, Field(ge=1, le=100_000)] = 200
 
 
-class WallCells(CellKeys):
+class TransmuralIonicModels(IonicModelKeys):
     """The ionic models across the wall.
 
     `layers` are listed from the endocardium outwards. A layer that is given as a number is that fraction of
@@ -143,13 +143,15 @@ class WallCells(CellKeys):
         layers = (self.layers or {"wall": 1.0}).values()
         return [layer.share if isinstance(layer, LayerSection) else layer for layer in layers]
 
-    def choices(self, in_a_region: Mapping[str, Any] | None = None) -> list[CellChoice]:
+    def choices(self, in_a_region: Mapping[str, Any] | None = None) -> list[IonicModelChoice]:
         """Return the ionic model of each layer.
 
         A layer's keys override the section's, and those of a region, `in_a_region`, override both.
         """
-        own = self.model_dump(include=set(CellKeys.model_fields), exclude_none=True)
-        regional = {key: value for key, value in (in_a_region or {}).items() if key in CellKeys.model_fields}
+        own = self.model_dump(include=set(IonicModelKeys.model_fields), exclude_none=True)
+        regional = {
+            key: value for key, value in (in_a_region or {}).items() if key in IonicModelKeys.model_fields
+        }
         layers: list[dict[str, Any]] = [] if self.layers else [{}]
         for name, layer in (self.layers or {}).items():
             if isinstance(layer, LayerSection):
@@ -158,7 +160,7 @@ class WallCells(CellKeys):
                 layers.append(named | layer.model_dump(exclude={"share"}, exclude_none=True))
             else:
                 layers.append({"cell_type": name})
-        return [CellChoice.model_validate(overlaid(overlaid(own, layer), regional)) for layer in layers]
+        return [IonicModelChoice.model_validate(overlaid(overlaid(own, layer), regional)) for layer in layers]
 
     @model_validator(mode="after")
     def _layers_fit(self) -> Self:

@@ -35,7 +35,7 @@ def _share_at_rest(growth: float) -> float:
 
 
 @dataclass(frozen=True)
-class Chain:
+class Cable:
     """A discrete 1D cable of one ionic model.
 
     Attributes:
@@ -139,14 +139,14 @@ def _diffuse_implicitly(v: np.ndarray, links: np.ndarray, growth: float) -> None
         v += dgtsv(-links * slope[:-1], 1 + total * slope, -links * slope[1:], residual)[3]
 
 
-class Response:
+class CableResponse:
     """A cable's conduction velocity as a function of its coupling r, and the inverse of that function.
 
     It is measured at each of the tissue's `growths` ρ, and interpolated between them. Beyond the largest
     measured coupling, the velocity grows as √r.
     """
 
-    def __init__(self, chain: Chain, growths: np.ndarray, dt: float, explicit: bool) -> None:
+    def __init__(self, chain: Cable, growths: np.ndarray, dt: float, explicit: bool) -> None:
         self._growths = growths
         self._kappas = np.array([chain.resolved_speed(float(growth)) for growth in growths])
         # For each growth, the logarithms of the couplings that conduct, and of their speeds.

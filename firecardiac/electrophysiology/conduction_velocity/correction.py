@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
-from firecardiac.electrophysiology.conduction_velocity.cable import Response
+from firecardiac.electrophysiology.conduction_velocity.cable import CableResponse
 from firecardiac.electrophysiology.conduction_velocity.resolution import Edges
 from firecardiac.electrophysiology.conductivity import CutCells
 from firecardiac.mesh.fibres import along_axes
@@ -35,7 +35,7 @@ class Tissue:
 
     frames: np.ndarray
     kinds: np.ndarray
-    responses: Sequence[Response]
+    responses: Sequence[CableResponse]
 
     def part(self, cells: np.ndarray) -> "Tissue":
         """Return the tissue restricted to some mesh cells."""
@@ -128,7 +128,7 @@ def _normals(tissue: Tissue, at_rest: np.ndarray) -> Iterator[np.ndarray]:
         yield unit(first - second)
 
 
-def expected_speeds(edges: Edges, tissue: Tissue, physical: Tensors, used: Tensors) -> Tensors:
+def expected_velocities(edges: Edges, tissue: Tissue, physical: Tensors, used: Tensors) -> Tensors:
     """Estimate the conduction velocity of plane waves in each mesh cell.
 
     Args:
@@ -161,10 +161,10 @@ def expected_speeds(edges: Edges, tissue: Tissue, physical: Tensors, used: Tenso
 def calibrated(edges: Edges, tissue: Tissue, physical: Tensors) -> VelocityCorrection:
     """Compute the correction for undeformed tissue, by iteration, since the spacings depend on it in turn."""
     dimension = tissue.frames.shape[1]
-    spacing = expected_speeds(edges, tissue, physical, physical)[0][:, :dimension]
+    spacing = expected_velocities(edges, tissue, physical, physical)[0][:, :dimension]
     correction = VelocityCorrection(tissue, spacing, np.ones_like(spacing))
     for _ in range(_ROUNDS):
-        spacings, shares = expected_speeds(edges, tissue, physical, correction.corrected(*physical))
+        spacings, shares = expected_velocities(edges, tissue, physical, correction.corrected(*physical))
         errors = np.log(shares.clip(0.6))
         # How much faster conduction is along the diagonals beside an axis than along the axis.
         surplus = np.zeros_like(spacing)

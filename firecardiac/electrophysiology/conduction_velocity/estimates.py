@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from firecardiac.core.parallel import on_root
-from firecardiac.electrophysiology.conduction_velocity.cable import MODERATE_GROWTH, Chain, Response
+from firecardiac.electrophysiology.conduction_velocity.cable import MODERATE_GROWTH, Cable, CableResponse
 from firecardiac.electrophysiology.conduction_velocity.correction import (
     Tissue,
     VelocityCorrection,
     calibrated,
-    expected_speeds,
+    expected_velocities,
 )
 from firecardiac.electrophysiology.conduction_velocity.resolution import Edges
 from firecardiac.electrophysiology.membrane import IonicModelMap
@@ -109,21 +109,21 @@ class ConductionVelocities:
         own = cells[mesh.counted][counted[mesh.counted]]
         growths = _growths(mesh, bare.on_axes(per_potential)[own] / bare.on_axes(at_rest)[own])
         population = monodomain.membrane.population
-        chains = [Chain(*cell, monodomain.chi**-2) for cell in zip(population.models, population.starts)]
+        chains = [Cable(*cell, monodomain.chi**-2) for cell in zip(population.models, population.starts)]
 
-        def responses() -> list[Response]:
-            return [Response(chain, growths, monodomain.dt, monodomain.is_explicit) for chain in chains]
+        def responses() -> list[CableResponse]:
+            return [CableResponse(chain, growths, monodomain.dt, monodomain.is_explicit) for chain in chains]
 
         tissue = Tissue(frames, kinds, on_root(mesh.comm, responses) if mesh.comm else responses())
         counted &= tissue.conducts
 
         edges = Edges(monodomain.grid.subdivision)
-        shares = expected_speeds(edges, tissue, physical, physical)[1]
+        shares = expected_velocities(edges, tissue, physical, physical)[1]
         correction = calibrated(edges, tissue, physical) if self._is_corrected else None
         corrected = shares
         gains = np.ones((len(cells), mesh.dimension))
         if correction:
-            corrected = expected_speeds(edges, tissue, physical, correction.corrected(*physical))[1]
+            corrected = expected_velocities(edges, tissue, physical, correction.corrected(*physical))[1]
             gains = correction.gains(*physical)
         traces = np.trace(at_rest, axis1=1, axis2=2)
 

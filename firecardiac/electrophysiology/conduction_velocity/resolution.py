@@ -27,7 +27,7 @@ _SHARED = 1.5
 
 # The largest cell size that conducts reliably, in units of sqrt(D0 × 1 ms), for the minimal model at the
 # nodes. Conduction blocks near 6.
-CARRIES = 3.5
+MAX_CONDUCTING_SIZE = 3.5
 # The largest cell size, in the same unit, that gives conduction velocities within about 10%.
 ACCURATE = 0.6
 
@@ -89,7 +89,7 @@ class Edges:
         return second / first * (1 + _SPREAD_WEIGHT * spread)
 
 
-def divisions_needed(mesh: MeshData, D0: float | np.ndarray, limit: float = CARRIES) -> int:
+def divisions_needed(mesh: MeshData, D0: float | np.ndarray, limit: float = MAX_CONDUCTING_SIZE) -> int:
     """Return the number of parts to cut each edge into, for 95% of cells to be under `limit` √(D0 × 1 ms).
 
     D0 is in mm²/ms: one number, or one for each mesh cell.
@@ -100,7 +100,7 @@ def divisions_needed(mesh: MeshData, D0: float | np.ndarray, limit: float = CARR
     return max(1, math.ceil(global_percentile(mesh, sizes[mesh.counted], 95) / limit - 1e-9))
 
 
-def refinement_needed(mesh: MeshData, D0: float | np.ndarray, limit: float = CARRIES) -> int:
+def refinement_needed(mesh: MeshData, D0: float | np.ndarray, limit: float = MAX_CONDUCTING_SIZE) -> int:
     """Return the number of uniform refinements that cut each edge into at least `divisions_needed` parts."""
     return math.ceil(math.log2(divisions_needed(mesh, D0, limit)))
 
@@ -114,7 +114,7 @@ def coarseness_warning(mesh: MeshData, D0: float | np.ndarray, divisions: int, g
     effect = "be much too slow, or block" if gates == "nodes" else "be much too fast"
     return (
         f"the mesh is too coarse for the electrophysiology, so conduction will {effect}: cells are "
-        f"{size:.3g} mm, and should be under {CARRIES * np.sqrt(typical):.3g} mm. With divisions = 1, set "
+        f"{size:.3g} mm, and should be under {MAX_CONDUCTING_SIZE * np.sqrt(typical):.3g} mm. With divisions = 1, set "
         f"electrophysiology.refine = {refinement_needed(mesh, D0)} for waves to propagate, or "
         f"{refinement_needed(mesh, D0, ACCURATE)} for conduction velocities within about 10%. Once waves "
         "propagate, correct_speed = true corrects their velocities."

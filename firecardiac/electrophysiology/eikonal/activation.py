@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from firecardiac.core.parallel import largest
-from firecardiac.electrophysiology.conduction_velocity.cable import Chain
+from firecardiac.electrophysiology.conduction_velocity.cable import Cable
 from firecardiac.electrophysiology.conductivity import CutCells
 from firecardiac.electrophysiology.eikonal.marching import EikonalSolver
 from firecardiac.electrophysiology.eikonal.prescribed_times import PrescribedTimes
@@ -113,7 +113,7 @@ class EikonalActivation:
         for kind, cell in enumerate(zip(*models_and_starts(self._cells))):
             is_its_own = (kinds == kind)[:, None]
             for growth in np.unique(growths[kinds == kind]):
-                speed = Chain(*cell, self._chi**-2).resolved_speed(float(growth))
+                speed = Cable(*cell, self._chi**-2).resolved_speed(float(growth))
                 factors[is_its_own & (growths == growth)] = speed
         return factors * np.sqrt(at_rest / self._chi)
 

@@ -18,7 +18,7 @@ _MAX_OUTSIDE = 0.1
 _EARLIEST = -999.0
 
 
-def without_marks(times: np.ndarray, missing: Sequence[float] | None = None) -> np.ndarray:
+def missing_to_nan(times: np.ndarray, missing: Sequence[float] | None = None) -> np.ndarray:
     """Return the times with NaN in place of the values that mark `missing` data.
 
     By default those are any value of −999 or less, and −1 or −99 if no other time is negative.
@@ -70,7 +70,7 @@ class PrescribedTimes:
         Raises:
             InputError: If there is no valid time, or more than 10% of the points are outside the tissue.
         """
-        known = without_marks(self.times, self.missing)
+        known = missing_to_nan(self.times, self.missing)
         is_given = np.isfinite(known)
         if not grid.comm.allreduce(int(is_given.any())):
             raise InputError("holds no time that is a number. −1 marks a point that has none.")

@@ -56,7 +56,7 @@ class Cables(NamedTuple):
     same: np.ndarray
 
 
-def pieces_of(edges: np.ndarray, count: int) -> np.ndarray:
+def component_labels(edges: np.ndarray, count: int) -> np.ndarray:
     """Return the number of the connected component of each of `count` points."""
     links = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(count, count))
     return connected_components(links, directed=False)[1]
@@ -65,10 +65,10 @@ def pieces_of(edges: np.ndarray, count: int) -> np.ndarray:
 def _merged(points: np.ndarray, edges: np.ndarray, reach: float) -> np.ndarray:
     """Return, for each point, the first of the points that it touches in other components."""
     used = np.unique(edges)
-    pieces = pieces_of(edges, len(points))
+    pieces = component_labels(edges, len(points))
     pairs = used[point_tree(points[used]).query_pairs(reach, output_type="ndarray")]
     pairs = pairs[pieces[pairs[:, 0]] != pieces[pairs[:, 1]]]
-    groups = pieces_of(pairs, len(points))
+    groups = component_labels(pairs, len(points))
     return np.unique(groups, return_index=True)[1][groups]
 
 
@@ -87,7 +87,7 @@ def nearest_cables(
         For each such end, nearest first: the gap in mm, the end, the nearest edge, and the position along
         that edge from 0 to 1.
     """
-    pieces = pieces_of(edges, len(points))
+    pieces = component_labels(edges, len(points))
     if len(np.unique(pieces[edges])) < 2:
         return []
     first, second = points[edges.T]
@@ -245,7 +245,7 @@ def read_tree(
             for role, values in _by_role(raw.point_data, _POINT_ROLES).items()
         }
         targets = None if his is None else np.array(his, dtype=float, ndmin=2)
-        pieces = pieces_of(edges, len(used))
+        pieces = component_labels(edges, len(used))
         roots = _roots(points[used], pieces, targets, marks.get("root", np.zeros(len(used), dtype=bool)))
 
     tree = PurkinjeTree.of(points[used], edges, roots[0])
@@ -266,7 +266,7 @@ def read_tree(
         notes.append(
             f"left out {dropped} of the file's {len(lines)} lines, which are repeats or have no length"
         )
-    if (before := len(np.unique(pieces_of(lines, len(points))[lines]))) > len(roots):
+    if (before := len(np.unique(component_labels(lines, len(points))[lines]))) > len(roots):
         notes.append(f"joined the file's {before} pieces into {len(roots)}")
     if len(roots) > 1 and "root" not in marks and (targets is None or len(targets) < len(roots)):
         warnings.append(_several_trees(tree))

@@ -116,7 +116,7 @@ class AlongFibres:
         return self._means().T
 
 
-def at_skin_vertices(domain: Domain, vertices: np.ndarray) -> PointValues:
+def at_boundary_vertices(domain: Domain, vertices: np.ndarray) -> PointValues:
     """Return an evaluator of Functions at `vertices`, which are numbered as in the boundary mesh."""
     data = domain.data
     own = places_in(data.vertex_numbers, data.skin_vertices[vertices])
@@ -137,7 +137,7 @@ class CavityVolume:
         skin = domain.data.skin
         self._u = u
         vertices, self._weights = landmarks.rim(skin, surface)
-        self._rim = at_skin_vertices(domain, vertices)
+        self._rim = at_boundary_vertices(domain, vertices)
         self._rim_points = skin.points[vertices]
         self._reference = self._weights @ self._rim_points
         self._centre = fd.Constant(self._reference)

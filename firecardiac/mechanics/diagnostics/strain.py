@@ -6,7 +6,7 @@ import numpy as np
 
 from firecardiac.anatomy.coordinates import APEX_SEGMENT, SEGMENTS, Ventricles
 from firecardiac.core.state import SHARED, Variable
-from firecardiac.mechanics.diagnostics.measures import at_skin_vertices
+from firecardiac.mechanics.diagnostics.measures import at_boundary_vertices
 from firecardiac.mechanics.problem import Mechanics
 from firecardiac.mesh.fields import CellMeans
 
@@ -43,7 +43,7 @@ class StrainMeasures:
         self._displacements = CellMeans(domain, mechanics.displacement, mechanics.model.degree + 1)
 
         vertices = np.append(self._ventricles.mitral.edges[:, 0], self._ventricles.apex_vertex)
-        self._ends = at_skin_vertices(domain, vertices)
+        self._ends = at_boundary_vertices(domain, vertices)
 
     def _by_segment(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
         """Return the mean in each segment, or NaN if it is empty. `all` covers every one but the apex."""

@@ -11,7 +11,7 @@ from firecardiac.mesh.io.carp import read_surf
 from firecardiac.mesh.io.chaste import tri_readings
 from firecardiac.mesh.io.cleaning import check_blocks, merged
 from firecardiac.mesh.io.data_arrays import has_fibres
-from firecardiac.mesh.io.fibre_files import MISMATCH, fibre_vectors, twins_among
+from firecardiac.mesh.io.fibre_files import MISMATCH, fibre_vectors, matching_points
 from firecardiac.mesh.io.formats import read_raw, reading
 from firecardiac.mesh.io.parsing import companion
 from firecardiac.mesh.io.raw import FileNumbering, RawMesh
@@ -43,7 +43,7 @@ def with_boundary_file(raw: RawMesh, path: str | Path) -> RawMesh:
             raise InputError("holds no facets. Give the file with the tagged triangles.")
         for block in sides:
             used, position = np.unique(block.nodes, return_inverse=True)
-            twins = twins_among(other.points[used], raw.points)
+            twins = matching_points(other.points[used], raw.points)
             if twins is None:
                 raise InputError(f"its points are not those of the mesh. {MISMATCH}")
             block.nodes = twins[position].reshape(block.nodes.shape)
@@ -75,7 +75,7 @@ def facets_on_surface(mesh: MeshData, path: str | Path, file_points: np.ndarray,
         if not blocks or mesh.dimension != 3:
             raise InputError("a surface file needs triangles or quadrilaterals, and a 3D mesh.")
         corners = raw.points[merged(blocks).nodes] * scale
-        twins = twins_among(corners.reshape(-1, 3), mesh.points)
+        twins = matching_points(corners.reshape(-1, 3), mesh.points)
         if twins is not None:
             places = simplices.find_rows(twins.reshape(-1, 3), mesh.facets)
             if (places >= 0).all():
@@ -93,7 +93,7 @@ def _facets_of_tri(mesh: MeshData, path: Path, file_points: np.ndarray) -> np.nd
     as_triangles = []
     as_nodes = []
     for block in tri_readings(path, len(file_points)):
-        twins = twins_among(file_points[block.nodes.ravel()], mesh.points)
+        twins = matching_points(file_points[block.nodes.ravel()], mesh.points)
         if twins is None:
             continue
         places = simplices.find_rows(twins.reshape(-1, 3), mesh.facets)

@@ -107,7 +107,7 @@ def clean(raw: RawMesh, scale: float = 1.0, tag_array: str | None = None) -> Mes
     notes = raw.notes + _shape_notes([block for block in blocks if block.dimension == dimension])
     take_tags_from_data(blocks, tag_array, notes)
     mesh, used = _untagged(raw, dimension, scale)
-    twins = connectivity.twins_across_parts(mesh)
+    twins = connectivity.duplicate_vertices(mesh)
     if joins := np.count_nonzero(twins != np.arange(len(twins))):
         notes.append(f"joined parts that touch, by merging {joins} doubled vertices")
         # Split the cells again, since the diagonal of a face depends on its vertex numbers.

@@ -56,7 +56,7 @@ def _place(point: np.ndarray) -> str:
     return "[" + ", ".join(f"{x:.4g}" for x in point) + "] mm"
 
 
-def twins_across_parts(mesh: MeshData) -> np.ndarray:
+def duplicate_vertices(mesh: MeshData) -> np.ndarray:
     """Return the vertex into which each vertex should be merged, which is usually itself.
 
     Coincident vertices are merged if their cells belong to parts that share no face. Within one part they are

@@ -21,7 +21,7 @@ _MATCH_TOLERANCE = 2e-5
 MISMATCH = "Give a file that was made for this mesh, in the same unit."
 
 
-def twins_among(points: np.ndarray, among: np.ndarray) -> np.ndarray | None:
+def matching_points(points: np.ndarray, among: np.ndarray) -> np.ndarray | None:
     """Return the index in `among` of the point that coincides with each point, or None if any has
     no match.
     """
@@ -97,9 +97,9 @@ def read_vectors(
         if raw is None:
             places = slice(None)
         elif at_vertices:
-            places = twins_among(mesh.points, raw.points * scale)
+            places = matching_points(mesh.points, raw.points * scale)
         else:
-            places = twins_among(mesh.centroids, source.centroids)
+            places = matching_points(mesh.centroids, source.centroids)
         if places is not None:
             arrays = {other: data[other][places, : mesh.dimension] for other in vector_names(data)}
             return Vectors(arrays, name, at_vertices)

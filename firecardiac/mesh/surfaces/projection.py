@@ -46,7 +46,7 @@ class NearestPoints:
         return np.einsum("pa,pai->pi", weights, corners) - points
 
 
-def straddling(mesh: MeshData, nearest: NearestPoints, least_quality: float = 0.0) -> MeshData:
+def fit_to_surface(mesh: MeshData, nearest: NearestPoints, least_quality: float = 0.0) -> MeshData:
     """Return the mesh with its boundary moved so that each facet lies on the surface on average.
 
     Facets whose vertices lie on a curved surface are chords, so they underestimate every cavity's volume. No

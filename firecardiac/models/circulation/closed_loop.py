@@ -22,7 +22,7 @@ _L = "kPa ms²/mm³"
 _E = "kPa/mm³"
 
 
-class Wall(NamedTuple):
+class PressureVolumeRelation(NamedTuple):
     """The linear pressure-volume relation of a compartment at the end of a time step.
 
         p = pressure + elastance (V − volume)
@@ -152,17 +152,17 @@ class ClosedLoop(CirculationLaw):
     def _of(self, symbol: str, compartment: str) -> float:
         return getattr(self, f"{symbol}_{compartment}")
 
-    def wall(self, compartment: str, time: float) -> Wall:
+    def wall(self, compartment: str, time: float) -> PressureVolumeRelation:
         """Return the pressure-volume relation of a 0D chamber or vascular compartment at a time in ms."""
         if compartment in _DRAINS:
-            return Wall(0.0, 1 / self._of("C", compartment), 0.0)
+            return PressureVolumeRelation(0.0, 1 / self._of("C", compartment), 0.0)
         kind = "ventricular" if compartment in VENTRICLES else "atrial"
         since = (time - self._of(kind, "onset")) % self.period
         rising = min(since / self._of(kind, "contraction"), 1)
         falling = min(max(since - self._of(kind, "contraction"), 0) / self._of(kind, "relaxation"), 1)
         activity = (math.cos(math.pi * falling) - math.cos(math.pi * rising)) / 2
         elastance = self._of("EB", compartment) + self._of("EA", compartment) * activity
-        return Wall(0.0, elastance, self._of("V0", compartment))
+        return PressureVolumeRelation(0.0, elastance, self._of("V0", compartment))
 
     def volumes(self, vessels: Vessels) -> dict[str, float]:
         """Return the blood volume in each of the eight compartments, in mm³."""
@@ -206,9 +206,9 @@ class ClosedLoop(CirculationLaw):
         """Return the initial state with the 3D ventricles at these volumes, in mm³."""
         return self.around(self.at_start(), volumes, 0.0)
 
-    def begin(self, before: Vessels, time: float, dt: float) -> "Beginning":
+    def begin(self, before: Vessels, time: float, dt: float) -> "PartialStep":
         """Compute the part of a time step that does not depend on the ventricular pressures."""
-        return Beginning(self, before, time, dt)
+        return PartialStep(self, before, time, dt)
 
     def step(self, pressures: Sequence[float], before: Vessels, time: float, dt: float) -> Exchange:
         """Take a step, by the leapfrog rule for vascular flows and backward Euler for valve flows."""
@@ -236,7 +236,7 @@ class ClosedLoop(CirculationLaw):
         return valves.balancing_pressure(surplus, wall_compliance, dt)
 
 
-class Beginning:
+class PartialStep:
     """A partial time step of a ClosedLoop, in which only the vascular flows have been advanced.
 
     What remains for each ventricle is the flow through its pair of `valves`.
@@ -273,7 +273,7 @@ class Beginning:
                 leak=loop.R_shut + max(yielding),
             )
 
-    def pressure_in(self, ventricle: str, wall: Wall) -> float:
+    def pressure_in(self, ventricle: str, wall: PressureVolumeRelation) -> float:
         """Return the end-of-step pressure in kPa of a ventricle with this pressure-volume relation."""
         surplus = wall.volume - wall.pressure / wall.elastance - self._volumes[ventricle]
         return self.valves[ventricle].balancing_pressure(surplus, 1 / wall.elastance, self._dt)

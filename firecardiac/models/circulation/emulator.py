@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from firecardiac.models.circulation.closed_loop import ClosedLoop, Wall
+from firecardiac.models.circulation.closed_loop import ClosedLoop, PressureVolumeRelation
 from firecardiac.models.circulation.law import Vessels
 from firecardiac.models.circulation.lumped import steady_beat
 
@@ -47,7 +47,7 @@ class Emulator:
         """
         return int(np.argmax(self.volumes > _FULL * self.volumes.max()))
 
-    def walls(self, strength: float = 1.0) -> list[Wall]:
+    def walls(self, strength: float = 1.0) -> list[PressureVolumeRelation]:
         """Return the pressure-volume relation at the end of each step, for the contractility k =
         `strength`.
         """
@@ -61,7 +61,9 @@ class Emulator:
         at_rest = np.maximum(_STIFFENING * passive, filling) / stroke
         dead = min(_DEAD_VOLUME_FRACTION * least, least - 0.1 * stroke)
         elastances = np.maximum(pressures / (self.volumes - dead), at_rest)
-        return list(map(Wall, pressures.tolist(), elastances.tolist(), self.volumes.tolist()))
+        return list(
+            map(PressureVolumeRelation, pressures.tolist(), elastances.tolist(), self.volumes.tolist())
+        )
 
 
 def build_emulators(loop: ClosedLoop, rows: np.ndarray) -> dict[str, Emulator]:

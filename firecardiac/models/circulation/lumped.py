@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from firecardiac.errors import SolverError
-from firecardiac.models.circulation.closed_loop import VENTRICLES, ClosedLoop, Wall
+from firecardiac.models.circulation.closed_loop import VENTRICLES, ClosedLoop, PressureVolumeRelation
 from firecardiac.models.circulation.law import Vessels
 
 # The tolerance on the change of state over a steady beat, as a fraction of the blood volume.
@@ -16,7 +16,7 @@ _MAX_BEATS = 400
 _MEMORY = 6
 
 # For some ventricles, the pressure-volume relation at the end of each step.
-Walls = Mapping[str, Sequence[Wall]]
+Walls = Mapping[str, Sequence[PressureVolumeRelation]]
 
 
 @dataclass(frozen=True)

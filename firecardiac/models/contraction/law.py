@@ -14,7 +14,7 @@ from firecardiac.models.declaration import Law, States, check_names
 # The relative tolerance of the default integrator, far below the splitting error of the staggered scheme.
 INTEGRATION_TOLERANCE = 1e-7
 # A law that needs more sub-steps than this in one mechanics step is too stiff for that integrator.
-MOST_SUB_STEPS = 2000
+MAX_SUB_STEPS = 2000
 # The approximate peak of the dimensionless calcium signal.
 PEAK_SIGNAL = 0.8
 
@@ -140,7 +140,7 @@ class ContractionLaw(Law):
             return np.ravel([np.broadcast_to(rates[name], start.shape[1:]) for name in names])
 
         integrator = RK45(slope, 0, start.ravel(), dt, first_step=dt, rtol=INTEGRATION_TOLERANCE, atol=1e-10)
-        for _ in range(MOST_SUB_STEPS):
+        for _ in range(MAX_SUB_STEPS):
             if integrator.status != "running":
                 break
             integrator.step()

@@ -9,7 +9,7 @@ from firecardiac.models.ionic.cache import cached, fingerprint
 from firecardiac.models.ionic.cellml.model import CellMLModel
 from firecardiac.models.ionic.model import IonicModel
 from firecardiac.models.ionic.pulses import Pulses
-from firecardiac.models.ionic.single_cell import FIRED, KICK, Trace, pace
+from firecardiac.models.ionic.single_cell import DEFAULT_STIMULUS, FIRED, Trace, pace
 
 # A cell is steady once no state changes by more than this fraction of its magnitude in a beat.
 STEADY_CHANGE = 1e-4
@@ -42,15 +42,15 @@ def prepaced(model: IonicModel, period: float, dt: float, most_beats: int) -> Pa
     The result for a CellMLModel is cached on disk.
     """
     if not isinstance(model, CellMLModel):
-        return _paced(model, KICK.amplitude, period, dt, most_beats)
-    amplitude = model.kick or KICK.amplitude
+        return _paced(model, DEFAULT_STIMULUS.amplitude, period, dt, most_beats)
+    amplitude = model.kick or DEFAULT_STIMULUS.amplitude
     key = fingerprint(model.key, period, dt, most_beats)
     return Paced(**cached(key, lambda: asdict(_paced(model, amplitude, period, dt, most_beats))))
 
 
 def _paced(model: IonicModel, amplitude: float, period: float, dt: float, most_beats: int) -> Paced:
     # A resting potential may drift down over many beats, and the threshold rise with it.
-    stimulus = Pulses(duration=KICK.duration, amplitude=1.2 * amplitude)
+    stimulus = Pulses(duration=DEFAULT_STIMULUS.duration, amplitude=1.2 * amplitude)
     has_clock = getattr(model, "has_clock", False)
     state = np.append(model.initial_potential, model.initial_gates)
     sizes = np.abs(state)

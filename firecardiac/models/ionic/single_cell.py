@@ -10,7 +10,7 @@ from firecardiac.models.ionic.model import IonicModel, resting_potential
 from firecardiac.models.ionic.pulses import Current, Pulses
 
 # The default stimulus of a single cell.
-KICK = Pulses(duration=1.0, amplitude=0.5)
+DEFAULT_STIMULUS = Pulses(duration=1.0, amplitude=0.5)
 # A cell has fired if v passes this, which is −20 mV.
 FIRED = 0.75
 # Pacing is steady once APD90 changes by less than this fraction from beat to beat.

@@ -4,7 +4,7 @@ import numpy as np
 
 from firecardiac.models.ionic.model import IonicModel, Start, resting_potential
 from firecardiac.models.ionic.pulses import Pulses
-from firecardiac.models.ionic.single_cell import KICK, Trace, pace
+from firecardiac.models.ionic.single_cell import DEFAULT_STIMULUS, Trace, pace
 
 # How long the recording lasts, in ms. Its last values hold after that.
 RECORDED = 1000.0
@@ -31,7 +31,8 @@ class ActionPotentialTemplate:
 
     def __init__(self, model: IonicModel, start: Start, dt: float, threshold: float) -> None:
         kick = Pulses(
-            duration=KICK.duration, amplitude=1.2 * (getattr(model, "kick", None) or KICK.amplitude)
+            duration=DEFAULT_STIMULUS.duration,
+            amplitude=1.2 * (getattr(model, "kick", None) or DEFAULT_STIMULUS.amplitude),
         )
         at_rest = Trace(model, dt, np.array([start.potential]), start.gates[:, None])
         beat = pace(model, kick, RECORDED, dt, at_rest)

@@ -100,7 +100,7 @@ class Family:
     samples: np.ndarray
 
 
-def commonest(signals: np.ndarray, step: float, complexes: np.ndarray) -> Family:
+def dominant_morphology(signals: np.ndarray, step: float, complexes: np.ndarray) -> Family:
     """Return the largest family of complexes with the same morphology. In a tie, the last one wins.
 
     Two complexes have the same morphology if their slopes correlate at some shift.

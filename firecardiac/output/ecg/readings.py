@@ -7,7 +7,7 @@ import numpy as np
 
 from firecardiac.core.files import Json
 from firecardiac.electrophysiology.ecg.leads import LEADS, Recording, limb_leads_from
-from firecardiac.output.ecg.beat_detection import commonest, complexes_in, median_beat
+from firecardiac.output.ecg.beat_detection import complexes_in, dominant_morphology, median_beat
 from firecardiac.output.ecg.delineation import PAUSE, ST_SEGMENT, Complex, TWave, qrs_complex, t_wave
 from firecardiac.output.ecg.filtering import bridged, root_mean_square, spikes, without_hum
 
@@ -196,7 +196,7 @@ def representative_beat(recording: Recording) -> RepresentativeBeat | None:
         return None
     onsets = np.array([own.onset for own in complexes])
     nexts = np.append(onsets[1:], signals.shape[1] + round(PAUSE / step))
-    family = commonest(signals, step, middles)
+    family = dominant_morphology(signals, step, middles)
     warnings = []
     if len(family.members) >= _FEWEST_FOR_A_MEDIAN:
         members, samples = family.members, family.samples

@@ -15,7 +15,7 @@ from firecardiac.output.figures.plots import PLOTS, main_field
 from firecardiac.output.figures.scene import Scene, spread
 from firecardiac.output.results import Results
 
-MOST_FRAMES = 60
+MAX_FRAMES = 60
 
 _TITLES = {
     "twelve_leads": "Twelve leads",
@@ -151,7 +151,7 @@ def report(results: Results) -> str:
     """Return the page's HTML: the run's status and warnings, an animation, tables, plots and the case."""
     summary = results.summary
     scene = Scene(results, main_field(results))
-    images = scene.images(spread(len(results.times), MOST_FRAMES))
+    images = scene.images(spread(len(results.times), MAX_FRAMES))
     frames = [_embedded(image.save) for image in images]
     notices = [*summary["warnings"], *summary["mesh"]["notes"]]
     if summary.get("error"):

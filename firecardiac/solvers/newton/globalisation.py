@@ -21,7 +21,7 @@ from firecardiac.solvers.newton.protocols import Border, NonlinearSystem, Variat
 # The maximum factor by which one iteration may raise the residual.
 GROWTH = 10.0
 # The maximum number of times that a Newton step is halved.
-MOST_BACKTRACKS = 3
+MAX_BACKTRACKS = 3
 # A solve has diverged once this many consecutive iterations have not improved on its smallest residual.
 PATIENCE = 5
 
@@ -138,7 +138,7 @@ class StepControl:
             self._residuals.last = trial
         length = 1.0
         while not trial.norm <= limit:
-            if length <= 0.5**MOST_BACKTRACKS:
+            if length <= 0.5**MAX_BACKTRACKS:
                 return self._give_up(start, _Reason.DIVERGED_LINE_SEARCH)
             length /= 2
             trial = self._residuals.tried(start - length * step)

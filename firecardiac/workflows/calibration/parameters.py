@@ -70,7 +70,7 @@ def stiffened(case: Case, factor: float) -> dict[str, float]:
     return _scaled(case, "material", MODULI[case.mechanics.material.model], {"lv": factor, "rv": factor})
 
 
-def pumping_as(
+def pumping_overrides(
     case: Case, strengths: Mapping[str, float], loop: ClosedLoop, start: Vessels
 ) -> dict[str, float]:
     """Return overrides that scale each ventricle's tension and set the circulation's constants and state."""

@@ -32,7 +32,7 @@ from firecardiac.output.stored_inputs import holds_mesh
 from firecardiac.simulation import Simulation
 from firecardiac.workflows.calibration.active import TrustRegion, figures_of, fit_pumping
 from firecardiac.workflows.calibration.outcome import best_trial, in_words, is_finished
-from firecardiac.workflows.calibration.parameters import pumping_as, ready_to_fit, stiffened
+from firecardiac.workflows.calibration.parameters import pumping_overrides, ready_to_fit, stiffened
 from firecardiac.workflows.calibration.passive import fit_stiffness
 from firecardiac.workflows.calibration.targets import Targets, klotz_curve, targets_of
 
@@ -220,6 +220,6 @@ class Calibration:
         )
         strengths = stride.relaxed(strengths)
         self.progress["stride"] = asdict(stride)
-        self.progress["proposed"] = pumping_as(case, strengths, fitted, steady.end)
+        self.progress["proposed"] = pumping_overrides(case, strengths, fitted, steady.end)
         self.progress["vessels"] = asdict(steady.end)
         self._save(case, simulation)

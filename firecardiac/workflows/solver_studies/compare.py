@@ -24,9 +24,9 @@ from firecardiac.workflows.solver_studies.replay import (
     REFERENCE_TOLERANCE,
     Episode,
     record,
+    reference_potential,
+    replay_electrophysiology,
     replay_mechanics,
-    replay_waves,
-    wave_reference,
 )
 
 __all__ = ["REFERENCE_TOLERANCE", "Episode", "Row", "compare"]
@@ -136,7 +136,7 @@ def _total_activation(simulation: Simulation) -> float:
 def _trial(simulation: Simulation, physics: str, episode: Episode, preset: Preset) -> Row:
     """Run one preset, and return its part of the row."""
     if physics != "mechanics" and not len(episode.reference):
-        episode.reference = wave_reference(simulation, episode)
+        episode.reference = reference_potential(simulation, episode)
     if simulation.domain.comm.size > 1:
         return _replayed(simulation, physics, episode, preset)
     try:
@@ -157,7 +157,7 @@ def _replayed(simulation: Simulation, physics: str, episode: Episode, preset: Pr
                 replay_mechanics(simulation, replace(episode, steps=episode.steps[:1]), preset)
             replay = replay_mechanics(simulation, episode, preset)
         else:
-            replay = replay_waves(simulation, episode, preset)
+            replay = replay_electrophysiology(simulation, episode, preset)
     except FirecardiacError as error:
         diverged = error.exit_status == SolverError.exit_status
         return {"status": "diverged" if diverged else "refused", "reason": str(error)}

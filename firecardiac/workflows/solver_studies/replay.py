@@ -79,12 +79,12 @@ def record(simulation: Simulation, name: str, count: int) -> dict[str, Episode]:
     return episodes
 
 
-def wave_reference(simulation: Simulation, episode: Episode) -> np.ndarray:
+def reference_potential(simulation: Simulation, episode: Episode) -> np.ndarray:
     """Return the potential at the end of an episode, with the diffusion solved to REFERENCE_TOLERANCE."""
     tight = load_preset("ep_auto").with_options({"snes_rtol": REFERENCE_TOLERANCE, "snes_atol": 1e-12})
     if isinstance(simulation.electrophysiology, Bidomain):
         tight = load_preset("bidomain_amg").with_options({"ksp_rtol": REFERENCE_TOLERANCE, "ksp_atol": 1e-12})
-    return replay_waves(simulation, episode, tight).solution
+    return replay_electrophysiology(simulation, episode, tight).solution
 
 
 def replay_mechanics(
@@ -124,7 +124,7 @@ def replay_mechanics(
     return Replay(costs, newton.unread_options(), mechanics.displacement.dat.data_ro.copy())
 
 
-def replay_waves(simulation: Simulation, episode: Episode, preset: Preset) -> Replay:
+def replay_electrophysiology(simulation: Simulation, episode: Episode, preset: Preset) -> Replay:
     """Repeat an episode's electrophysiology steps in its final deformation, then restore the tissue."""
     tissue = simulation.electrophysiology
     assert isinstance(tissue, Monodomain)

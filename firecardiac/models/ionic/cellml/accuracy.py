@@ -15,8 +15,8 @@ import numpy as np
 from firecardiac.core.compiler import exact_kernel, kernel
 from firecardiac.models.ionic.cellml.code_generation import rates_source
 from firecardiac.models.ionic.cellml.equations import IonicEquations
-from firecardiac.models.ionic.cellml.rush_larsen import CHANGE, LEFT, SHORTEST, one_part
-from firecardiac.models.ionic.single_cell import FIRED, KICK
+from firecardiac.models.ionic.cellml.rush_larsen import CHANGE, LEFT, SHORTEST, sub_step
+from firecardiac.models.ionic.single_cell import DEFAULT_STIMULUS, FIRED
 
 # The interval between the samples of the reference beat, in ms.
 SAMPLING = 0.05
@@ -26,7 +26,7 @@ LONGEST_BEAT = 1500.0
 _STIFF_RATE = 2.0
 
 # The relative tolerance on a single cell's APD90 and peak calcium. It leaves a margin for 1% in tissue.
-ALLOWED_MISS = 0.004
+BIOMARKER_TOLERANCE = 0.004
 # A `change` that no step reaches.
 UNLIMITED = 1e100
 # The subdivisions (parts, change) to try, cheapest first.
@@ -97,8 +97,8 @@ class StiffCell:
 
     def kicked(self, amplitude: float, end: float) -> np.ndarray:
         """Return the states up to `end` ms for a 1 ms stimulus at t = 0, or NaN if the integrator fails."""
-        during = self._integrated(self._start, amplitude, KICK.duration)
-        return np.hstack([during, self._integrated(during[:, -1], 0.0, end - KICK.duration)])
+        during = self._integrated(self._start, amplitude, DEFAULT_STIMULUS.duration)
+        return np.hstack([during, self._integrated(during[:, -1], 0.0, end - DEFAULT_STIMULUS.duration)])
 
     def _integrated(self, start: np.ndarray, current: float, duration: float) -> np.ndarray:
         from scipy.integrate import odeint
@@ -121,15 +121,17 @@ class StiffCell:
 
     def beat(self) -> ReferenceBeat:
         """Return the beat after KICK, or after 1.3 times the threshold if KICK is near or below threshold."""
-        amplitude = 0.9 * KICK.amplitude
+        amplitude = 0.9 * DEFAULT_STIMULUS.amplitude
         if self._fires(amplitude):
-            return ReferenceBeat(KICK.amplitude, self.kicked(KICK.amplitude, LONGEST_BEAT))
+            return ReferenceBeat(
+                DEFAULT_STIMULUS.amplitude, self.kicked(DEFAULT_STIMULUS.amplitude, LONGEST_BEAT)
+            )
         # Any stronger, and the stimulus alone would look like an upstroke.
         while self._start[0] + 1.05 * amplitude < FIRED:
             amplitude *= 1.05
             if self._fires(amplitude):
                 return ReferenceBeat(1.3 * amplitude, self.kicked(1.3 * amplitude, LONGEST_BEAT))
-        return ReferenceBeat(None, self.kicked(KICK.amplitude, 100.0))
+        return ReferenceBeat(None, self.kicked(DEFAULT_STIMULUS.amplitude, 100.0))
 
     def _fires(self, amplitude: float) -> bool:
         return bool(self.kicked(amplitude, 50.0)[0].max() > FIRED)
@@ -178,7 +180,7 @@ class StepCheck:
     @property
     def passed(self) -> bool:
         """Whether the error is within the tolerance ALLOWED_MISS."""
-        return self.miss <= ALLOWED_MISS
+        return self.miss <= BIOMARKER_TOLERANCE
 
 
 def _relative_error(found: Biomarkers, exact: Biomarkers) -> float:
@@ -202,7 +204,7 @@ def checked_step(
     errors = []
     for cut in cuts:
         errors.append(_relative_error(beat_with(*cut), exact))
-        if errors[-1] <= ALLOWED_MISS:
+        if errors[-1] <= BIOMARKER_TOLERANCE:
             return StepCheck(*cut, errors[-1], errors[0])
     best = next(index for index, error in enumerate(errors) if error <= 1.2 * min(errors))
     return StepCheck(*cuts[best], errors[best], errors[0])
@@ -241,7 +243,7 @@ def agrees_with_double(
 
     step = {LEFT: _STEP, SHORTEST: _STEP, CHANGE: UNLIMITED}
     inputs = dict(zip(equations.states, before)) | {name: np.array(value) for name, value in step.items()}
-    _, changes = one_part(equations, stiff, sizes)
+    _, changes = sub_step(equations, stiff, sizes)
     current, *expected = equations.graph.evaluated([equations.rates[0], *changes], inputs)
     exact = np.array(np.broadcast_arrays(before[0], _STEP * current, *expected)[1:])
     errors = np.abs(after - before - exact).mean(axis=1)

@@ -14,8 +14,8 @@ from firecardiac.models.ionic.cellml.rush_larsen import (
     LEFT,
     SHORTEST,
     chains,
-    one_part,
     singular_potentials,
+    sub_step,
 )
 
 # Operands are computed before any choice between them, so that the loop has no branches and vectorises.
@@ -192,7 +192,7 @@ class _KernelStep:
         self._graph = equations.graph
         self._places = {name: f"gates[{row} * stride + i]" for row, name in enumerate(equations.gates)}
         self._inputs = self._places | {LEFT: "left[i]", SHORTEST: "shortest", CHANGE: "change"}
-        self._dt, self._changes = one_part(equations, stiff, sizes)
+        self._dt, self._changes = sub_step(equations, stiff, sizes)
         self._results = [self._dt, equations.rates[0], *self._changes]
 
     def _updates(self, kept_sums: Collection[list[str]] = ()) -> dict[str, str]:

@@ -31,7 +31,7 @@ from firecardiac.models.ionic.cellml.equations import (
     potential_scale,
 )
 from firecardiac.models.ionic.cellml.imports import imported_files
-from firecardiac.models.ionic.single_cell import FIRED, KICK, Trace
+from firecardiac.models.ionic.single_cell import DEFAULT_STIMULUS, FIRED, Trace
 
 # The peak of r3 in the minimal model, for which the contraction laws were made.
 CALCIUM_PEAK = 0.8
@@ -61,9 +61,9 @@ def _joined(first: Trace, second: Trace) -> Trace:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        from firecardiac.models.ionic.cellml.reading import described
+        from firecardiac.models.ionic.cellml.reading import read_description
 
-        return asdict(described(path))
+        return asdict(read_description(path))
     except ImportError as error:
         raise InputError(f"reading it needs {error.name}: pip install myokit libcellml") from None
 
@@ -282,12 +282,12 @@ class CellMLModel:
         if after:
             state = np.append(after.v[-1], after.gates[:, -1])
         step = bound_kernel(self.source, "repeat", parts, 1, dt / parts, 1.0, change, state[:1], state[1:])
-        strength = (self.kick or KICK.amplitude) / KICK.amplitude
+        strength = (self.kick or DEFAULT_STIMULUS.amplitude) / DEFAULT_STIMULUS.amplitude
         states = np.empty((round(end / dt), len(state)))
         for index in range(len(states)):
             step()
-            if not after and index * dt < KICK.duration:
-                state[0] += strength * KICK.charge(index * dt, (index + 1) * dt)
+            if not after and index * dt < DEFAULT_STIMULUS.duration:
+                state[0] += strength * DEFAULT_STIMULUS.charge(index * dt, (index + 1) * dt)
             states[index] = state
         return Trace(self, dt, states[:, 0], states[:, 1:].T)
 

@@ -43,7 +43,7 @@ _CALCIUM_NAME = re.compile(r"ca_?(i|in|cyt|cyto|myo)(_?conc)?", re.IGNORECASE)
 _POTENTIAL_NAME = re.compile(r"v|v_?m|e|e_?m|u", re.IGNORECASE)
 
 
-def described(path: Path) -> Description:
+def read_description(path: Path) -> Description:
     """Read the model in a file, and switch off its own stimulus."""
     repairs: list[str] = []
     model = _parsed(path, repairs)

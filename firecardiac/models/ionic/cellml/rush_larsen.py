@@ -32,7 +32,7 @@ _LENIENCE = 4.0
 _SEARCHED = np.linspace(-1.0, 3.0, 4001) + 1.234e-5
 
 
-def one_part(
+def sub_step(
     equations: IonicEquations, stiff: Collection[str], sizes: Mapping[str, float]
 ) -> tuple[Node, list[Node]]:
     """Return the graph nodes of the next sub-step's length in ms, and of each gate's increment over it.
