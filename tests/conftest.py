@@ -20,7 +20,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-# Hypothesis also draws the constants of whichever modules are loaded, so earlier tests would change its examples.
+# Hypothesis also draws constants from the loaded modules, so earlier tests would change its examples.
 providers._get_local_constants = lambda: providers._local_constants
 
 

@@ -81,8 +81,8 @@ def _compile(source: str, compiler: list[str], flags: list[str], target: Path) -
 
 
 @cache
-def _library(source: str, exact: bool = False) -> ctypes.CDLL:
-    flags = _EXACT_FLAGS if exact else _fast_flags()
+def _library(source: str, exact: bool = False, extra_flags: tuple[str, ...] = ()) -> ctypes.CDLL:
+    flags = _EXACT_FLAGS if exact else [*_fast_flags(), *extra_flags]
     key = hashlib.sha256(repr((source, flags, toolchain())).encode()).hexdigest()[:32]
     target = cache_folder() / f"{key}.so"
     try:
@@ -103,13 +103,14 @@ def _argument(value: Argument) -> ctypes.c_void_p | ctypes.c_double | ctypes.c_l
     return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_long(value)
 
 
-def kernel(source: str, name: str) -> Callable[..., None]:
+def kernel(source: str, name: str, extra_flags: tuple[str, ...] = ()) -> Callable[..., None]:
     """Compile the C function `name` in `source`, and return it as a Python callable.
 
-    Arrays are passed as pointers, floats as double and integers as long.
+    Arrays are passed as pointers, floats as double and integers as long. `extra_flags` override the
+    compiler's usual ones.
     """
-    _library(source)  # so that a failure to compile shows now, and not at the first call
-    return lambda *values: bound_kernel(source, name, *values)()
+    _library(source, False, extra_flags)  # so that a failure to compile shows now, and not at the first call
+    return lambda *values: _bound(_library(source, False, extra_flags), name, values)()
 
 
 def bound_kernel(source: str, name: str, *values: Argument) -> Callable[[], None]:

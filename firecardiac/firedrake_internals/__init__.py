@@ -1,7 +1,9 @@
 """Wrappers for every use of Firedrake's private interfaces, which may change between releases."""
 
 import ctypes
-from collections.abc import Callable, Sequence
+import gc
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any, Protocol, TypeAlias
 
@@ -49,11 +51,23 @@ def assembler(form: ufl.Form, adds: bool = False, batched: bool = True) -> Assem
 
 
 def _batched_loops(loops_for: Callable[[Assembled], Sequence[Any]], tensor: Assembled) -> Sequence[Any]:
-    loops = loops_for(tensor)
-    for loop in loops:
-        if "_compute" not in vars(loop):
-            loop._compute = BatchedLoop(loop) if can_batch(loop) else loop._compute
+    with _rare_garbage_collection():
+        loops = loops_for(tensor)
+        for loop in loops:
+            if "_compute" not in vars(loop):
+                loop._compute = BatchedLoop(loop) if can_batch(loop) else loop._compute
     return loops
+
+
+@contextmanager
+def _rare_garbage_collection() -> Iterator[None]:
+    """Generating a kernel makes millions of small objects, which the collector would walk again and again."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def field_index_sets(space: Space) -> Sequence[PETSc.IS]:

@@ -40,6 +40,8 @@ LANES = 8
 # The number of neighbouring cells or facets that are sorted into batches together.
 _TILE = 1024
 _UNKNOWN = 0xFFFF
+# The kernels are already vectorised, so -O3 makes them no faster, and takes three times as long to compile.
+_OPTIMISATION = ("-O2",)
 _PRELUDE = f"#define LANES {LANES}\n{source_beside(__file__)}"
 
 
@@ -225,7 +227,7 @@ class BatchedLoop:
         self._set = loop.iterset
         in_lanes = [True, *map(_is_nodal, arguments[1:])]
         source = _PRELUDE + vectorised(_kernel_text(loop), in_lanes) + _loop_text(arguments)
-        self._assemble: Callable[..., None] = kernel(source, "assemble")
+        self._assemble: Callable[..., None] = kernel(source, "assemble", _OPTIMISATION)
         self._maps = np.array([each.map_._kernel_args_[0] if _is_nodal(each) else 0 for each in arguments])
         self._batches: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
         self._target: _MatrixTarget | None = None

@@ -64,9 +64,8 @@ def _with_stored_fibres(mesh: MeshData, origin: MeshSection, fibres: FibresSecti
 
 def tables_for(case: Case, target: Path) -> str:
     """Return the TOML [mesh] and [fibres] tables with which a case runs from its converted mesh."""
-    mesh: dict[str, Json] = {"file": str(target)}
-    if case.mesh.refine:
-        mesh["refine"] = case.mesh.refine
+    not_applied = case.mesh.model_dump(exclude_defaults=True, include={"refine", "axes", "septum"})
+    mesh: dict[str, Json] = {"file": str(target), **not_applied}
     fibres = case.fibres.model_dump(exclude_defaults=True, exclude=set(source_of(case.fibres)))
     return to_toml({"mesh": mesh, "fibres": fibres}).strip()
 

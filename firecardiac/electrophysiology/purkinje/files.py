@@ -143,8 +143,8 @@ def _roots(points: np.ndarray, pieces: np.ndarray, his: np.ndarray | None, marke
         for own in distances.T:
             if own.min() > _FARTHEST_HIS:
                 raise InputError(
-                    f"his: is {own.min():.3g} mm from the tree, whose nearest point is "
-                    f"{points[own.argmin()].round(1).tolist()}. Give it in mm, and check the tree's unit."
+                    f"his: is {own.min():.3g} mm from the network, whose nearest point is "
+                    f"{points[own.argmin()].round(1).tolist()}. Give it in mm, and check the network's unit."
                 )
         order = np.argsort(distances.min(axis=1), kind="stable")
     return order[np.sort(np.unique(pieces[order], return_index=True)[1])].tolist()
@@ -224,7 +224,7 @@ def read_tree(
     with reading(path):
         blocks = [block for block in raw.blocks if block.dimension == 1]
         if not blocks:
-            raise InputError("holds no line cells. Save the tree as lines, such as in a .vtu or .vtk file.")
+            raise InputError("holds no line cells. Save the network as lines, such as in a .vtu or .vtk file.")
         if not np.isfinite(raw.points).all():
             raise InputError("has coordinates that are not numbers.")
         points = millimetres_in(unit_of(path, unit)) * raw.points[:, :dimension]

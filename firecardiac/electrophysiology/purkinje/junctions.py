@@ -97,13 +97,13 @@ class Junctions:
         self.foresight = max(purkinje.anterograde + purkinje.retrograde, SHORTEST_FORESIGHT)
         self._comm = grid.comm
         if not len(tree.junctions):
-            raise InputError("the tree reaches no muscle: it has no free end, and no marked junction.")
+            raise InputError("the network reaches no muscle: it has no free end, and no marked junction.")
         points = tree.points[tree.junctions]
         nearest, distances, spacings = grid.nearest_nodes(points)
         touches = distances <= purkinje.radius + spacings
         if not touches.any():
             raise InputError(
-                f"the tree reaches no muscle: its nearest junction is {distances.min():.3g} mm away. "
+                f"the network reaches no muscle: its nearest junction is {distances.min():.3g} mm away. "
                 f"Check its unit and its place. {span(grid.domain.given)}"
             )
         self.nodes = tree.junctions[touches]

@@ -67,7 +67,7 @@ class PurkinjeTree:
         known |= {str(number): number for number in present if number not in known.values()}
         number = known.get(branch.lower()) if isinstance(branch, str) else branch
         if number not in present:
-            raise InputError(f"the tree has no branch '{branch}'. {suggestion(str(branch), known)}")
+            raise InputError(f"the network has no branch '{branch}'. {suggestion(str(branch), known)}")
         return self.branches == number
 
     def crossing(self, inside: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -89,7 +89,7 @@ class PurkinjeTree:
         """
         chosen = branch if isinstance(branch, np.ndarray) else self.in_branch(branch)
         if not chosen.any():
-            raise InputError("meets no part of the tree. Move or enlarge it.")
+            raise InputError("meets no part of the network. Move or enlarge it.")
         affected = self._entrances(chosen) if np.isfinite(delay) else chosen
         return replace(self, delays=self.delays + np.where(affected, delay, 0))
 

@@ -111,7 +111,8 @@ def _errors(name: str, value: float, base: Results, runs: list[_Finer]) -> dict[
         ratio = _ratio(base, run.results, refinement.physics) if refinement.is_in_space else 2.0
         if refinement.name == "mechanics_space" and "wave_space" in errors:
             # Remove the effect of the change in the electrophysiology mesh, which is cut from this one.
-            change -= errors["wave_space"] * (1 - _ratio(base, run.results, "electrophysiology") ** -2)
+            order = next(other.refinement.order for other in runs if other.refinement.name == "wave_space")
+            change -= errors["wave_space"] * (1 - _ratio(base, run.results, "electrophysiology") ** -order)
         # A mesher may answer a smaller spacing with hardly more cells.
         errors[refinement.name] = change / (1 - max(ratio, 1.2) ** -refinement.order)
     return errors
