@@ -35,16 +35,17 @@ check-releases:
 	$(ENV) python3 scripts/check_releases.py $(ONLY)
 
 check-kills:
-	FIRECARDIAC_KILLS=100 $(ENV) python3 -m pytest -s tests/test_kills.py
+	FIRECARDIAC_KILLS=100 $(ENV) python3 -m pytest -s tests/workflows/test_kills.py
 
 verify:
 	$(ENV) firecardiac verify all $(if $(REFERENCE),--reference "$(REFERENCE)") $(if $(CELL_MODEL),--cell-model "$(CELL_MODEL)")
 
 test:
-	$(ENV) python3 -m pytest -n 2 --dist loadfile -m "not slow"
+	$(ENV) python3 -m pytest -n 2 --dist worksteal tests/unit
+	$(ENV) python3 -m pytest -n 2 --dist loadfile tests/solver -m "not slow"
 
 test-slow:
-	$(ENV) python3 -m pytest -n 2 --dist loadfile -m slow
+	$(ENV) python3 -m pytest -n 2 --dist loadfile --no-loadscope-reorder tests/workflows tests/solver -m slow
 
 lint:
 	$(ENV) ruff check .

@@ -19,7 +19,7 @@ Trial = dict[str, Any]
 Solver = Callable[[list[Trial]], list[Any]]
 
 ALLOWED_ERROR = 0.05
-# The resolved conduction velocity in mm/ms, by D across and along the fibres. See docs/verification.md.
+# The resolved conduction velocity in mm/ms, by D across and along the fibres, from `verify cable`.
 RESOLVED = {0.1171: 0.797, 0.17565: 0.976}
 SPACINGS = (1 / 2, 1 / 3, 1 / 4, 1 / 5, 1 / 6, 1 / 7, 1 / 8, 1 / 10)
 STEPS = (0.1, 0.05, 0.025, 0.0125)

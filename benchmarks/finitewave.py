@@ -32,7 +32,7 @@ def measure() -> dict[str, Any]:
     folder = environment("finitewave")
     cell_model = Path(os.environ.get("CELL_MODEL", ""))
     if not cell_model.is_file():
-        raise Skipped("it needs CELL_MODEL=TenTusscher2006Epi.cellml; see docs/verification.md.")
+        raise Skipped("it needs CELL_MODEL=TenTusscher2006Epi.cellml; see docs/validation/verification.md.")
     precisions = ("float64", "float32")
     slab = {"size": SIZE, "spacing": SPACING, "dt": DT, "D": D, "end": END}
     theirs = run_peer(folder, "finitewave_slab", [slab | {"precision": name} for name in precisions])

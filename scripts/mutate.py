@@ -48,8 +48,9 @@ def failures(tests: list[str], mutation: Mutation | None = None) -> list[str]:
     """The messages of the tests that fail in a copy of the checkout, up to the first."""
     with tempfile.TemporaryDirectory() as name:
         copy = Path(name)
-        for folder in ("firecardiac", "solver_options", "tests"):
+        for folder in ("firecardiac", "solver_options", "demos", "tests"):
             shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copy(ROOT / "pyproject.toml", copy)
         if mutation:
             path = copy / "firecardiac" / mutation.file
             path.write_text(mutation.applied_to(path.read_text(encoding="utf-8")), encoding="utf-8")

@@ -24,6 +24,20 @@ settings.load_profile("seeded")
 providers._get_local_constants = lambda: providers._local_constants
 
 
+def tier(item):
+    return item.path.parent.name
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if tier(item) == "workflows":
+            item.add_marker(pytest.mark.slow)
+    if items and all(tier(item) == "unit" for item in items):
+        assert "firedrake" not in sys.modules, "a unit test imports Firedrake; move it to tests/solver"
+        sys.modules["firedrake"] = None  # so that importing it fails
+
+
 @pytest.fixture(scope="session")
 def samples():
     folder = Path(__file__).resolve().parents[2] / "shared" / "data"

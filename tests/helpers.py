@@ -91,8 +91,6 @@ def on_this_workers_cores():
 
 
 def python_command(*arguments, ranks=1):
-    if ranks > int(os.environ.get("FIRECARDIAC_TEST_RANKS", ranks)):
-        pytest.skip("FIRECARDIAC_TEST_RANKS allows fewer ranks")
     launcher = [*on_this_workers_cores(), "mpiexec", "-n", str(ranks)] if ranks > 1 else []
     return [*launcher, sys.executable, *map(str, arguments)]
 

@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 
 app = typer.Typer(no_args_is_help=True, help="Inspect, build and convert meshes, and give them fibres.")
 
-MeshFile = Annotated[Path, typer.Argument(metavar="FILE", help="A mesh in any format of docs/meshes.md.")]
+MeshFile = Annotated[
+    Path, typer.Argument(metavar="FILE", help="A mesh in any format of docs/reference/mesh-formats.md.")
+]
 Target = Annotated[Path, typer.Argument(metavar="OUTPUT", help="A .msh, .vtu, .xdmf or .h5 file, in mm.")]
 Unit = Annotated[str | None, typer.Option(help="m, cm, mm or um. Default: mm, or um for openCARP.")]
 Boundaries = Annotated[

@@ -20,7 +20,7 @@ from firecardiac.models.registry import is_registered
 T = TypeVar("T")
 
 ELEMENTS = ("three_field", "taylor_hood", "p2_p1dc")
-# The default stabilisation ζ times the tissue's stiffness. docs/model.md says how it was chosen.
+# The default stabilisation ζ times the tissue's stiffness. docs/theory/mechanics.md says how it was chosen.
 RELATIVE_ZETA = 0.15
 
 

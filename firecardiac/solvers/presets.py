@@ -29,7 +29,7 @@ ELECTROPHYSIOLOGY_KINDS = tuple(_PREFIXES)
 class Preset:
     """A solver configuration, with everything that it inherits resolved.
 
-    docs/solvers.md describes the keys of a preset's file.
+    docs/reference/presets.md describes the keys of a preset's file.
 
     Attributes:
         name: The name or path from which the preset was loaded.

@@ -1,6 +1,6 @@
 """A manufactured solution of the whole model, and the sources that make it one.
 
-The equations are restated here from docs/model.md, in NumPy, and differentiated numerically. This module
+The equations are restated here from docs/theory, in NumPy, and differentiated numerically. This module
 imports nothing from the solver, so that a mistake there cannot cancel against the same mistake here.
 Times t are in ms. Undeformed points X are in mm, with shape (points, d), and every field has a row for each.
 """

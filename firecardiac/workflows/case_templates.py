@@ -88,7 +88,7 @@ def mesh_section(mesh: MeshData, mesh_keys: dict[str, object]) -> str:
     boundaries = " ".join(", ".join([*mesh.boundaries, "all"]).split())
     origin = " They were found from its shape: check the picture." if was_found(mesh) else ""
     return f"""\
-# Units are mm, ms and kPa, whatever the unit of the mesh. docs/case.md has every key.
+# Units are mm, ms and kPa, whatever the unit of the mesh. docs/reference/case.md has every key.
 # `firecardiac converge` estimates how accurate the results are.
 
 [mesh]
@@ -221,7 +221,7 @@ activation_time = "{_activation_time(ventricles)}"
 period = 800
 transient = "0.1 + 1.3 * sin(pi * min(t / 560, 1))^2"
 
-[mechanics]                   # calibrated on a generic heart: see docs/heart.md
+[mechanics]                   # calibrated on a generic heart: see docs/validation/heart.md
 dt = 8
 degree = 1
 tolerance = 1e-4

@@ -1,6 +1,6 @@
 """Estimate the memory, disk space and time that a job needs, from its case and the size of its mesh.
 
-The coefficients are calibrated on the benchmarks. docs/clusters.md says how accurate the estimates are.
+The coefficients are calibrated on the benchmarks. docs/how-to/large-runs.md gives their accuracy.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The top level of a case, and the checks that involve several sections. docs/case.md describes every key."""
+"""The top level of a case, and the checks across its sections. docs/reference/case.md has every key."""
 
 from collections import Counter
 from pathlib import Path

@@ -80,7 +80,7 @@ class GradientSection(Section):
 class ElectrophysiologySection(TransmuralIonicModels):
     """The [electrophysiology] section: the tissue and ionic models, diffusivity, fine mesh and solver.
 
-    Diffusivities are in mm²/ms, conductivities in S/m and times in ms. docs/case.md describes every key.
+    Diffusivities are in mm²/ms, conductivities in S/m and times in ms. docs/reference/case.md has every key.
     """
 
     model: Literal["monodomain", "eikonal", "reaction_eikonal", "bidomain"] = "monodomain"

@@ -1,6 +1,6 @@
 """The [mechanics] section and its tables: material, viscosity, active and unloading.
 
-docs/case.md describes every key.
+docs/reference/case.md describes every key.
 """
 
 import math

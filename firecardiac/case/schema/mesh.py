@@ -33,7 +33,7 @@ def is_surface_file(value: object) -> bool:
 
 
 class MeshSection(Section):
-    """The [mesh] section: a file in some `unit`, or a built-in shape in mm. docs/case.md has the keys."""
+    """The [mesh] section: a file in some `unit`, or a built-in shape in mm."""
 
     file: FilePath | None = None
     shape: Literal["box", "ellipsoid", "biventricle"] | None = None

@@ -20,7 +20,8 @@ from firecardiac.mesh.parallel.reductions import global_percentile
 from firecardiac.mesh.simplices import cell_sizes, edge_vectors, in_chunks
 from firecardiac.mesh.subdivision import Subdivision
 
-# Edges with unequal a_e act like a somewhat coarser cable. This weight is calibrated: see docs/accuracy.md.
+# Edges with unequal a_e act like a somewhat coarser cable. This weight is calibrated:
+# see docs/theory/electrophysiology.md.
 _SPREAD_WEIGHT = 0.5
 # This over `divisions` is the fraction of a coarse cell's nodes that neighbouring cells influence.
 _SHARED = 1.5

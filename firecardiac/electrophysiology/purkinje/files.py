@@ -224,7 +224,9 @@ def read_tree(
     with reading(path):
         blocks = [block for block in raw.blocks if block.dimension == 1]
         if not blocks:
-            raise InputError("holds no line cells. Save the network as lines, such as in a .vtu or .vtk file.")
+            raise InputError(
+                "holds no line cells. Save the network as lines, such as in a .vtu or .vtk file."
+            )
         if not np.isfinite(raw.points).all():
             raise InputError("has coordinates that are not numbers.")
         points = millimetres_in(unit_of(path, unit)) * raw.points[:, :dimension]

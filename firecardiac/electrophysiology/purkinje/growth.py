@@ -59,7 +59,7 @@ class Root:
 
 
 # These roots started in the areas that Durrer et al. (1970) found to activate first, and were then fitted to
-# one recorded ECG. docs/ecg.md has the method.
+# one recorded ECG. docs/validation/ecg.md has the method.
 DEFAULT_ROOTS = (
     Root("anterior", "lv", 0.83, 43),
     Root("septal", "lv", 0.39, 13, delay=5.5),

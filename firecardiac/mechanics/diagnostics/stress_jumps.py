@@ -13,7 +13,7 @@ from firecardiac.mechanics.forms import deformation_gradient
 if TYPE_CHECKING:
     from firecardiac.mechanics.problem import Mechanics
 
-# A larger indicator gives a warning. docs/accuracy.md has the errors that correspond to this value.
+# A larger indicator gives a warning. docs/validation/coarse-meshes.md has the corresponding errors.
 TRUSTED_ROUGHNESS = 0.4
 # The indicator is recomputed when the stress has grown by this factor.
 _GROWTH = 1.2

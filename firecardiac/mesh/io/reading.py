@@ -1,4 +1,4 @@
-"""Read mesh files. docs/meshes.md lists the formats."""
+"""Read mesh files. docs/reference/mesh-formats.md lists the formats."""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Readings in clinical units, and their ranges in healthy adults. docs/heart.md has the sources."""
+"""Readings in clinical units, and their healthy ranges. docs/validation/heart.md has the sources."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

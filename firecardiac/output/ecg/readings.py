@@ -11,7 +11,7 @@ from firecardiac.output.ecg.beat_detection import complexes_in, dominant_morphol
 from firecardiac.output.ecg.delineation import PAUSE, ST_SEGMENT, Complex, TWave, qrs_complex, t_wave
 from firecardiac.output.ecg.filtering import bridged, root_mean_square, spikes, without_hum
 
-# Title, unit and healthy range. docs/ecg.md has the sources.
+# Title, unit and healthy range. docs/reference/output.md has the sources.
 ECG_READINGS = {
     "qrs": ("QRS", "ms", (70, 110)),
     "axis": ("QRS axis", "°", (-30, 90)),

@@ -1,4 +1,4 @@
-"""The site profile, which holds the settings of one cluster. docs/clusters.md describes its keys."""
+"""The site profile, which holds the settings of one cluster. docs/reference/sites.md describes its keys."""
 
 import os
 from collections.abc import Mapping
