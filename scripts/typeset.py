@@ -8,6 +8,12 @@ from latex2mathml.converter import convert
 
 # What the arithmatex extension leaves for $...$ and $$...$$.
 _EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+# The converter sets these without the spacing that TeX gives them.
+_SPACING = {
+    "<mi>:</mi>": '<mo lspace="0.25em" rspace="0.25em">:</mo>',
+    "<mi>ln</mi>": '<mo lspace="0.17em" rspace="0.17em">ln</mo>',
+    "<mo>&#x0002F;</mo>": '<mo lspace="0" rspace="0">/</mo>',
+}
 _LOG = logging.getLogger("mkdocs.typeset")
 
 
@@ -17,6 +23,8 @@ def _typeset(match: re.Match[str]) -> str:
     # The converter passes on a command that it does not know.
     if "\\" in mathml:
         _LOG.warning("cannot typeset %s", latex)
+    for plain, spaced in _SPACING.items():
+        mathml = mathml.replace(plain, spaced)
     return f'<{element} class="equation">{mathml}</{element}>'
 
 

@@ -225,7 +225,7 @@ def test_a_site_that_misses_the_tissue_is_refused():
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.slow
-def test_a_contracting_ventricle_resumes_in_mid_front_from_two_ranks(model):
+def test_a_contracting_ventricle_resumes_in_mid_activation_from_two_ranks(model):
     wave = {"model": model, "refine": 1, "dt": 0.1, "eikonal": {"speeds": [0.6, 0.3]}, "fast_layer": {}}
     case = VENTRICLE | {"electrophysiology": wave, "time": {"end": 30}}
     case["stimulus"] = [{"sites": [[0, 0, -17]], "radius": 3}]

@@ -100,7 +100,7 @@ def test_vectors_at_right_angles_are_interpolated_alike_whatever_their_signs():
     assert abs(one @ other.T) == pytest.approx(1)
 
 
-def test_fibres_whose_sense_is_in_doubt_get_a_warning(ventricle):
+def test_fibres_whose_sense_is_ambiguous_get_a_warning(ventricle):
     mesh, vectors, _ = ventricle
     bare = replace(mesh, boundaries={"base": mesh.tags("base")})
     fibres = StoredFibres(mesh, *vectors, at_vertices=False)

@@ -21,7 +21,7 @@ def test_klotzs_curve():
     assert klotz.pressure_at(150640) == pytest.approx(30 * 0.133322, rel=1e-3)
 
 
-def test_fits_on_stand_ins_recover_the_constants_behind_a_beat():
+def test_fits_on_emulators_recover_the_constants_behind_a_beat():
     """The elastances play the 3D ventricles."""
     times = np.arange(0, 808, 8.0)
 

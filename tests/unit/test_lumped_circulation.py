@@ -57,7 +57,7 @@ def test_the_closed_form_balance_is_the_root_of_its_flows(surplus):
     assert loop.balance(*arguments) == pytest.approx(CirculationLaw.balance(loop, *arguments), rel=1e-9)
 
 
-def test_stand_ins_find_the_steady_beat_from_any_other():
+def test_emulators_find_the_steady_beat_from_any_other():
     """Here the true ventricles are the elastances, whose steady beat is known."""
     loop = ClosedLoop()
     times = np.arange(0, 804, 4.0)

@@ -246,7 +246,7 @@ def test_huge_ectopic_beats_do_not_hide_the_usual_ones():
     assert "left out 2 of 6" in assert_reads({"time": leads["time"], **dict(zip(LEADS, signals))})
 
 
-def test_a_flat_lead_is_derived_and_a_wrong_gain_is_doubted():
+def test_a_flat_lead_is_derived_and_a_wrong_gain_is_flagged():
     leads = recording()
     assert "lead I is flat" in assert_reads(leads | {"I": 0 * leads["I"]})
     assert ecg_readings(leads | {"I": 3 * leads["I"]})["unsure"] == ["axis"]
