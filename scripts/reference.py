@@ -110,7 +110,7 @@ def _minimal_model() -> Iterator[str]:
 def models_page() -> str:
     """Every built-in model, with its equation and its keys."""
     introduction = "You can also [write your own models](../how-to/own-models.md)."
-    parts = [NOTICE, "# Built-in models", introduction]
+    parts = ["# Built-in models", NOTICE, introduction]
     for kind, (heading, table) in KINDS.items():
         parts += [f"## {heading}", f"These keys go in `{table}`."]
         for (its_kind, name), law in built_in_laws().items():
@@ -194,7 +194,7 @@ def python_page() -> str:
         "These are the supported names, with their [stable paths](compatibility.md#python-names). "
         "Units are mm, ms and kPa. [Work from Python](../how-to/python.md) has examples."
     )
-    parts = [NOTICE, "# Python interface", introduction]
+    parts = ["# Python interface", NOTICE, introduction]
     for heading, definitions in _chapters().items():
         parts.append(f"## {heading}")
         for package, name in definitions:
