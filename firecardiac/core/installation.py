@@ -1,8 +1,10 @@
 """Checks that the installed Firedrake, PETSc, h5py and Gmsh are usable by this release."""
 
+import gc
 import os
+import sys
 from functools import cache
-from importlib import metadata
+from importlib import import_module, metadata
 from types import ModuleType
 
 from firecardiac.errors import InputError
@@ -24,6 +26,18 @@ def check_version(package: str, version: str) -> None:
 
 
 @cache
+def _import_firedrake() -> None:
+    """Keep the garbage collector off the objects that the import makes, which saves a second in each run."""
+    if "firedrake" in sys.modules or not gc.isenabled():
+        return
+    gc.disable()
+    try:
+        import_module("firedrake")
+        gc.freeze()
+    finally:
+        gc.enable()
+
+
 def check_firedrake() -> None:
     """Raise InputError unless Firedrake and PETSc are supported ones. It starts PETSc, and so MPI."""
     for package, (name, _) in SUPPORTED.items():
@@ -31,6 +45,7 @@ def check_firedrake() -> None:
             check_version(package, metadata.version(package))
         except metadata.PackageNotFoundError:
             raise InputError(f"this needs {name}, which is not installed. {_ADVICE}") from None
+    _import_firedrake()
     from firedrake.petsc import PETSc
 
     check_version("petsc4py", ".".join(map(str, PETSc.Sys.getVersion())))

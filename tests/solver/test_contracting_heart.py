@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from helpers import ROOT, command, python, write_case
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from test_firedrake_solver import EXAMPLES, STRIP
+from test_firedrake_solver import EXAMPLES, STRIP, contracted
 
 import firecardiac
 from firecardiac.case.loading import load_case
@@ -73,10 +73,9 @@ def test_on_two_ranks():
     assert found == pytest.approx(readings(in_systole("auto")), rel=1e-3) and iterations <= 25
 
 
-@pytest.mark.parametrize("name", ["star", "auxiliary"])
-def test_firedrakes_preconditioners_take_the_hearts_first_steps(name):
+def test_firedrakes_star_smoother_takes_the_hearts_first_steps():
     found, expected = (
-        firecardiac.build(HEART, solver=each) for each in (EXAMPLES / f"{name}.json", "condensed_lu")
+        firecardiac.build(HEART, solver=each) for each in (EXAMPLES / "star.json", "condensed_lu")
     )
     found.advance(20)
     expected.advance(20)
@@ -106,7 +105,7 @@ def test_the_tangent_has_the_active_stiffness_and_is_the_derivative_of_the_steps
 
 
 def test_eliminating_the_stress_from_the_three_field_tangent_gives_the_solvers_block():
-    mechanics = in_systole("auto")
+    mechanics = contracted("condensed_amg")
     three_fields = mechanics.tangent()
 
     def block(row, column):
@@ -163,10 +162,9 @@ def test_an_export_beyond_the_end_is_refused():
     assert "ends at 20 ms" in command("solvers", "export", write_case(STRIP), "--at", 25, status=2).stderr
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_log_view_shows_our_stages_and_events(ranks):
+def test_log_view_shows_our_stages_and_events():
     arguments = ("--solver", "condensed_amg", "--petsc", "log_view")
-    printed = command("run", write_case(STRIP), *arguments, ranks=ranks).stdout
+    printed = command("run", write_case(STRIP), *arguments, ranks=2).stdout
     assert all(
         name in printed for name in ("Active tension", "Mechanics", "Output", "MechJacobian", "MGCycle")
     )

@@ -223,10 +223,16 @@ def test_a_site_that_misses_the_tissue_is_refused():
     assert "misses the mesh" in refusal(FRONT, stimulus=[{"sites": [[20, 0]], "radius": 1}])
 
 
-@pytest.mark.parametrize("model", MODELS)
 @pytest.mark.slow
-def test_a_contracting_ventricle_resumes_in_mid_activation_from_two_ranks(model):
-    wave = {"model": model, "refine": 1, "dt": 0.1, "eikonal": {"speeds": [0.6, 0.3]}, "fast_layer": {}}
+def test_a_contracting_ventricle_resumes_in_mid_activation_from_two_ranks():
+    """test_purkinje.py does this for the plain eikonal model."""
+    wave = {
+        "model": "reaction_eikonal",
+        "refine": 1,
+        "dt": 0.1,
+        "eikonal": {"speeds": [0.6, 0.3]},
+        "fast_layer": {},
+    }
     case = VENTRICLE | {"electrophysiology": wave, "time": {"end": 30}}
     case["stimulus"] = [{"sites": [[0, 0, -17]], "radius": 3}]
     resumed, unbroken = resumed_on_two_ranks(case, 10)

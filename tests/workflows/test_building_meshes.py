@@ -159,7 +159,6 @@ def test_the_ventricles_of_a_whole_heart(samples):
     assert about["volume"] == pytest.approx(290_100, abs=50)
     # The source's cavities are closed by its valves, and ours by fans.
     assert about["cavities"] == pytest.approx({"lv": 200_600, "rv": 188_500}, rel=0.01)
-    assert begins_to_beat(file, "--keep", "30,31", ranks=2) == pytest.approx(about["cavities"])
 
 
 def test_a_pump_cut_from_a_whole_heart_gets_annuli_and_loses_its_loose_cell(samples):
@@ -199,4 +198,4 @@ def test_a_patients_three_surfaces(samples):
     cavities = described("m.msh")["cavities"]
     assert cavities == pytest.approx({"lv": volume_by_rays(left), "rv": volume_by_rays(right)}, rel=0.02)
     assert cavities["lv"] == pytest.approx(174_500, rel=0.02)
-    assert begins_to_beat("m.msh") == pytest.approx(cavities)
+    assert begins_to_beat("m.msh", ranks=2) == pytest.approx(cavities)

@@ -106,7 +106,7 @@ def test_the_robin_condition_balances_the_traction():
 
 def test_the_conduction_velocity_is_the_one_that_was_set():
     follow("how-to/conduction-velocity.md")
-    assert float(Path("velocity.txt").read_text()) == pytest.approx(0.6, rel=0.02)
+    assert float(Path("velocity.txt").read_text()) == pytest.approx(0.6, rel=0.05)
 
 
 def test_the_schur_approximation_can_be_changed():

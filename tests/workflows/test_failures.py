@@ -52,8 +52,8 @@ def test_an_exception_on_one_rank_in_mid_run_ends_both():
 def test_more_ranks_than_cells(changes):
     tiny = {"mesh.size": [1, 1], "mesh.spacing": 1, "probe": [{"name": "p", "point": [1, 1]}], "time.end": 4}
     case = write_case(firecardiac.load_case(STRIP, tiny | changes).to_dict())
-    command("run", case, "-o", "three", ranks=3)
     expected = firecardiac.run(case, "one", quiet=True).probes["p"]
+    command("run", case, "-o", "three", ranks=3)
     for name, values in Results("three").probes["p"].items():
         assert values == pytest.approx(expected[name], rel=1e-3, abs=1e-5), name
 

@@ -120,7 +120,5 @@ def test_a_changed_or_misplaced_value_in_a_checkpoint_of_two_ranks_is_found():
     content, v = path.read_bytes(), Checkpoint.read(path).arrays["electrophysiology/v"]
     for damaged in (np.append(-v[0], v[1:]), np.roll(v, 40)):
         path.write_bytes(content.replace(v.tobytes(), damaged.tobytes()))
-        with pytest.raises(
-            InputError, match="checkpoint.h5: cannot be read: electrophysiology/.* is damaged"
-        ):
+        with pytest.raises(InputError, match="checkpoint.h5: cannot be read: it is damaged"):
             firecardiac.run(STRIP, "out", resume=True)

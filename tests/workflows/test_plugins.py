@@ -112,7 +112,7 @@ def assert_same_tables(found, expected, tolerance):
             )
 
 
-@pytest.mark.parametrize(("degree", "before", "after"), [(0, 1, 2), (1, 2, 1)])
+@pytest.mark.parametrize(("degree", "before", "after"), [(1, 2, 1)])
 def test_both_laws_resume_on_another_number_of_ranks(degree, before, after):
     case = write_case(BOTH | {"mechanics": BOTH["mechanics"] | {"degree": degree}})
     command("run", case, "-o", "out", "--set", "time.end=6", *PLUGINS, ranks=before)

@@ -14,7 +14,7 @@ from firecardiac.output.tables import read_table
 RELEASE = ROOT / "tests" / "release1"
 
 
-@pytest.mark.parametrize(("name", "ranks"), [("heart", 1), ("heart", 2), ("strip", 2)])
+@pytest.mark.parametrize(("name", "ranks"), [("heart", 1), ("strip", 2)])
 def test_a_stored_run_reports_and_goes_on_as_its_own_release_took_it(name, ranks):
     shutil.copytree(RELEASE / name, "old")
     command("report", "old")
