@@ -196,7 +196,7 @@ def test_a_polyline_takes_its_delay_once():
 
 
 def test_a_his_point_far_from_the_tree_is_refused(fork):
-    assert "his: is 481 mm from the tree" in refusal(ISLANDS, purkinje__his=[500, 2])
+    assert "his: is 481 mm from the network" in refusal(ISLANDS, purkinje__his=[500, 2])
 
 
 @pytest.mark.parametrize("model", ["monodomain", "eikonal"])
