@@ -1,5 +1,6 @@
 """Stages and events in PETSc's performance log, which the option log_view prints at exit."""
 
+import gc
 from collections.abc import Mapping
 from functools import cache
 
@@ -28,6 +29,8 @@ def begin_log(options: Mapping[str, PresetValue]) -> None:
 @cache
 def _begin(is_nested: bool) -> None:
     if is_nested:
+        # PETSc's nested log fails on the destruction of an object that is older than itself.
+        gc.collect()
         begin_nested_log()
     else:
         PETSc.Log.begin()

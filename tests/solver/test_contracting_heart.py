@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from helpers import ROOT, command, python, write_case
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from test_firedrake_solver import EXAMPLES, STRIP, contracted
+from test_firedrake_solver import EXAMPLES, STRIP
 
 import firecardiac
 from firecardiac.case.loading import load_case
@@ -105,7 +105,7 @@ def test_the_tangent_has_the_active_stiffness_and_is_the_derivative_of_the_steps
 
 
 def test_eliminating_the_stress_from_the_three_field_tangent_gives_the_solvers_block():
-    mechanics = contracted("condensed_amg")
+    mechanics = in_systole("auto")
     three_fields = mechanics.tangent()
 
     def block(row, column):

@@ -104,8 +104,9 @@ def test_an_installed_copy_runs_a_named_preset(kind, tmp_path):
     shutil.copytree(
         ROOT,
         source,
-        ignore=shutil.ignore_patterns(".*", "results", "build", "docs", "*.egg-info", "__pycache__"),
+        ignore=shutil.ignore_patterns(".*", "results", "docs", "*.egg-info", "__pycache__"),
     )
+    shutil.rmtree(source / "build", ignore_errors=True)
     pip = [sys.executable, "-m", "pip", "-q"]
     offline = ["--no-deps", "--no-build-isolation", "--no-index"]
     environment = clean_environment() | {"PYTHONPATH": str(tmp_path / "site")}
