@@ -10,11 +10,13 @@ from firecardiac.anatomy.coordinates import Ventricles
 from firecardiac.case.warnings import heart_warnings
 from firecardiac.electrophysiology.purkinje.files import read_tree, write_tree
 from firecardiac.electrophysiology.purkinje.growth import Root, grow_tree
+from firecardiac.electrophysiology.purkinje.network import PurkinjeActivation, PurkinjeNetwork
 from firecardiac.electrophysiology.purkinje.tree import PurkinjeTree
 from firecardiac.mesh.io.formats import read_raw
 from firecardiac.mesh.search import point_tree
 from firecardiac.meshing import shapes
 from firecardiac.meshing.biventricular import biventricle
+from firecardiac.models.ionic.pulses import Pulses
 
 MODELS = ["monodomain", "eikonal", "reaction_eikonal", "bidomain"]
 # Two islands of muscle. From the fork at [10, 10], each branch of 12 mm ends on one of them.
@@ -65,6 +67,7 @@ def test_an_impulse_takes_its_cables_and_its_junctions_delay(fork, model):
 def test_muscle_excites_the_tree_backwards(fork, model):
     case = ISLANDS | {"stimulus": [{"sphere": {"centre": [1, 2], "radius": 1}, "start": 1}]}
     left, right = fired(run(case, electrophysiology__model=model, purkinje__count=0, purkinje__retrograde=4))
+    assert right is not None
     assert right - left == pytest.approx(4 + 2 * BRANCH / 2 + 8, abs=0.25)
 
 
@@ -104,6 +107,15 @@ def test_the_tree_drops_a_beat_that_comes_too_soon(fork):
             **changes,
         )
         assert results.summary["probes"]["left"]["activations"] == beats
+
+
+def test_the_his_bundle_ignores_a_pulse_while_it_is_refractory():
+    cable = PurkinjeTree.of(np.array([[0, 0], [10, 0.0]]), np.array([[0, 1]]))
+    impulses = PurkinjeActivation(PurkinjeNetwork(cable, refractory=250, pacing=Pulses(0, period=200)))
+    impulses.advance(0, 300)
+    assert impulses.last == pytest.approx([0, 5])
+    impulses.advance(300, 500)
+    assert impulses.last == pytest.approx([400, 405])
 
 
 def test_a_junction_fires_its_radius(fork):

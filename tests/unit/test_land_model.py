@@ -37,6 +37,13 @@ def test_steady_tension():
     assert held(SKINNED, [1, 2, 4], STRETCHES[:, None])[1] == pytest.approx(np.array(skinned), rel=1e-3)
 
 
+def test_full_activation_gives_the_published_length_dependence():
+    """h = 1 + β0 (λ + min(λ, 0.87) − 1.87), which falls twice as steeply below the knee."""
+    stretches = np.array([[0.75], [0.8], [0.9], [1.0]])
+    tensions = held(Land(), [1000], stretches)[1].ravel()
+    assert tensions / tensions[-1] == pytest.approx([0.149, 0.379, 0.77, 1], rel=1e-3)
+
+
 def test_the_isometric_twitch():
     law = Land()
     state, _ = held(law, 0.15, STRETCHES)
