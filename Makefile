@@ -12,7 +12,7 @@ heart:
 
 bench:
 	$(if $(CELL_MODEL),CELL_MODEL="$(CELL_MODEL)") $(if $(LARGE_CELL_MODEL),LARGE_CELL_MODEL="$(LARGE_CELL_MODEL)") \
-		$(if $(MESHES),MESHES="$(MESHES)") \
+		$(if $(MESHES),MESHES="$(MESHES)") $(if $(ECGSIM),ECGSIM="$(ECGSIM)") \
 		$(ENV) python3 -m benchmarks $(ONLY)
 
 docs:
@@ -38,7 +38,8 @@ check-kills:
 	FIRECARDIAC_KILLS=100 $(ENV) python3 -m pytest -s tests/workflows/test_kills.py
 
 verify:
-	$(ENV) firecardiac verify all $(if $(REFERENCE),--reference "$(REFERENCE)") $(if $(CELL_MODEL),--cell-model "$(CELL_MODEL)")
+	$(ENV) firecardiac verify all $(if $(REFERENCE),--reference "$(REFERENCE)") $(if $(CELL_MODEL),--cell-model "$(CELL_MODEL)") \
+		$(if $(TANK),--tank "$(TANK)")
 
 test:
 	$(ENV) python3 -m pytest -n 2 --dist worksteal tests/unit

@@ -62,6 +62,9 @@ nav:
       - how-to/tissue-models.md
       - how-to/purkinje.md
       - how-to/ecg.md
+      - how-to/fields.md
+      - how-to/gradients.md
+      - how-to/fit.md
       - how-to/own-models.md
   - Theory:
       - theory/mechanics.md
@@ -71,6 +74,7 @@ nav:
       - theory/solvers.md
       - theory/anatomy.md
       - theory/ecg.md
+      - theory/adjoints.md
       - theory/corrections.md
   - Reference:
       - reference/case.md
@@ -89,6 +93,7 @@ nav:
       - validation/heart.md
       - validation/ecg.md
       - validation/patients.md
+      - validation/fits.md
       - validation/performance.md
   - For developers:
       - architecture.md

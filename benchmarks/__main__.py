@@ -38,6 +38,10 @@ NAMES = (
     "heartbeat_steps",
     "eikonal",
     "bidomain",
+    "gradient",
+    "scar_fit",
+    "ecg_fit",
+    "cine_forecast",
 )
 
 

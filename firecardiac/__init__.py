@@ -17,6 +17,11 @@ __getattr__, __dir__, __all__ = lazy_exports(
     {
         "workflows.api": "run check build",
         "workflows.calibration.api": "calibrate",
+        "workflows.gradients": "gradient ReducedFunctional",
+        "adjoint.controls": "Control",
+        "adjoint.trajectory": "Trajectory",
+        "adjoint.eikonal": "ActivationMap",
+        "workflows.fitting.api": "fit",
         "case.loading": "load_case",
         "case.schema.case": "Case",
         "simulation": "Simulation",

@@ -23,6 +23,10 @@ class SolverError(FirecardiacError, RuntimeError):
     exit_status = 3
 
 
+class RebuildNeeded(InputError):
+    """A change of a parameter that a built simulation cannot make, since the equations would change form."""
+
+
 class OutputError(FirecardiacError, OSError):
     """A failure to write results. The command line exits with status 74."""
 
@@ -43,7 +47,8 @@ def located(place: object) -> Iterator[None]:
     except InputError as error:
         if not place or str(error).startswith(f"{place}:"):
             raise
-        raise InputError(f"{place}: {error}") from None
+        kind = RebuildNeeded if isinstance(error, RebuildNeeded) else InputError
+        raise kind(f"{place}: {error}") from None
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -1,18 +1,24 @@
 """The staggered time loop that couples electrophysiology, active tension and mechanics."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 
 from firecardiac.core.parallel import largest
 from firecardiac.core.state import SHARED, Stateful, Variable, attribute, check_distinct
+from firecardiac.core.symbolic import Expr
+from firecardiac.electrophysiology.conductivity import Conductivity
 from firecardiac.electrophysiology.ecg.twelve_leads import TwelveLeads
 from firecardiac.electrophysiology.myocardium import Myocardium
 from firecardiac.errors import SolverError
 from firecardiac.mechanics.boundary_conditions import LoadValue
+from firecardiac.mechanics.contraction import PointwiseContraction
+from firecardiac.mechanics.diagnostics.expressions import expression_variable, with_quadrature
 from firecardiac.mechanics.diagnostics.strain import StrainMeasures
 from firecardiac.mechanics.loads import Load
 from firecardiac.mechanics.problem import Mechanics
@@ -24,6 +30,13 @@ from firecardiac.models.contraction.law import ContractionIntegrator, Contractio
 from firecardiac.models.declaration import Law
 from firecardiac.solvers.anderson import Anderson
 from firecardiac.solvers.petsc_log import stage
+
+
+def time_average(times: Sequence[float], signals: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the mean over time of a signal that is sampled at `times`, by the trapezoidal rule."""
+    weights = np.diff(times) / (2 * (times[-1] - times[0]))
+    terms = [weight * (first + second) for weight, first, second in zip(weights, signals, signals[1:])]
+    return sum(terms[1:], terms[0])
 
 
 @dataclass
@@ -54,6 +67,12 @@ class Simulation(Stateful):
         calcium: A prescribed calcium transient, which `law` uses if there is no electrophysiology.
         gauges: The strain measures of the left ventricle, computed at each step, or None.
         leads: The 12-lead ECG, sampled as the electrophysiology advances, or None.
+        parameters: The parameters by their case keys, which can be set between steps. It is None unless the
+            simulation was built from a case.
+        contraction: The integrator of `law`, or None.
+        prescribed_load: The `prescribed` activation as a load, or None.
+        last_drive: The base steps' end times and the mean calcium signal in the latest step.
+        integrals: The integrals that `add_output` has added, by name.
     """
 
     domain: Domain
@@ -80,13 +99,17 @@ class Simulation(Stateful):
     _built_from = ("law", "prescribed")
 
     def __post_init__(self) -> None:
-        self._contraction: ContractionIntegrator | None = None
-        self._prescribed: Load | None = None
+        self.parameters: Any = None
+        self.last_drive: tuple[list[float], np.ndarray] = ([], np.empty(0))
+        self.integrals: dict[str, ufl.Form] = {}
+        self._outputs: list[Variable] = []
+        self.contraction: ContractionIntegrator | None = None
+        self.prescribed_load: Load | None = None
         has_calcium = self.electrophysiology or self.calcium or not getattr(self.law, "needs_calcium", True)
         if self.mechanics and self.prescribed is not None:
-            self._prescribed = Load(self.prescribed, self.mechanics.level.coefficient.function_space())
+            self.prescribed_load = Load(self.prescribed, self.mechanics.level.coefficient.function_space())
         elif self.mechanics and self.law and has_calcium:
-            self._contraction = self.law.bind(self.mechanics)
+            self.contraction = self.law.bind(self.mechanics)
             self._corner_order = self._mechanics_corners()
             # Build the calcium projection now, and not during the first step.
             self._drive(self.time)
@@ -95,7 +118,7 @@ class Simulation(Stateful):
     @property
     def parts(self) -> list[Stateful]:
         """The components that have state, in the order in which they are restored."""
-        candidates = (self.electrophysiology, self.mechanics, self._contraction, self.step_length, self.leads)
+        candidates = (self.electrophysiology, self.mechanics, self.contraction, self.step_length, self.leads)
         return [part for part in candidates if isinstance(part, Stateful)]
 
     @property
@@ -108,7 +131,7 @@ class Simulation(Stateful):
             found["material"] = self.mechanics.model.material
             found["viscosity"] = self.mechanics.model.viscosity
             found["activation"] = self.mechanics.model.activation
-            found["contraction"] = self.law if self._contraction else None
+            found["contraction"] = self.law if self.contraction else None
             for cavity in self.mechanics.circulation.cavities:
                 found[f"circulation:{cavity.name}"] = cavity.law
         return {role: law for role, law in found.items() if isinstance(law, Law)}
@@ -116,6 +139,8 @@ class Simulation(Stateful):
     def variables(self) -> list[Variable]:
         """Return the variables of the simulation and of all its components."""
         variables = [
+            # First, since a checkpoint's state has to be restored under its own parameters.
+            *(self.parameters.variables() if self.parameters else ()),
             attribute(self.part, self, "time", "ms"),
             attribute(self.part, self, "coupling_iterations", "1", tally=True),
             attribute(self.part, self, "warnings", "", tally=True),
@@ -124,7 +149,45 @@ class Simulation(Stateful):
             variables += part.variables()
             if part is self.electrophysiology and self.ecg:
                 variables.append(Variable(self.part, "ecg", "mV", SHARED, self.ecg, shown=True))
-        return variables + (self.gauges.variables() if self.gauges else [])
+        return variables + (self.gauges.variables() if self.gauges else []) + self._outputs
+
+    def add_output(self, name: str, expression: Expr | ufl.Form, unit: str = "1") -> Variable:
+        """Add an output that a run records like the built-in ones. Add it before the run's first step.
+
+        Args:
+            name: Its name in the results.
+            expression: A UFL expression, whose mean in each cell goes into the frames and the probes. Or it
+                is an integral, which becomes a column of the history. It may use any Function or Constant,
+                such as `mechanics.displacement`, `mechanics.stress` and the fibres in
+                `mechanics.equations.frame`.
+            unit: Its unit.
+
+        Returns:
+            The variable, whose `read()` gives the current value.
+        """
+        degree = self.mechanics.equations.quadrature_degree if self.mechanics else 2
+        variable = expression_variable(name, expression, unit, self.domain, degree)
+        check_distinct([*self.variables(), variable])
+        self._outputs.append(variable)
+        if isinstance(expression, ufl.Form):
+            self.integrals[name] = with_quadrature(expression, degree)
+        return variable
+
+    def use_law(self, law: ContractionLaw) -> None:
+        """Go on with a contraction law of the same class that has other constants."""
+        vars(self)["law"] = law
+        if isinstance(self.contraction, PointwiseContraction):
+            self.contraction.use(law)
+
+    def use_conductivity(self, conductivity: Conductivity) -> None:
+        """Go on with another conductivity in the electrophysiology."""
+        assert self.electrophysiology
+        self.electrophysiology.conductivity = conductivity
+        if self.mechanics:
+            self.feed_back()
+        else:
+            dimension = self.domain.dimension
+            self.electrophysiology.deform(np.eye(dimension), np.zeros((dimension, dimension)))
 
     def restored(self) -> None:
         """Update every component after its state was restored, and pass on the deformation by `feed_back`."""
@@ -167,7 +230,10 @@ class Simulation(Stateful):
 
     def _adaptive_step(self, control: StepSizeControl, first: float, end: float) -> None:
         assert self.mechanics
-        loads = [*self.mechanics.equations.loads.values(), *([self._prescribed] if self._prescribed else [])]
+        loads = [
+            *self.mechanics.equations.loads.values(),
+            *([self.prescribed_load] if self.prescribed_load else []),
+        ]
         start = self.time
         velocity = control.velocity
         self._step(control.times(start, first, end, loads))
@@ -188,7 +254,7 @@ class Simulation(Stateful):
 
         If the signal has a kink, the later times are deleted from the list, so that the step ends there.
         """
-        signals = [self._drive(self.time)] if self._contraction else []
+        signals = [self._drive(self.time)] if self.contraction else []
         for count, time in enumerate(times, 1):
             if self.leads:
                 self.leads.follow(time)
@@ -201,24 +267,26 @@ class Simulation(Stateful):
                 del times[count:]
         if not signals:
             return np.empty(0)
-        weights = np.diff([self.time, *times]) / (times[-1] - self.time)
-        return np.tensordot(weights, np.add(signals[:-1], signals[1:]), axes=1) / 2
+        return time_average([self.time, *times], signals)
 
     def _sweep(self, times: list[float], assumed: np.ndarray | None = None) -> None:
         """Take one staggered pass. The activation uses the `assumed` displacement, if there is one."""
         mechanics = self.mechanics
-        contraction = self._contraction
+        contraction = self.contraction
         with stage("Electrophysiology"):
             drive = self._advance_electrophysiology(times)
+        self.last_drive = (times, drive)
         end = times[-1]
         if mechanics:
             with stage("Active tension"):
                 if contraction:
                     displacement = mechanics.displacement.dat.data_ro if assumed is None else assumed
                     contraction.aim(drive, end - self.time, displacement)
-                elif self._prescribed:
-                    self._prescribed.aim(end)
-                    mechanics.level.target = self._prescribed.target + np.zeros_like(mechanics.level.start)
+                elif self.prescribed_load:
+                    self.prescribed_load.aim(end)
+                    mechanics.level.target = self.prescribed_load.target + np.zeros_like(
+                        mechanics.level.start
+                    )
             with stage("Mechanics"):
                 mechanics.advance(end)
             if finish := getattr(contraction, "finish", None):
@@ -235,6 +303,13 @@ class Simulation(Stateful):
         same = self.domain.cell_vertices[: len(corners), :, None] == corners[:, None, :]
         return same.argmax(axis=2)
 
+    def drive_from(self, calcium: PrescribedCalcium, time: float) -> np.ndarray:
+        """Return the signal from a prescribed transient: each owned cell's mean, or its vertex values."""
+        assert self.mechanics and self.law
+        corners = self.domain.cell_vertices[: self.domain.owned_count]
+        drive = self.law.drive(calcium.at(time, corners, getattr(self.law, "in_micromolar", False)))
+        return drive if self.mechanics.model.degree else drive.mean(axis=1, keepdims=True)
+
     def _drive(self, time: float) -> np.ndarray:
         """Return the law's calcium signal in each owned cell: its mean, or its vertex values if l = 1."""
         assert self.mechanics and self.law
@@ -242,9 +317,7 @@ class Simulation(Stateful):
         degree = self.mechanics.model.degree
         in_micromolar = getattr(self.law, "in_micromolar", False)
         if self.calcium and not self.electrophysiology:
-            corners = domain.cell_vertices[: domain.owned_count]
-            drive = self.law.drive(self.calcium.at(time, corners, in_micromolar))
-            return drive if degree else drive.mean(axis=1, keepdims=True)
+            return self.drive_from(self.calcium, time)
         if not self.electrophysiology:
             return np.zeros((domain.owned_count, 1 + degree * domain.dimension))
         membrane = self.electrophysiology.membrane
@@ -282,7 +355,7 @@ class Simulation(Stateful):
             last_v = tissue.v.copy()
             # Active stiffness also resists motions that the tension does not depend on, which slows the
             # convergence.
-            if getattr(self._contraction, "stiffens", False):
+            if getattr(self.contraction, "stiffens", False):
                 assumed = assumed + acceleration.step(assumed, u - assumed)
             else:
                 assumed = u

@@ -134,7 +134,7 @@ def under_valve_caps(rings: Sequence[np.ndarray], centre: np.ndarray) -> float:
         lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
         own = lengths @ ends.mean(axis=1) / lengths.sum()
         volume += (own - centre) @ np.cross(ends[:, 0] - own, ends[:, 1] - own).sum(axis=0) / 6
-    return float(volume)
+    return volume
 
 
 def enclosed_volume(mesh: MeshData, places: np.ndarray) -> float:

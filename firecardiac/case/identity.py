@@ -32,6 +32,7 @@ _FREE = (
     "output.digits",
     "coupling.max_iterations",
     "measured",
+    "fit",
     "electrophysiology.solver",
     "electrophysiology.options",
     "electrophysiology.indefinite",
@@ -90,7 +91,9 @@ def _files_behind(key: str, path: Path) -> list[Path]:
 
 def input_files(case: Case) -> dict[str, list[Path]]:
     """Return, for each key that names a file, that file and the others that are read with it."""
-    named = {key: Path(str(value)) for key, value in _leaves(case.to_dict()) if _names_a_file(key, value)}
+    # Only a fit reads its measurements.
+    leaves = _leaves(case.to_dict(), ["fit"])
+    named = {key: Path(str(value)) for key, value in leaves if _names_a_file(key, value)}
     files = {key: _files_behind(key, path) for key, path in named.items()}
     for key, found in files.items():
         if not found:
@@ -98,7 +101,7 @@ def input_files(case: Case) -> dict[str, list[Path]]:
     return files
 
 
-def _checksum(files: list[Path]) -> str:
+def files_checksum(files: list[Path]) -> str:
     """Return a checksum of twelve hexadecimal digits. For one file, they are the start of its SHA-256."""
     try:
         digests = [_digest(path, _stamp(path)) for path in files]
@@ -140,13 +143,13 @@ def _solver_checksums(case: Case) -> dict[str, str]:
             module = name.partition(".")[0]
             found = None if module in ("firedrake", "firecardiac") else PathFinder.find_spec(module)
             if found and found.origin:
-                checksums[f"the module '{module}'"] = _checksum([Path(found.origin)])
+                checksums[f"the module '{module}'"] = files_checksum([Path(found.origin)])
     return checksums
 
 
 def model_checksums(case: Case) -> dict[str, str]:
     """Return the checksums of the files that the equations depend on, by key, and of a user's laws."""
-    checksums = {key: _checksum(files) for key, files in input_files(case).items()}
+    checksums = {key: files_checksum(files) for key, files in input_files(case).items()}
     own_laws = [law for law in case.named_laws() if not law.__module__.startswith("firecardiac.")]
     return checksums | {f"the law '{law.case_name()}'": source_checksum(law) for law in own_laws}
 
@@ -177,14 +180,16 @@ def model_keys(case: Case) -> dict[str, object]:
         elif _names_a_file(key, value):
             first, *others = _files_behind(key, Path(str(value))) or [Path(str(value))]
             with located(key):
-                keys[key] = f"{A_FILE} {_checksum([first])}"
+                keys[key] = f"{A_FILE} {files_checksum([first])}"
                 if others:
-                    keys[f"what goes with {key}"] = f"{A_FILE} {_checksum(others)}"
+                    keys[f"what goes with {key}"] = f"{A_FILE} {files_checksum(others)}"
     eikonal = case.electrophysiology and case.electrophysiology.eikonal
     if eikonal and eikonal.times and not eikonal.times.file and case.mesh.file:
         keys["the mesh that holds the activation times"] = (
-            f"{A_FILE} {_checksum(input_files(case)['mesh.file'])}"
+            f"{A_FILE} {files_checksum(input_files(case)['mesh.file'])}"
         )
+    if case.mesh.file and case.mesh_arrays():
+        keys["the mesh that holds the arrays"] = f"{A_FILE} {files_checksum(input_files(case)['mesh.file'])}"
     return keys | _orders(case)
 
 

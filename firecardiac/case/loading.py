@@ -43,13 +43,13 @@ def load_case(source: CaseLike, overrides: Overrides = ()) -> Case:
         path = source.source
         values = source.to_dict()
     elif isinstance(source, Mapping):
-        values = _plain(source)
+        values = plain(source)
     else:
         path = Path(source)
         values = read_toml(path)
     pairs = overrides.items() if isinstance(overrides, Mapping) else map(parse_override, overrides)
     for key, value in pairs:
-        _assign(values, key, _plain(value))
+        _assign(values, key, plain(value))
     folder = path.resolve().parent if path else Path.cwd()
     with located(path):
         case = validated(Case, values, folder)
@@ -110,22 +110,48 @@ def parse_override(text: str) -> tuple[str, Toml]:
     return key.strip(), parse_value(value)
 
 
-def _plain(value: object) -> Toml:
+def plain(value: object) -> Toml:
     """Return a copy in TOML's types, so that overrides do not change the caller's own values."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return str(value) if isinstance(value, Path) else copy.copy(value)
+
+
+def dotted(key: str) -> str:
+    """Return a key such as stimulus[0].start as stimulus.0.start."""
+    return re.sub(r"\[(\d+)\]", r".\1", key)
+
+
+def _parts(key: str) -> list[str]:
+    # A dot between quotes is part of a name.
+    return [part.strip('"') for part in re.split(r'\.(?=(?:[^"]*"[^"]*")*[^"]*$)', dotted(key))]
+
+
+def value_at(source: Case | Mapping[str, Toml], key: str) -> Toml:
+    """Return the value at a dotted key of a case, or of any nested tables and lists.
+
+    Raises:
+        InputError: If there is no such key.
+    """
+    value: Toml = source.to_dict() if isinstance(source, Case) else source
+    for part in _parts(key):
+        if isinstance(value, list | tuple | np.ndarray):
+            value = {str(index): item for index, item in enumerate(value)}
+        if not isinstance(value, Mapping):
+            raise InputError(f"{key}: has no part '{part}', since what comes before it is a single value.")
+        if part not in value:
+            raise InputError(f"{key}: there is no '{part}'. {suggestion(part, value)}")
+        value = value[part]
+    return value
 
 
 def _assign(values: Toml, key: str, value: Toml) -> None:
     """Set a key such as stimulus[0].start or stimulus.0.start, making tables on the way. None removes it."""
-    dotted = re.sub(r"\[(\d+)\]", r".\1", key)
-    # A dot between quotes is part of a name.
-    parts = [part.strip('"') for part in re.split(r'\.(?=(?:[^"]*"[^"]*")*[^"]*$)', dotted)]
+    parts = _parts(key)
     for depth, part in enumerate(parts):
         slot: Toml = part
         if isinstance(values, list):

@@ -174,6 +174,8 @@ def period_warnings(case: Case, loop: ClosedLoop) -> Iterator[str]:
         periods = {"purkinje": case.purkinje.period} | periods
     if section and section.has_a_front and section.eikonal and section.eikonal.times:
         periods["electrophysiology.eikonal.times"] = section.eikonal.times.period
+    if section and section.has_a_front and section.eikonal and section.eikonal.sites:
+        periods["electrophysiology.eikonal.sites"] = section.eikonal.sites.period
     if case.calcium and not section:
         periods = {"calcium": case.calcium.period}
     if periods and loop.period not in periods.values():

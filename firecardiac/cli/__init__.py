@@ -16,6 +16,8 @@ from firecardiac.cli import (
     converge,
     ecg,
     example,
+    fit,
+    gradient,
     init,
     loop,
     mesh,
@@ -41,6 +43,8 @@ app.command()(example.example)
 app.command()(cell.cell)
 app.command()(converge.converge)
 app.command()(calibrate.calibrate)
+app.command()(gradient.gradient)
+app.command()(fit.fit)
 app.command()(loop.loop)
 app.command()(ecg.ecg)
 app.command()(report.report)

@@ -1,13 +1,54 @@
 """The `sweep` command."""
 
+from collections.abc import Sequence
+from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from firecardiac.cli.common import CaseFile, Plugins, Settings, load_plugins, say
+from firecardiac.cli.common import CaseFile, Plugins, Settings, load_plugins, say, say_table
 from firecardiac.cli.submit import DryRun, Nodes, Output, Ranks, Scheduler, SiteFile, Time
 from firecardiac.errors import InputError
+
+if TYPE_CHECKING:
+    from firecardiac.workflows.sweep.designs import Design
+
+# The most outputs whose indices are printed and drawn.
+_MOST_SHOWN = 6
+
+
+class Sampling(StrEnum):
+    """The kinds of sampled design."""
+
+    LHS = "lhs"
+    SOBOL = "sobol"
+
+
+def _say_sensitivity(
+    design: "Design", rows: list[dict[str, Any]], outputs: Sequence[str], root: Path
+) -> None:
+    from firecardiac.core.files import FORMAT, write_json
+    from firecardiac.output.figures.studies import sensitivity_plot
+
+    if any(row["status"] != "completed" for row in rows):
+        return say(
+            "Sensitivity indices need every member. Repeat the command, or narrow the ranges if members fail."
+        )
+    indices = design.sensitivity(rows, outputs)
+    write_json(root / "sensitivity.json", {"format": FORMAT, "design": design.kind, "indices": indices})
+    shown = dict(list(indices.items())[: len(outputs) or _MOST_SHOWN])
+    for output, by_key in shown.items():
+        names = list(next(iter(by_key.values())))
+        say_table(
+            [
+                [output, *names],
+                *([key, *(f"{own[name]:.3g}" for name in names)] for key, own in by_key.items()),
+            ]
+        )
+    if shown:
+        sensitivity_plot(shown).savefig(root / "sensitivity.png")
+    say(f"The indices of {len(indices)} output(s) that vary are in {root / 'sensitivity.json'}")
 
 
 def sweep(
@@ -37,22 +78,53 @@ def sweep(
     scheduler: Scheduler = None,
     dry_run: DryRun = False,
     plugins: Plugins = None,
+    sample: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=LOW:HIGH[:log]", help="A range to sample, in place of a grid. May be repeated."
+        ),
+    ] = None,
+    design: Annotated[
+        Sampling, typer.Option(help="A Latin hypercube, or a Sobol design for variance indices.")
+    ] = Sampling.LHS,
+    samples: Annotated[
+        int,
+        typer.Option(help="The number of samples. A Sobol design runs 2 more members than keys for each."),
+    ] = 32,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of the design.")] = 0,
+    of: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="OUTPUT", help="A column of the table whose sensitivity is wanted. May be repeated."
+        ),
+    ] = None,
 ) -> None:
-    """Run a case over a grid of settings. Finished members are skipped, and unfinished ones resumed."""
+    """Run a case over a grid or a sample of settings. Finished members are skipped, and others resumed."""
     from firecardiac.case.loading import parse_override
     from firecardiac.workflows.cluster.scripts import Job, arrays_of, script_text, submit_job
     from firecardiac.workflows.cluster.site import load_site
     from firecardiac.workflows.sweep import members as grid
+    from firecardiac.workflows.sweep.designs import Design, Range
     from firecardiac.workflows.sweep.local_jobs import run_locally
 
     named_plugins = load_plugins(plugins)
     axes = [grid.parse_axis(text) for text in vary or ()]
     if solvers:
         axes.append(("solver", list(solvers)))
-    if not axes:
-        raise InputError("give at least one --vary KEY=A,B or --solver.")
+    if bool(axes) == bool(sample):
+        raise InputError(
+            "give at least one --vary KEY=A,B or --solver. Or give --sample KEY=LOW:HIGH, without those."
+        )
+    if not sample and (of or design is Sampling.SOBOL):
+        raise InputError("--of and --design go with --sample KEY=LOW:HIGH.")
+    kind: Any = design.value
+    sampled = Design(kind, list(map(Range.parse, sample)), samples, seed) if sample else None
     root = output or Path("results", f"{case.stem}-sweep")
-    members = grid.members_of(case, dict(map(parse_override, settings or ())), axes, root)
+    overrides = dict(map(parse_override, settings or ()))
+    if sampled:
+        members = grid.members_with(case, overrides, sampled.settings(), root)
+    else:
+        members = grid.members_of(case, overrides, axes, root)
     due = [] if collect else [member for member in members if member.summary()["status"] != "completed"]
     runs = [(member.case_file, member.folder) for member in due]
     job = Job(case.stem, runs, root / "job", named_plugins)
@@ -80,10 +152,12 @@ def sweep(
     root.mkdir(parents=True, exist_ok=True)
     rows = grid.collect(members)
     grid.write_table(rows, root)
-    if sheet := sweep_plot(rows, [key for key, _ in axes]):
+    if axes and (sheet := sweep_plot(rows, [key for key, _ in axes])):
         sheet.savefig(root / "sweep.png")
     say(
         f"{sum(row['status'] == 'completed' for row in rows)} of {len(rows)} are complete. "
         f"The table is {root / 'table.csv'}"
     )
+    if sampled:
+        _say_sensitivity(sampled, rows, of or (), root)
     raise typer.Exit(max(status if status >= 0 else 128 - status for status in statuses))

@@ -27,6 +27,7 @@ PROBLEMS = {
     "pathmanathan": "pathmanathan",
     "bidomain": "bidomain",
     "leads": "lead_fields",
+    "tank": "torso_tank",
 }
 
 # The problems that need a third-party file, which is not distributed with firecardiac.
@@ -38,6 +39,11 @@ NEEDS = {
     "niederer": "--cell-model CELLML: the epicardial cell of ten Tusscher and Panfilov (2006), such as "
     "TenTusscher2006Epi.cellml in the GitHub repository Chaste/Chaste.",
 }
+NEEDS["tank"] = (
+    "--tank NPZ: the Utah torso tank's recording, as the arrays cage_points, cage_triangles, "
+    "cage_potentials, "
+    "tank_points, tank_triangles, electrode_nodes and tank_potentials, in mm, mV and samples of 1 ms."
+)
 NEEDS["coarse"] = NEEDS["niederer"]
 NEEDS["arostica2"] = (
     "--reference CSV, as for arostica but of benchmark 2's three points; and --mesh XDMF, the benchmark's "
@@ -69,11 +75,12 @@ def verify(
     ] = None,
     as_json: AsJson = False,
     mesh: Annotated[Path | None, typer.Option(metavar="XDMF", help="For arostica2.")] = None,
+    tank: Annotated[Path | None, typer.Option(metavar="NPZ", help="For tank.")] = None,
 ) -> None:
     """Solve a problem with a known answer. Exits 1 if a result is outside its tolerance."""
     if name not in (*PROBLEMS, "all"):
         raise InputError(f"there is no verification '{name}'. {suggestion(name, [*PROBLEMS, 'all'])}")
-    files = {"arostica": [reference], "niederer": [cell_model], "coarse": [cell_model]}
+    files = {"arostica": [reference], "niederer": [cell_model], "coarse": [cell_model], "tank": [tank]}
     # The two benchmarks have different references, and `all` takes the first's.
     files["arostica2"] = [mesh, reference] if name == "arostica2" else [None]
     missing = [problem for problem, own in files.items() if not all(file and file.is_file() for file in own)]

@@ -80,6 +80,7 @@ class Variable:
             column of the history, or a column for each key if it is a mapping.
         tally: Whether it is a counter of work or events, which is saved in checkpoints but not rolled back.
         components: The output names of a vector's components.
+        optional: Whether a checkpoint may lack it, in which case it keeps its initial value.
     """
 
     part: str
@@ -91,6 +92,7 @@ class Variable:
     shown: bool = False
     tally: bool = False
     components: Sequence[str] = ()
+    optional: bool = False
 
     @property
     def key(self) -> str:
@@ -165,8 +167,7 @@ class BuiltFrom:
         if name in self._built_from and vars(self).get(name, value) is not value:
             raise InputError(
                 f"{type(self).__name__}.{name} cannot be replaced once the simulation is built. "
-                "Build another with "
-                'the new constants, as in firecardiac.build(case, {"mechanics.active.Tref": 40}).'
+                'Build another, or set a constant as in simulation.parameters["mechanics.active.Tref"] = 40.'
             )
         super().__setattr__(name, value)
 

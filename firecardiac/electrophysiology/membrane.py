@@ -67,6 +67,10 @@ class Population:
             for start, members in zip(starts, self._members)
         ]
 
+    def use(self, models: Sequence[IonicModel]) -> None:
+        """Go on from the current gates with models that have other constants, here and in every `part`."""
+        self.models[:] = models
+
     def react(self, v: np.ndarray, dt: float, current_scale: float) -> None:
         """Advance each myocyte's potential and gates in place by dt, in ms."""
         for model, members, gates in zip(self.models, self._members, self._gates):

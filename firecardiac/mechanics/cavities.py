@@ -22,6 +22,7 @@ from firecardiac.mechanics.diagnostics.measures import CavityVolume
 from firecardiac.mechanics.system import MechanicsSystem
 from firecardiac.models.circulation.cardiac_cycle import CavityState
 from firecardiac.models.circulation.circuit import Circuit
+from firecardiac.models.circulation.law import CirculationLaw
 
 # The tolerance on the volume balance of a time step, relative to the cavity's volume.
 VOLUME_TOLERANCE = 1e-7
@@ -70,9 +71,9 @@ class CavityCoupling:
         self.cavities = cavities
         self.time = 0.0
         self._system = system
-        self._volumes = [CavityVolume(equations.domain, displacement, cavity.on) for cavity in cavities]
+        self.volumes = [CavityVolume(equations.domain, displacement, cavity.on) for cavity in cavities]
         self._pressures = [equations.cavity_pressure(cavity) for cavity in cavities]
-        self.states = [CavityState(volume(), arterial=0.0) for volume in self._volumes]
+        self.states = [CavityState(volume(), arterial=0.0) for volume in self.volumes]
         self.circuits = _circuits(cavities, self.states)
         for circuit in self.circuits:
             for member, arterial in zip(circuit.members, circuit.initial_arterial):
@@ -102,6 +103,11 @@ class CavityCoupling:
         self.states = [CavityState(**copy.deepcopy(state)) for state in states]
         self.values = np.array([state.pressure for state in self.states])
 
+    def use(self, laws: Sequence[CirculationLaw], time: float) -> None:
+        """Give each circuit a law with other constants, at a time in ms."""
+        for circuit, law in zip(self.circuits, laws, strict=True):
+            circuit.use(law, self.states, time)
+
     def variables(self) -> list[Variable]:
         """Return the variables of the cavities' states, their history columns and the circulation models."""
         variables = [attribute("circulation", self, "saved", "kPa, mm³")]
@@ -124,7 +130,7 @@ class CavityCoupling:
 
     def _volumes_at(self, state: np.ndarray) -> np.ndarray:
         self._system.write(state)
-        return np.array([volume() for volume in self._volumes])
+        return np.array([volume() for volume in self.volumes])
 
     def _volume_changes_at(self, state: np.ndarray) -> np.ndarray:
         """Return the change in each cavity's volume since the start of the time step, in mm³."""
@@ -134,18 +140,21 @@ class CavityCoupling:
         self.values = pressures
         return self._system.surface_residual()
 
-    def linearise(self, state: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> None:
-        """Compute the derivatives of the state and of the cavity volumes with respect to each pressure.
-
-        `solve` applies the inverse of the mechanical Jacobian.
-        """
+    def unit_loads(self, state: np.ndarray) -> np.ndarray:
+        """Return the residual's derivative in each pressure, of shape (cavities, unknowns)."""
         pressures = self.values
         self._system.write(state)
         # The boundary terms are linear in the pressures, so these differences are their derivatives.
         raised = [self._surface_residual(pressures + unit) for unit in np.eye(len(pressures))]
         # Last, so that the pressures are left as they were.
-        present = self._surface_residual(pressures)
-        self._responses = np.array([solve(residual - present) for residual in raised])
+        return np.reshape(raised, (len(pressures), self._system.size)) - self._surface_residual(pressures)
+
+    def linearise(self, state: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Compute the derivatives of the state and of the cavity volumes with respect to each pressure.
+
+        `solve` applies the inverse of the mechanical Jacobian.
+        """
+        self._responses = np.array([solve(load) for load in self.unit_loads(state)])
         probed = [self._volumes_at(state - _PROBE_PRESSURE * response) for response in self._responses]
         self._compliance = (probed - self._volumes_at(state)).T / _PROBE_PRESSURE
 
@@ -186,8 +195,15 @@ class CavityCoupling:
             residuals[circuit.members] -= self._dt * np.subtract(exchange.inflow, exchange.outflow)
         return bool(np.all(np.abs(residuals) < VOLUME_TOLERANCE * np.abs(volumes)))
 
-    def accept(self, dt: float) -> None:
-        """Advance the circulation models over a converged step of `dt` ms, at the current p and V."""
-        volumes = [volume() for volume in self._volumes]
+    def accept(self, dt: float) -> np.ndarray:
+        """Advance the circulation models over a converged step of `dt` ms, at the current p and V.
+
+        Returns:
+            A row for each cavity: its pressure (kPa), volume (mm³), and mean inflow and outflow (mm³/ms).
+        """
+        volumes = [volume() for volume in self.volumes]
+        flows = np.zeros((2, len(volumes)))
         for circuit in self.circuits:
-            circuit.accept(self.values.tolist(), volumes, self.states, self.time, dt)
+            exchange = circuit.accept(self.values.tolist(), volumes, self.states, self.time, dt)
+            flows[:, circuit.members] = exchange.inflow, exchange.outflow
+        return np.column_stack([self.values, volumes, *flows])

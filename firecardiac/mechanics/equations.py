@@ -22,6 +22,7 @@ from firecardiac.mesh.domain import Domain
 from firecardiac.mesh.fibres import Fibres
 from firecardiac.mesh.parallel.reductions import global_any
 from firecardiac.mesh.simplices import unit
+from firecardiac.models.declaration import named_constants
 from firecardiac.models.materials.law import passive_stress
 
 
@@ -96,6 +97,8 @@ class Equations:
         # Keyed by the id of each load's value, so that all forms share one coefficient for it.
         self.loads: dict[int, Load] = {}
         self._cavity_pressures: dict[int, fd.Constant] = {}
+        # The stiffness or damping of each Robin condition, by its index among the boundary conditions.
+        self._supports: dict[tuple[int, int], Expr] = {}
         self.lids = [
             (boundary, cap)
             for boundary in model.boundaries
@@ -145,6 +148,19 @@ class Equations:
         if id(value) not in self.loads:
             self.loads[id(value)] = Load(value, self.nodal_space)
         return self.loads[id(value)].coefficient
+
+    def parameters(self) -> dict[str, fd.Constant | fd.Function]:
+        """Return the coefficient of each constant in the forms, by names such as "material.a"."""
+        found = {"density": self.density, "bulk_modulus": self.bulk_modulus}
+        for role in ("material", "viscosity", "activation"):
+            found |= named_constants(role, getattr(self, role))
+        found |= {f"boundary.{index}": support for (index, _), support in self._supports.items()}
+        return {name: own for name, own in found.items() if isinstance(own, fd.Constant | fd.Function)}
+
+    def _support(self, index: int, value: LoadValue) -> Expr:
+        if (index, id(value)) not in self._supports:
+            self._supports[index, id(value)] = self._field(value)
+        return self._supports[index, id(value)]
 
     def _field(self, value: LoadValue) -> Expr:
         if not callable(value) or isinstance(value, ufl.core.expr.Expr):
@@ -234,14 +250,15 @@ class Equations:
         moved, F = self.loaded_surface(motion.u)
         normal = fd.FacetNormal(self.domain.mesh)
         terms = []
-        for boundary in self.model.boundaries:
+        for index, boundary in enumerate(self.model.boundaries):
             if not hasattr(boundary, "traction"):
                 continue
             tags = self.domain.data.tags(boundary.on)
             # Each tag has normals of its own, so that edges between tags stay sharp.
             for tag in tags if getattr(boundary, "smooth_normal", False) else [None]:
                 normals = partial(self.vertex_normals, tag)
-                at = Surface(motion.u, motion.velocity, F, normal, self._load, self._field, normals)
+                support = partial(self._support, index)
+                at = Surface(motion.u, motion.velocity, F, normal, self._load, support, normals)
                 ds = fd.ds(tag or tags, degree=2 * self.model.degree + 2)
                 terms.append(-ufl.dot(boundary.traction(at), v) * ds)
         for boundary, cap in self.lids:

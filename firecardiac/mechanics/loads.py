@@ -48,13 +48,13 @@ class Load(Ramp):
     def __init__(self, value: LoadValue, space: Space) -> None:
         in_space = getattr(value, "varies_in_space", callable(value))
         super().__init__(space if in_space else None)
-        self._value = value
+        self.value = value
         self._comm = space.comm
         self._points = node_positions(space)[: len(self.start)] if in_space else None
 
     def at(self, t: float) -> Any:
         """Return the load at time `t` in ms, as a number or an array over the owned nodes."""
-        return self._value(t, self._points) if callable(self._value) else self._value
+        return self.value(t, self._points) if callable(self.value) else self.value
 
     def aim(self, t: float) -> None:
         """Set the target to the load at time `t` in ms. Raise InputError if it is not finite."""
@@ -63,6 +63,6 @@ class Load(Ramp):
         if self._points is not None:
             broken = self._comm.allreduce(int(broken))
         if broken:
-            name = getattr(self._value, "text", "a load")
+            name = getattr(self.value, "text", "a load")
             raise InputError(f"'{name}' is not a finite number at t = {t:g} ms.")
         self.target = value

@@ -21,7 +21,7 @@ from firecardiac.mechanics.linearisation import SavedValues, Tangent, linearised
 from firecardiac.mechanics.loads import Ramp
 from firecardiac.mechanics.model import MechanicsModel
 from firecardiac.mechanics.scaling import equation_weights, force_scale, negligible_force
-from firecardiac.mechanics.step_size import StepCutting
+from firecardiac.mechanics.step_size import StepCutting, Substep
 from firecardiac.mechanics.system import MechanicsSystem
 from firecardiac.mechanics.tension_diffusion import DiffusingTension
 from firecardiac.mechanics.variables import mechanical_variables
@@ -63,6 +63,7 @@ class Mechanics(Stateful):
         level: The activation, as a Ramp: the active tension Ta in kPa, or the active strain ξ.
         time: The current time, in ms.
         steps: The number of completed time steps.
+        substeps: The solutions of the latest step, of which there are several if it was cut.
         retries: The number of failed nonlinear solves.
         seconds: The wall time spent in time stepping, without set-up and compilation.
     """
@@ -93,6 +94,7 @@ class Mechanics(Stateful):
         self.last_activation: StepActivation | None = None
         self._last_solve = SavedValues([])
         self._last_start: np.ndarray | None = None
+        self.substeps: list[Substep] = []
 
         self.equations = self.equations_class(self.domain, model, fibres)
         self.level = self.equations.level
@@ -205,6 +207,7 @@ class Mechanics(Stateful):
         for load in self.equations.loads.values():
             load.aim(end)
         parts = StepCutting(self.max_halvings)
+        self.substeps = []
         while parts.done < 1:
             try:
                 iterations = self._solve(start + parts.reach * (end - start), parts)
@@ -235,6 +238,14 @@ class Mechanics(Stateful):
             self.preset = preset
             self.newton.use(preset)
 
+    def follow_parameters(self) -> None:
+        """Update what is derived from `equations.parameters()`, after any of those has been changed."""
+        self.equations.rest.update()
+        if self.steps == 0:
+            self.pressure.interpolate(self.equations.rest_pressure)
+        self.system.follow_material()
+        self.newton.rebuild()
+
     def ramps(self) -> list[Ramp]:
         """Return every coefficient that is ramped over a step, such as the activation and the loads."""
         ramps = [self.level, *self.equations.loads.values()]
@@ -260,8 +271,9 @@ class Mechanics(Stateful):
         dt = end - self.time
         scheme.dt.assign(dt)
         self.circulation.time = self.time
+        fraction = parts.done + parts.size * (1 - scheme.lag)
         for ramp in self.ramps():
-            ramp.move_to(parts.done + parts.size * (1 - scheme.lag))
+            ramp.move_to(fraction)
         system.follow_activation()
 
         previous = np.append(system.read(), self.circulation.values)
@@ -286,7 +298,8 @@ class Mechanics(Stateful):
         self._last_solve = SavedValues(self.equations.changing_coefficients())
         self._last_start = previous[: system.size]
         self.stress.dat.data_wo[...] = self._trial_stress
-        self.circulation.accept(dt)
+        cavities = self.circulation.accept(dt)
+        self.substeps.append(Substep(self.time, dt, fraction, state[: system.size], cavities))
         scheme.accept(system.functions["displacement"])
         self.time = end
         return iterations

@@ -42,12 +42,20 @@ class ReferenceState:
         stress = passive_stress(material, self._F, [fd.Constant(axis) for axis in identity])
         self._mean_stress = CellMeans(domain, stress, quadrature_degree)
 
-        pressure = self._normal_stresses(np.ones(domain.dimension)).mean(axis=1)
+        self._domain = domain
+        self.pressure = fd.Function(fd.FunctionSpace(domain.mesh, "DG", 0))
+        self.stiffness = fd.Function(self.pressure.function_space())
+        self.update()
+
+    def update(self) -> None:
+        """Compute the attributes from the current values of the material's parameters."""
+        domain = self._domain
         moduli = [self._modulus(*axes) for axes in permutations(range(domain.dimension), 2)]
         stiffness = np.mean(moduli, axis=0)
         stiffness[~(np.isfinite(stiffness) & (stiffness > 0))] = NOMINAL_STIFFNESS
-        self.pressure = _in_owned_cells(domain, pressure)
-        self.stiffness = _in_owned_cells(domain, stiffness)
+        nodes = owned_cell_nodes(self.pressure.function_space())[:, 0]
+        self.pressure.dat.data_wo[nodes] = self._normal_stresses(np.ones(domain.dimension)).mean(axis=1)
+        self.stiffness.dat.data_wo[nodes] = stiffness
         self.mean_stiffness = float(domain.comm.allreduce(stiffness.sum())) / domain.data.cell_count
 
     def definitions(self) -> dict[fd.Function, Expr]:
@@ -84,9 +92,3 @@ class ReferenceState:
     def _modulus(self, longer: int, shorter: int) -> np.ndarray:
         stresses = self._normal_stresses(self._stretches(longer, shorter))
         return (stresses[:, longer] - stresses[:, shorter]) / _PROBING_STRAIN
-
-
-def _in_owned_cells(domain: Domain, values: np.ndarray) -> fd.Function:
-    function = fd.Function(fd.FunctionSpace(domain.mesh, "DG", 0))
-    function.dat.data_wo[owned_cell_nodes(function.function_space())[:, 0]] = values
-    return function

@@ -6,7 +6,7 @@ while the motion is smooth.
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,24 @@ _MAX_DEVIATION = 0.004
 _MIN_DISPLACEMENT = 1e-3
 # The maximum relative deviation of a load or the calcium signal from a straight line within one step.
 _KINK = 0.02
+
+
+class Substep(NamedTuple):
+    """One converged solve within a time step.
+
+    Attributes:
+        start: The time at its start, in ms.
+        dt: Its length, in ms.
+        fraction: The fraction of the step to which the loads and the activation were ramped.
+        solution: This rank's unknowns.
+        cavities: A row for each cavity: its pressure (kPa), volume (mm³), inflow and outflow (mm³/ms).
+    """
+
+    start: float
+    dt: float
+    fraction: float
+    solution: np.ndarray
+    cavities: np.ndarray
 
 
 class StepCutting:

@@ -33,13 +33,18 @@ class _StoredJump:
         self._assembler = assembler(form)
         self._matrix = self._assembler.assemble()
         self._excess, self._result = self._matrix.petscmat.createVecs()
-        self._rest = fd.Function(pressures).interpolate(equations.rest_pressure).dat.data_ro
+        self._rest_pressure = equations.rest_pressure
+        self._rest = fd.Function(pressures).interpolate(self._rest_pressure)
+
+    def follow_material(self) -> None:
+        self._rest.interpolate(self._rest_pressure)
+        self.reassemble()
 
     def reassemble(self) -> None:
         self._assembler.assemble(tensor=self._matrix)
 
     def of(self, pressure: np.ndarray) -> np.ndarray:
-        self._excess.array = pressure - self._rest
+        self._excess.array = pressure - self._rest.dat.data_ro
         self._matrix.petscmat.mult(self._excess, self._result)
         return self._result.array_r
 
@@ -101,6 +106,12 @@ class MechanicsSystem:
             **self.functions,
         }
 
+    def residual_forms(self) -> list[ufl.Form]:
+        """Return the terms of the residual: `forms`, and the pressure-jump term if there is one."""
+        excess = fd.split(self._state)[self.fields.index("pressure")] - self.equations.rest_pressure
+        jump = self.equations.jump(excess, self._test["pressure"])
+        return [*self.forms, *([jump] if isinstance(jump, ufl.Form) else [])]
+
     def variational_problem(
         self, preconditioning_form: bool = False, rediscretised: bool = False
     ) -> fd.NonlinearVariationalProblem:
@@ -115,8 +126,7 @@ class MechanicsSystem:
         equations = self.equations
         place = self.fields.index("displacement")
         space = self._state.function_space()
-        excess = fd.split(self._state)[self.fields.index("pressure")] - equations.rest_pressure
-        residual = sum(self.forms) + equations.jump(excess, self._test["pressure"])
+        residual = sum(self.residual_forms())
         penalty = slip_penalty(
             equations, self.constraints, self._trial["displacement"], self._test["displacement"]
         )
@@ -135,6 +145,11 @@ class MechanicsSystem:
         """Reassemble the stored jump term after the activation has changed, if ζ depends on it."""
         if self._jump and self.equations.zeta_follows_tension:
             self._jump.reassemble()
+
+    def follow_material(self) -> None:
+        """Update the stored jump term after the material's parameters have changed."""
+        if self._jump:
+            self._jump.follow_material()
 
     def vector(self) -> PETSc.Vec:
         """Return a new vector with the layout of a state."""

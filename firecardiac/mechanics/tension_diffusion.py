@@ -36,6 +36,14 @@ class DiffusingTension:
     mechanics is then solved with the step's active stiffness Ka = ∂Ta/∂I4f, and `finish` recomputes Ta with
     the resulting stretch. For uniform tissue this equals backward Euler on the coupled system. Ta is stored
     as `Mechanics.level`, so this class has no state of its own.
+
+    Attributes:
+        law: The law, whose constants are UFL coefficients.
+        forms: The bilinear and the linear form of a step.
+        dt, old, drive, stretch: Their coefficients: the time step, the last tension, r3 and I4f.
+        nodes: The nodes of `drive` in each owned cell.
+        projected_stretch: The projection of I4f, for the displacement `u`.
+        gains: The mean in each cell of the source's derivative in I4f, where that is positive.
     """
 
     def __init__(self, law: TensionLaw, mechanics: "Mechanics") -> None:
@@ -43,35 +51,35 @@ class DiffusingTension:
         equations = mechanics.equations
         space = equations.nodal_space
         degree = mechanics.model.degree
-        law = with_coefficients(law, domain)
+        self.law = law = with_coefficients(law, domain)
         self._mechanics = mechanics
-        self._drive = fd.Function(fd.FunctionSpace(domain.mesh, "DG", degree, variant="equispaced"))
-        self._nodes = owned_cell_nodes(self._drive.function_space())
-        self._old = fd.Function(space)
-        self._dt = fd.Constant(1.0)
+        self.drive = fd.Function(fd.FunctionSpace(domain.mesh, "DG", degree, variant="equispaced"))
+        self.nodes = owned_cell_nodes(self.drive.function_space())
+        self.old = fd.Function(space)
+        self.dt = fd.Constant(1.0)
         self._decay = law.decay
 
         # The fibres are known only at the mechanics' quadrature points, which are too few to integrate the
         # source. So I4f is first projected onto a polynomial in each cell.
-        self._u = fd.Function(equations.spaces["displacement"])
+        self.u = fd.Function(equations.spaces["displacement"])
         polynomials = fd.FunctionSpace(domain.mesh, "DG", degree, variant="integral" if degree else None)
-        self._stretch = fd.Function(polynomials)
-        self._projected_stretch = CellProjection(
-            squared_stretch(self._u, equations.frame[0]), polynomials, equations.dx
+        self.stretch = fd.Function(polynomials)
+        self.projected_stretch = CellProjection(
+            squared_stretch(self.u, equations.frame[0]), polynomials, equations.dx
         )
         # A tension that falls with stretch needs no active stiffness, wherever the tissue itself is stable.
-        self._gains = CellMeans(domain, ufl.max_value(law.stretch_gain, 0), degree + 1)
+        self.gains = CellMeans(domain, ufl.max_value(law.stretch_gain, 0), degree + 1)
         # Whether the current step has a non-zero active stiffness.
         self.stiffens = False
 
         tension = fd.TrialFunction(space)
         test = fd.TestFunction(space)
         exact = fd.dx(degree=2 * degree + 2)
-        left = (1 / self._dt + self._decay) * tension * test
+        left = (1 / self.dt + self._decay) * tension * test
         left += tension_diffusion(tension, test, law.diffusivity)
-        source = law.source(self._old, self._drive, self._stretch)
-        self._left = assembler(left * exact)
-        self._right = assembler((self._old / self._dt + source) * test * exact)
+        source = law.source(self.old, self.drive, self.stretch)
+        self.forms = (left * exact, (self.old / self.dt + source) * test * exact)
+        self._left, self._right = map(assembler, self.forms)
         self._matrix = self._left.assemble()
         self._moments = self._right.assemble()
         self._solver = PETSc.KSP().create(domain.comm)
@@ -79,6 +87,27 @@ class DiffusingTension:
         self._solver.getPC().setType("bjacobi")
         self._solver.setTolerances(rtol=1e-10)
         self._solver.setOperators(self._matrix.petscmat)
+
+    def reassemble(self) -> None:
+        """Assemble the matrix again, after `dt` or a constant of the law has changed."""
+        self._left.assemble(tensor=self._matrix)
+
+    def use_step(self, dt: float) -> None:
+        """Set the time step, in ms."""
+        if not np.isclose(dt, float(self.dt), rtol=1e-9, atol=0):
+            self.dt.assign(dt)
+            self.reassemble()
+
+    def solve(self, moments: np.ndarray) -> np.ndarray:
+        """Solve with the step's symmetric matrix, for a right-hand side at the owned nodes."""
+        solution, right_side = self._matrix.petscmat.createVecs()
+        right_side.array = moments
+        self._solver.solve(right_side, solution)
+        if self._solver.getConvergedReason() < 0:
+            raise SolverError(
+                f"the equation of active tension failed: KSP reason {self._solver.getConvergedReason()}."
+            )
+        return solution.array_r.copy()
 
     def aim(self, drive: np.ndarray, dt: float, u: np.ndarray) -> None:
         """Set the tension that the mechanics is to reach in the next step, and the active stiffness.
@@ -88,14 +117,12 @@ class DiffusingTension:
             dt: The time step, in ms.
             u: The displacement assumed at the end of the step, in mm, of shape (owned nodes, d).
         """
-        if not np.isclose(dt, float(self._dt), rtol=1e-9, atol=0):
-            self._dt.assign(dt)
-            self._left.assemble(tensor=self._matrix)
+        self.use_step(dt)
         mechanics = self._mechanics
-        self._drive.dat.data_wo[self._nodes] = drive
-        self._old.dat.data_wo[:] = mechanics.level.start
+        self.drive.dat.data_wo[self.nodes] = drive
+        self.old.dat.data_wo[:] = mechanics.level.start
         mechanics.level.target = self._tension_with(u)
-        modulus = self._gains() / (1 / dt + self._decay)
+        modulus = self.gains() / (1 / dt + self._decay)
         self.stiffens = bool(mechanics.domain.comm.allreduce(int(modulus.any())))
         if self.stiffens and mechanics.equations.stiffening:
             mechanics.equations.stiffening.aim(modulus, mechanics.displacement.dat.data_ro, u)
@@ -107,13 +134,6 @@ class DiffusingTension:
             self._mechanics.settle()
 
     def _tension_with(self, u: np.ndarray) -> np.ndarray:
-        self._u.dat.data_wo[:] = u
-        self._stretch.dat.data_wo[:] = self._projected_stretch()
-        with self._right.assemble(tensor=self._moments).dat.vec_ro as moments:
-            solution = moments.duplicate()
-            self._solver.solve(moments, solution)
-        if self._solver.getConvergedReason() < 0:
-            raise SolverError(
-                f"the equation of active tension failed: KSP reason {self._solver.getConvergedReason()}."
-            )
-        return solution.array_r.copy()
+        self.u.dat.data_wo[:] = u
+        self.stretch.dat.data_wo[:] = self.projected_stretch()
+        return self.solve(self._right.assemble(tensor=self._moments).dat.data_ro)

@@ -6,10 +6,14 @@ Each scheme expresses the velocity, the acceleration and the strain rates in ter
 from dataclasses import dataclass
 
 import firedrake as fd
+import numpy as np
 
 from firecardiac.core.symbolic import Expr
 from firecardiac.firedrake_internals import Space
 from firecardiac.mechanics.forms import deformation_gradient
+
+# The values of each history field at the owned nodes, by name.
+Nodal = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -53,10 +57,13 @@ class BackwardEuler:
         C_rate = (F.T * F - old.T * old) / self.dt
         return Motion(u, velocity, acceleration, B_rate, C_rate)
 
+    def advanced(self, old: Nodal, u: np.ndarray, dt: float) -> Nodal:
+        """Return the values of `history` after a step of dt ms from `old` to the displacement `u`."""
+        return {"displacement": u, "velocity": (u - old["displacement"]) / dt}
+
     def accept(self, u: fd.Function) -> None:
         """Store the converged displacement `u` and its velocity in `history`, for the next step."""
-        self.velocity.dat.data_wo[:] = (u.dat.data_ro - self.displacement.dat.data_ro) / float(self.dt)
-        self.displacement.dat.data_wo[:] = u.dat.data_ro
+        _store(self, u)
 
 
 class GeneralisedAlpha:
@@ -98,13 +105,20 @@ class GeneralisedAlpha:
         rate = fd.grad(velocity)
         return Motion(middle, velocity, acceleration, 2 * fd.sym(rate * F.T), 2 * fd.sym(F.T * rate))
 
+    def advanced(self, old: Nodal, u: np.ndarray, dt: float) -> Nodal:
+        """Return the values of `history` after a step of dt ms from `old` to the displacement `u`."""
+        velocity, acceleration = self._newmark(u, list(old.values()), dt)
+        return {"displacement": u, "velocity": velocity, "acceleration": acceleration}
+
     def accept(self, u: fd.Function) -> None:
         """Store the converged `u`, with its velocity and acceleration, in `history` for the next step."""
-        old = [function.dat.data_ro for function in self.history.values()]
-        velocity, acceleration = self._newmark(u.dat.data_ro, old, float(self.dt))
-        self.history["displacement"].dat.data_wo[:] = u.dat.data_ro
-        self.history["velocity"].dat.data_wo[:] = velocity
-        self.history["acceleration"].dat.data_wo[:] = acceleration
+        _store(self, u)
+
+
+def _store(scheme: BackwardEuler | GeneralisedAlpha, u: fd.Function) -> None:
+    old = {name: function.dat.data_ro for name, function in scheme.history.items()}
+    for name, values in scheme.advanced(old, u.dat.data_ro, float(scheme.dt)).items():
+        scheme.history[name].dat.data_wo[:] = values
 
 
 def _lagged(end: Expr, start: Expr, lag: float) -> Expr:

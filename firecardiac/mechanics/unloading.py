@@ -84,10 +84,11 @@ def loaded_points(
     comm: Comm,
     solver: PresetLike = "auto",
     report: Callable[[float], None] | None = None,
+    newton_tolerance: float = 1e-6,
 ) -> np.ndarray:
     """Return the equilibrium positions in mm of the vertices of a stress-free mesh under a model's loads."""
     domain = Domain(shape, comm, overlap=load_preset(solver).vertex_overlap())
-    mechanics = Mechanics(domain, model, fibres=fibres, solver=solver)
+    mechanics = Mechanics(domain, model, fibres=fibres, solver=solver, tolerance=newton_tolerance)
     mechanics.advance(1.0, report)
     return shape.points + mechanics.domain.by_vertex(mechanics.displacement)
 
@@ -129,7 +130,8 @@ def unload(
     acceleration = Anderson(_MEMORY, imaged.comm, counted)
     for solves in range(1, max_iterations + 1):
         carried = CarriedFibres(fibres, imaged, shape)
-        residual = imaged.points - loaded_points(shape, model, carried, comm, solver, report)
+        loaded = loaded_points(shape, model, carried, comm, solver, report, min(1e-6, tolerance / 100))
+        residual = imaged.points - loaded
         worst = max(imaged.from_all(np.linalg.norm(residual, axis=1).max()))
         if worst <= tolerance * imaged.thickness:
             note = f"unloaded in {solves} solves; loading it again gives the mesh within {worst:.2g} mm"
@@ -220,6 +222,7 @@ def unloaded_directly(
     fibres: Fibres,
     solver: PresetLike = "auto",
     report: Callable[[float], None] | None = None,
+    tolerance: float = 1e-4,
 ) -> MeshData:
     """Return the stress-free mesh of an imaged domain, by inverse elasticity with P1 displacement.
 
@@ -227,14 +230,14 @@ def unloaded_directly(
     by the surrounding tissue. Springs act on the areas and normals of the loaded surface. If the solve fails,
     it is repeated with a restraint on rotation, and the mesh's last note then contains RESTRAINED.
 
-    `model`, `fibres`, `solver` and `report` are as for `unload`.
+    `model`, `fibres`, `solver` and `report` are as for `unload`. `tolerance` is that of Newton's method.
     """
     linear = replace(model, degree=0, element="three_field", zeta="auto")
     imaged = domain.data
 
     def solved(kind: type[Mechanics], max_halvings: int = 8) -> MeshData:
         mechanics = kind(
-            domain, linear, fibres=fibres, solver=solver, tolerance=1e-4, max_halvings=max_halvings
+            domain, linear, fibres=fibres, solver=solver, tolerance=tolerance, max_halvings=max_halvings
         )
         mechanics.advance(1.0, report)
         points = imaged.points - domain.by_vertex(mechanics.displacement)

@@ -41,7 +41,7 @@ class ValveCap:
         vertices, edges = np.unique(opening.edges, return_inverse=True)
         self._edges = edges.reshape(-1, 2)
         self._points = data.skin.points[vertices]
-        self._rim = at_boundary_vertices(domain, vertices)
+        self.rim = at_boundary_vertices(domain, vertices)
         self.centre = fd.Constant(self._centroid(self._points))
         self._is_spread = width > 0
         # A hat function, which is 1 on the rim and 0 beyond the band.
@@ -64,7 +64,11 @@ class ValveCap:
 
     def follow(self, displacement: fd.Function) -> None:
         """Move c to the deformed opening's centroid. Every rank must call it."""
-        self.centre.assign(self._centroid(self._points + self._rim.of(displacement)))
+        self.centre.assign(self.centre_with(self.rim.of(displacement)))
+
+    def centre_with(self, moved: np.ndarray) -> np.ndarray:
+        """Return c in mm, for a displacement of the vertices at which `rim` evaluates."""
+        return self._centroid(self._points + moved)
 
     def work(self, F: Expr, u: Expr, v: Expr) -> Expr:
         """Return the integrand of the cap's virtual work per unit pressure.

@@ -115,6 +115,14 @@ class PointValues:
             self._bases[element] = basis_at(function, self._weights)
         return self.shared(np.einsum("pn,pn...->p...", self._bases[element], nodal))
 
+    def transposed(self, function: fd.Function, at_points: np.ndarray) -> np.ndarray:
+        """Apply the transpose of `of`, for a Function that it has had. The result includes the halo."""
+        nodal = np.zeros_like(function.dat.data_ro_with_halos)
+        if len(self.cells):
+            shares = np.einsum("pn,p...->pn...", self._bases[function.ufl_element()], at_points[self._mine])
+            np.add.at(nodal, local_nodes(function)[self.cells], shares)
+        return nodal
+
     def shared(self, mine: np.ndarray) -> np.ndarray:
         """Return the values at all the points, given this rank's values in its `cells`. Collective."""
         values = np.zeros((self._count, *mine.shape[1:]))
@@ -125,7 +133,7 @@ class PointValues:
 class CellMeans:
     """The mean (1/|K|) ∫ e dx of a UFL expression e over each owned cell K, compiled once.
 
-    `degree` is the degree of the quadrature rule.
+    `degree` is the degree of the quadrature rule. The means are the entries `nodes` of the assembled `form`.
     """
 
     def __init__(self, domain: Domain, expression: Expr, degree: int) -> None:
@@ -134,21 +142,22 @@ class CellMeans:
             space = fd.TensorFunctionSpace(mesh, "DG", 0, shape=expression.ufl_shape)
         else:
             space = fd.FunctionSpace(mesh, "DG", 0)
-        form = fd.inner(expression, fd.TestFunction(space)) / fd.CellVolume(mesh) * fd.dx(degree=degree)
-        self._assembler = assembler(form)
+        self.form = fd.inner(expression, fd.TestFunction(space)) / fd.CellVolume(mesh) * fd.dx(degree=degree)
+        self._assembler = assembler(self.form)
         self._result = fd.Cofunction(space.dual())
-        self._nodes = owned_cell_nodes(space)[:, 0]
+        self.nodes = owned_cell_nodes(space)[:, 0]
 
     def __call__(self) -> np.ndarray:
         """Return the means, of shape (owned cells, ...), for the current values of the coefficients."""
         self._assembler.assemble(tensor=self._result)
-        return self._result.dat.data_ro[self._nodes]
+        return self._result.dat.data_ro[self.nodes]
 
 
 class CellProjection:
     """The L2 projection of an expression onto a discontinuous space whose basis is orthogonal under `dx`.
 
-    The mass matrix is then diagonal, so the coefficient of φ is ∫ e φ dx / ∫ φ dx, with nothing to solve.
+    The mass matrix is then diagonal, so the coefficient of φ is ∫ e φ dx / ∫ φ dx, with nothing to solve. The
+    numerators are the assembled `form`, and the denominators are `diagonal`.
     """
 
     def __init__(self, expression: Expr, space: Space, dx: ufl.Measure) -> None:
@@ -156,15 +165,16 @@ class CellProjection:
         ones = fd.Function(space)
         ones.dat.data_wo[...] = 1.0
         self._moments = fd.assemble(fd.inner(ones, test) * dx)
-        self._diagonal = self._moments.dat.data_ro.copy()
+        self.diagonal = self._moments.dat.data_ro.copy()
         self._nodes = owned_cell_nodes(space)
-        self._assembler = assembler(fd.inner(expression, test) * dx)
+        self.form = fd.inner(expression, test) * dx
+        self._assembler = assembler(self.form)
 
     def __call__(self) -> np.ndarray:
         """Return the projection's coefficients at the owned nodes."""
-        return self._assembler.assemble(tensor=self._moments).dat.data_ro / self._diagonal
+        return self._assembler.assemble(tensor=self._moments).dat.data_ro / self.diagonal
 
     def squared_norms(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the squared L2 norm over each owned cell of the function with these coefficients."""
-        squares = (self._diagonal * coefficients**2)[self._nodes]
+        squares = (self.diagonal * coefficients**2)[self._nodes]
         return squares.sum(axis=tuple(range(1, squares.ndim)))

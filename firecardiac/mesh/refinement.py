@@ -28,7 +28,7 @@ def refine_uniformly(mesh: MeshData) -> MeshData:
     """Bisect every edge, so that each cell has 2^d children. The numbering is independent of the partition.
 
     Existing vertices keep their numbers, and the children of a cell or facet are numbered consecutively.
-    Vertex data are interpolated as directions, whose signs are ignored.
+    Vectors on the vertices are interpolated as directions, whose signs are ignored.
     """
     fine = Subdivision(mesh, 2)
     vertices, edges = fine.entity_vertices()
@@ -61,8 +61,13 @@ def refine_uniformly(mesh: MeshData) -> MeshData:
 
 
 def _mean_direction(at_ends: np.ndarray) -> np.ndarray:
-    """Return the mean of two directions, after aligning the sign of the second with the first."""
+    """Return the mean of two directions, after aligning the sign of the second with the first.
+
+    Two scalars are simply averaged.
+    """
     first, second = at_ends.swapaxes(0, 1)
+    if first.ndim == 1:
+        return (first + second) / 2
     return (first + np.where((first * second).sum(axis=1, keepdims=True) < 0, -second, second)) / 2
 
 

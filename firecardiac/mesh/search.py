@@ -48,3 +48,11 @@ def containing_cells(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarra
     again = is_near & (weights_in(cells, points).min(axis=1) < -1e-9)
     cells[again] = best_of(_TRIED[1], points[again])
     return cells, weights_in(cells, points)
+
+
+def farthest_points(candidates: np.ndarray, count: int) -> np.ndarray:
+    """Return evenly spread points: the most central candidate, and then always the farthest one."""
+    chosen = [candidates[np.linalg.norm(candidates - candidates.mean(axis=0), axis=1).argmin()]]
+    while len(chosen) < count:
+        chosen.append(candidates[point_tree(np.array(chosen)).query(candidates)[0].argmax()])
+    return np.array(chosen)

@@ -39,6 +39,11 @@ class Key:
     regional: bool = True
 
     @property
+    def is_numerical(self) -> bool:
+        """Whether the key takes a number."""
+        return not self.choices and not isinstance(self.default, bool | str)
+
+    @property
     def admits_its_default(self) -> bool:
         """Whether the default is within the bounds, or among the choices."""
         if self.choices:
@@ -173,6 +178,13 @@ def with_fields(law: AnyLaw, convert: Callable[[str, Any], object]) -> AnyLaw:
     for item in fields(law):
         object.__setattr__(converted, item.name, convert(item.name, getattr(law, item.name)))
     return converted
+
+
+def named_constants(role: str, law: object) -> dict[str, Any]:
+    """Return a law's numerical constants as ROLE.NAME. Anything other than a law has none."""
+    values = {item.name: getattr(law, item.name) for item in fields(law)} if isinstance(law, Law) else {}
+    is_other = bool | str | list | tuple | None
+    return {f"{role}.{name}": value for name, value in values.items() if not isinstance(value, is_other)}
 
 
 def check_names(law: Law, method: str, given: Mapping[str, object], expected: Sequence[str]) -> None:

@@ -119,6 +119,8 @@ def run(
     fibres: "Fibres | None" = None,
     comm: Comm | None = None,
     progress: Callable[[str], None] | None = None,
+    prepare: "Callable[[Simulation], None] | None" = None,
+    after_step: "Callable[[Simulation], None] | None" = None,
 ) -> "Results":
     """Run a case, write its output to a folder, and return its results.
 
@@ -136,6 +138,9 @@ def run(
         fibres: A fibre field that replaces the case's own.
         comm: The MPI communicator. The default is the world communicator.
         progress: A function that rank 0 calls with each line of progress, even when `quiet`.
+        prepare: A function that every rank calls with the new Simulation, to add outputs with `add_output`.
+        after_step: A function that every rank calls with the Simulation after each step. It may set the
+            simulation's `parameters`.
 
     Raises:
         InputError: If the case or the folder is unusable.
@@ -150,6 +155,6 @@ def run(
         check_firedrake()
         from firecardiac.workflows.run import Run
 
-        job = Run(loaded, folder, comm or world(), quiet, stops, progress)
+        job = Run(loaded, folder, comm or world(), quiet, stops, progress, prepare, after_step)
         stops.listen()
         return job.execute(mesh, fibres, overwrite, resume)

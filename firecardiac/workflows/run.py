@@ -40,6 +40,7 @@ class Run:
         quiet: Whether to suppress printed progress.
         stops: The source of requests to stop early.
         progress: A function that rank 0 calls with each line of progress.
+        prepare, after_step: Functions of the simulation, as for `firecardiac.run`.
     """
 
     def __init__(
@@ -50,7 +51,11 @@ class Run:
         quiet: bool,
         stops: StopRequests,
         progress: Callable[[str], None] | None = None,
+        prepare: Callable[[Simulation], None] | None = None,
+        after_step: Callable[[Simulation], None] | None = None,
     ) -> None:
+        self._prepare = prepare
+        self._after_step = after_step
         self.case = case
         self.folder = RunFolder(folder)
         self._lock = FolderLock(self.folder.path)
@@ -115,7 +120,9 @@ class Run:
                 mesh = stored_shape(
                     self.case, self.comm, checkpoint.unrefined_mesh, checkpoint.about, divided
                 )
-            simulation = build_simulation(self.case, self.comm, mesh, fibres, unloaded, divided)
+            simulation = build_simulation(
+                self.case, self.comm, mesh, fibres, unloaded, divided, prepare=self._prepare
+            )
         if checkpoint:
             checkpoint.restore(simulation)
         recorder = Recorder(self.case, simulation, self.folder, self.reporter, inputs)
@@ -154,6 +161,9 @@ class Run:
         try:
             with self.reporter.progress(simulation.time, end) as report:
                 for time in simulation.steps(end):
+                    # First, so that a checkpoint at this time holds whatever it changes.
+                    if self._after_step:
+                        self._after_step(simulation)
                     with stage("Output"):
                         on_root(self.comm, self._lock.check_held)
                         recorder.record()

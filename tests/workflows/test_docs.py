@@ -128,6 +128,12 @@ def test_each_model_in_the_manual_runs():
     assert filling.series("delivered")["endo"] == pytest.approx(volume - volume[0], abs=0.01)
 
 
+def test_the_gradient_guide_finds_its_tension():
+    names = {}
+    exec(blocks("how-to/gradients.md", "python")[0][2], names)
+    assert names["found"].fun < 1e-6
+
+
 def test_the_python_examples_run():
     Path("demos").mkdir()
     write_case(VENTRICLE, "demos/ventricle.toml")
@@ -135,6 +141,7 @@ def test_the_python_examples_run():
     for _, _, code in blocks("how-to/python.md", "python"):
         exec(code, names)
     assert names["block"].norm() > 0 and names["v"].dat.data_ro.min() > 0.5
+    assert names["motion"][-1] > 0 and names["shear"].any()
     assert names["tissue"].activated_fraction() == 1
     assert names["leads"].samples["V1"][:150].sum() < 0 < names["leads"].samples["V6"][:150].sum()
 

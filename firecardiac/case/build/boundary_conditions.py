@@ -29,6 +29,13 @@ from firecardiac.mesh.simplices import unit
 _PERICARDIAL_STIFFNESS = 0.5
 # The default apicobasal coordinate at which that stiffness has fallen to zero.
 _PERICARDIAL_REACH = 0.6
+# A spring's default stiffness, in kPa/mm.
+_SPRING_STIFFNESS = 0.01
+# The values that a type of boundary takes for the keys that a case leaves out.
+SUPPORT_DEFAULTS = {
+    "pericardium": {"stiffness": _PERICARDIAL_STIFFNESS, "reach": _PERICARDIAL_REACH},
+    "spring": {"stiffness": _SPRING_STIFFNESS},
+}
 
 
 def vector_curve(values: Sequence[Any], mesh: MeshData) -> list[LoadValue]:
@@ -71,7 +78,9 @@ def build_boundary(section: BoundarySection, mesh: MeshData, key: str) -> Bounda
     smooth_normal = bool(section.smooth_normal)
     if section.type == "spring":
         with located(f"{key}.stiffness"):
-            stiffness = _stiffness(0.01 if section.stiffness is None else section.stiffness, mesh, section.on)
+            stiffness = _stiffness(
+                _SPRING_STIFFNESS if section.stiffness is None else section.stiffness, mesh, section.on
+            )
         return Spring(section.on, stiffness, normal_only, bool(section.linear), smooth_normal)
     if section.type == "pericardium":
         with located(f"{key}.type"):

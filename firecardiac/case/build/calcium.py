@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from firecardiac.case.build.fields import check_defined, vertex_values
 from firecardiac.case.schema.case import Case
 from firecardiac.case.schema.curves import curve
 from firecardiac.case.tables.units import CALCIUM_UNITS
-from firecardiac.errors import InputError
+from firecardiac.errors import InputError, located
 from firecardiac.mesh.meshdata import MeshData
-from firecardiac.mesh.parallel.reductions import global_any
 from firecardiac.models.contraction.calcium_transient import PrescribedCalcium, two_exponentials
 
 # The time between samples of a transient, in ms.
@@ -37,7 +37,7 @@ def build_calcium(case: Case, mesh: MeshData, warnings: list[str]) -> Prescribed
         warnings.append(f"calcium: peaks at {values.max():.3g} µM, where a cell's is near 1. Check its unit.")
     if section.period and values[-1] - values[0] > _LEFT_OVER * np.ptp(values):
         warnings.append("calcium: has not returned to rest when its period ends. Shorten the transient.")
-    onsets = np.broadcast_to(curve(section.activation_time)(0.0, mesh.points), len(mesh.points))
-    if global_any(mesh, ~np.isfinite(onsets)):
-        raise InputError("calcium.activation_time: is undefined in part of the mesh. Check the formula.")
+    with located("calcium.activation_time"):
+        onsets = vertex_values(section.activation_time, mesh)
+        check_defined(section.activation_time, onsets, mesh)
     return PrescribedCalcium(times, values, onsets, section.period)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firecardiac.anatomy.landmarks import as_point
+from firecardiac.anatomy.landmarks import as_point, nearest_in_mesh
 from firecardiac.case.build.activation_times import build_prescribed_times
 from firecardiac.case.build.ionic_checks import Messages
 from firecardiac.case.build.mesh import indicator
@@ -20,6 +20,7 @@ from firecardiac.electrophysiology.eikonal.activation import EikonalLaw
 from firecardiac.electrophysiology.eikonal.model import Eikonal
 from firecardiac.electrophysiology.eikonal.prescribed_times import PrescribedTimes
 from firecardiac.electrophysiology.eikonal.reaction_eikonal import ReactionEikonal
+from firecardiac.electrophysiology.eikonal.sites import EarliestSites
 from firecardiac.electrophysiology.myocardium import Myocardium
 from firecardiac.electrophysiology.purkinje.files import read_tree
 from firecardiac.electrophysiology.purkinje.growth import Root, grow_tree
@@ -35,6 +36,8 @@ from firecardiac.models.ionic.pulses import Pulses
 _VELOCITIES = (0.01, 8.0)
 # The maximum plausible intracellular conductivity in S/m, which is three times the highest usual value.
 _INTRACELLULAR = 1.0
+# A site of earliest activation that is farther than this from the tissue, in mm, gets a warning.
+_STRAY_SITE = 5.0
 # Points in cm that are read as mm span less than this fraction of the mesh.
 _SHRUNK = 0.15
 # An activation map that spans less than this many ms is probably in seconds.
@@ -141,13 +144,18 @@ def build_eikonal_law(
     given = (
         build_prescribed_times(eikonal.times, mesh, origin, remarks or Messages()) if eikonal.times else None
     )
+    sites = None
+    if eikonal.sites:
+        with located("electrophysiology.eikonal.sites.points"):
+            points = np.array([as_point(mesh, point) for point in eikonal.sites.points])
+        sites = EarliestSites(points, np.array(eikonal.sites.times), eikonal.sites.period)
     speeds = None
     if eikonal.speeds:
         across = np.broadcast_to(conductivity.D0, len(mesh.cells)) / section.D0
         along = across * (1 + conductivity.fibre_gain) / (1 + section.fibre_gain)
         factors = np.sqrt(np.column_stack([along, across, across]))
         speeds = (factors * [*eikonal.speeds, eikonal.speeds[-1]][:3])[:, : mesh.dimension]
-    return EikonalLaw(speeds, eikonal.feedback, eikonal.refractory, given)
+    return EikonalLaw(speeds, eikonal.feedback, eikonal.refractory, given, sites)
 
 
 def _velocity_warnings(key: str, speeds: list[float]) -> Iterator[str]:
@@ -267,6 +275,10 @@ def conduction_warnings(case: Case, tissue: Myocardium) -> Iterator[str]:
             yield f"stimulus.{index}: starts no wavefront, since it does not depolarise. Make it positive."
     if eikonal := section.eikonal:
         yield from _velocity_warnings("electrophysiology.eikonal.speeds", eikonal.speeds or [])
+        for index, point in enumerate(eikonal.sites.points if eikonal.sites else ()):
+            if (distance := nearest_in_mesh(tissue.domain.given, np.array(point))[2]) > _STRAY_SITE:
+                key = f"electrophysiology.eikonal.sites.points.{index}"
+                yield f"{key}: is {distance:.0f} mm from the tissue. Check it."
         if eikonal.times and (given := tissue.arrivals.law.given):
             yield from _time_warnings(
                 given, bool(eikonal.times.unit), tissue.domain.given, tissue.arrivals.dropped_points

@@ -108,7 +108,7 @@ def build_electrophysiology(
     conductivity = regional.conductivity()
 
     too_coarse = None
-    has_times = section.has_a_front and section.eikonal and section.eikonal.times
+    has_times = section.has_a_front and section.eikonal and section.eikonal.given("times", "sites")
     is_paced = bool(stimuli or has_times or case.extracellular_stimulus)
     propagates_by_diffusion = (is_paced or case.purkinje) and not section.has_a_front
     if not is_paced and not case.purkinje:

@@ -22,8 +22,9 @@ from firecardiac.models.plugins import trial_of
 def build_material(regional: Regional, dimension: int) -> MaterialLaw:
     """Build the passive material. Its energy is evaluated once, to catch mistakes in a user's law early."""
     with located("mechanics.material"):
-        check_energy(regional.sections[0].material.law(), dimension)
-    return regional.law(lambda section: section.material.law())
+        material = regional.sections[0].material.law()
+        check_energy(material, dimension)
+    return regional.law_from("material", type(material))
 
 
 def check_energy(material: MaterialLaw, dimension: int) -> None:
@@ -49,10 +50,11 @@ def _as_in_a_form(law: AnyLaw) -> AnyLaw:
 
 def build_viscosity(regional: Regional, dimension: int = 3) -> ViscousLaw | None:
     """Build the viscous law, or return None if it vanishes everywhere. Its stress is checked once."""
-    viscosity = regional.law(lambda section: section.viscosity.law())
+    uniform = regional.sections[0].viscosity.law()
+    viscosity = regional.law_from("viscosity", type(uniform))
     tensor = ufl.variable(ufl.Identity(dimension))
     with located("mechanics.viscosity"), trial_of(viscosity):
-        stress = _as_in_a_form(regional.sections[0].viscosity.law()).stress(tensor, tensor, tensor)
+        stress = _as_in_a_form(uniform).stress(tensor, tensor, tensor)
         if getattr(stress, "ufl_shape", None) != tensor.ufl_shape:
             raise InputError(f"{type(viscosity).__name__}.stress should return a UFL tensor shaped like F.")
     return viscosity if global_any(regional.mesh, not viscosity.vanishes) else None
@@ -70,7 +72,7 @@ def build_activation(case: Case, regional: Regional) -> Activation | None:
     if not is_driven(case) and case.mechanics.active.prescribed is None:
         return None
     kind = ACTIVATIONS[case.mechanics.activation]
-    activation: Any = regional.law(lambda section: kind.from_case(section.active.settings))
+    activation: Any = regional.law_from("active", kind)
     law = case.mechanics.contraction
     if isinstance(activation, ActiveStress) and law and not issubclass(law, TensionLaw):
         return replace(activation, continuous=False)
@@ -90,5 +92,6 @@ def build_law(case: Case, mesh: MeshData) -> ContractionLaw | None:
     # The mechanics and the electrophysiology have different regions, and the law may depend on both.
     pairs = np.stack(np.broadcast_arrays(mechanics.part, D0), axis=1)
     kinds, part = global_unique(mesh, pairs)
-    laws = [law.in_tissue(mechanics.sections[int(own)].active.settings, float(D)) for own, D in kinds]
+    settings = mechanics.settings("active")
+    laws = [law.in_tissue(settings[int(own)], float(D)) for own, D in kinds]
     return joined(laws, part)

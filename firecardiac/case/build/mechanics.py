@@ -15,7 +15,7 @@ from firecardiac.case.build.boundary_conditions import (
 from firecardiac.case.build.laws import build_activation, build_material, build_viscosity
 from firecardiac.case.build.regions import Regional
 from firecardiac.case.schema.case import Case
-from firecardiac.errors import located
+from firecardiac.errors import InputError, located
 from firecardiac.mechanics.boundary_conditions import Pressure
 from firecardiac.mechanics.diagnostics.strain import StrainMeasures
 from firecardiac.mechanics.model import MechanicsModel
@@ -25,10 +25,20 @@ from firecardiac.mesh.domain import Domain
 from firecardiac.mesh.fibres import Fibres
 from firecardiac.mesh.meshdata import MeshData
 from firecardiac.mesh.parallel.reductions import global_any
+from firecardiac.models.declaration import Values
 from firecardiac.solvers.presets import Preset, load_preset
 
 # The fraction of the cells whose fibres may have an ambiguous sign without a warning.
 _AMBIGUOUS_FRACTION = 0.005
+
+
+def build_density(regional: Regional) -> Values:
+    """Return the mass density in mg/mm³: one number, or one for each cell."""
+    with located("mechanics.density"):
+        density = regional(attrgetter("density"))
+        if global_any(regional.mesh, np.less(density, 0)):
+            raise InputError("is negative in part of the mesh. Check its formula, array or file.")
+    return density
 
 
 def build_model(case: Case, mesh: MeshData) -> MechanicsModel:
@@ -40,7 +50,7 @@ def build_model(case: Case, mesh: MeshData) -> MechanicsModel:
     boundaries = [
         build_boundary(b, boundary_mesh, f"mechanics.boundary.{i}") for i, b in enumerate(section.boundary)
     ]
-    density = regional(attrgetter("density"))
+    density = build_density(regional)
     if not global_any(mesh, np.not_equal(density, 0)):
         check_support(boundaries, boundary_mesh)
     with located("mechanics.body_force"):
@@ -127,7 +137,9 @@ def build_unloaded(
         passive = passive_model(model, pressures)
         check_support(passive.boundaries, domain.data.skin)
     if section.method == "inverse":
-        return unloaded_directly(domain, passive, fibres, solver, report)
+        return unloaded_directly(
+            domain, passive, fibres, solver, report, min(1e-4, 100 * case.mechanics.tolerance)
+        )
     return unload(
         domain.data, passive, fibres, domain.comm, section.tolerance, section.max_iterations, solver, report
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from firecardiac.case.build.body_axes import placed
 from firecardiac.case.build.fibre_files import read_fibres, source_of, uses_stored_fibres
+from firecardiac.case.build.fields import with_only_arrays
 from firecardiac.case.build.mesh import build_mesh
 from firecardiac.case.build.sizes import check_fits, expected_cells
 from firecardiac.case.schema.case import Case
@@ -58,14 +59,6 @@ def prepare_for_partition(mesh: MeshData, origin: MeshSection, fibres: FibresSec
 def is_prepared(mesh: MeshData, fibres: FibresSection) -> bool:
     """Return whether `settled` has prepared the mesh already, for the same source of fibres."""
     return mesh.findings.get("fibre_source") == source_of(fibres)
-
-
-def _with_only_fibres(mesh: MeshData) -> MeshData:
-    point_data, cell_data = (
-        {name: values for name, values in data.items() if name in ("fibre", "sheet")}
-        for data in (mesh.point_data, mesh.cell_data)
-    )
-    return replace(mesh, point_data=point_data, cell_data=cell_data)
 
 
 def check_size(case: Case, comm: Comm, cells: float, dimension: int) -> None:
@@ -120,7 +113,9 @@ def is_read_in_parallel(case: Case) -> bool:
 
 def _from_rank_0(case: Case, comm: Comm, make: Callable[[], MeshData]) -> MeshData:
     def made() -> MeshData | None:
-        return None if comm.rank else _with_only_fibres(prepare_for_partition(make(), case.mesh, case.fibres))
+        if comm.rank:
+            return None
+        return with_only_arrays(prepare_for_partition(make(), case.mesh, case.fibres), case.mesh_arrays())
 
     local_mesh = distribute_mesh(comm, together(comm, made))
     if local_mesh.cell_count < _WORTH_CONVERTING:
@@ -139,7 +134,7 @@ def refined_as_asked(case: Case, mesh: MeshData, comm: Comm, divided: bool) -> M
     fine = mesh
     if mesh.comm is None and not is_prepared(mesh, case.fibres):
         fine = on_root(comm, lambda: prepare_for_partition(mesh, case.mesh, case.fibres))
-    fine = _with_only_fibres(fine)
+    fine = with_only_arrays(fine, case.mesh_arrays())
     for _ in range(case.mesh.refine):
         fine = refine_uniformly(fine)
         if divided and comm.size > 1 and fine.comm is None and (levels := fine.levels):

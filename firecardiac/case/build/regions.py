@@ -4,19 +4,22 @@ The mechanics resolves regions on its own mesh, and the electrophysiology on its
 """
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from firecardiac.anatomy.coordinates import Ventricles
 from firecardiac.anatomy.landmarks import distance_to_valves
+from firecardiac.case.build.fields import cell_array, cell_coordinates, check_defined, field_values
 from firecardiac.case.build.mesh import indicator
 from firecardiac.case.loading import validated
 from firecardiac.case.schema.case import Case
+from firecardiac.case.schema.fields import is_field
+from firecardiac.case.schema.laws import LawSection
 from firecardiac.case.schema.regions import RegionSection
-from firecardiac.case.schema.section import overlaid
+from firecardiac.case.schema.section import Toml, overlaid
 from firecardiac.electrophysiology.conductivity import Conductivity, CutCells
 from firecardiac.errors import InputError, located
 from firecardiac.mesh.domain import Domain
@@ -29,12 +32,15 @@ from firecardiac.mesh.subdivision import Subdivision
 from firecardiac.models.declaration import AnyLaw, Values, with_fields
 
 _POINTS_AT_ONCE = 2**20
+_MASK_THRESHOLD = 0.5
+# The most combinations of the electrophysiology's field levels, each of which may need an ionic model.
+_MAX_COMBINATIONS = 512
 # Added to a node's barycentric coordinates, so that rounding never decides which fine cell it is in.
 _NUDGE = 1e-6 * np.sqrt([2, 3, 5, 7])
 
 
 def labelled_cells(region: RegionSection, mesh: MeshData) -> np.ndarray:
-    """Return a mask of the cells that match a region's tag and anatomical keys.
+    """Return a mask of the cells that match a region's tag, array and anatomical keys.
 
     The region's `box`, `sphere` and `where` are not applied.
     """
@@ -42,13 +48,20 @@ def labelled_cells(region: RegionSection, mesh: MeshData) -> np.ndarray:
     if region.tag is not None:
         inside = inside & mesh.in_region(region.tag)
     if region.given("ventricle", "segments"):
-        coordinates = Ventricles(mesh).coordinates(mesh.centroids)
+        coordinates = cell_coordinates(mesh)
         if region.ventricle:
             inside = inside & (coordinates.is_right == (region.ventricle == "rv"))
         if region.segments:
             inside = inside & np.isin(coordinates.segments, region.segments)
     if region.near_valves:
         inside = inside & (distance_to_valves(mesh, mesh.centroids) <= region.near_valves)
+    if chosen := region.array:
+        with located("array"):
+            values = cell_array(mesh, chosen.name)
+        if chosen.below is not None:
+            inside = inside & (values < chosen.below)
+        if chosen.above is not None or chosen.below is None:
+            inside = inside & (values > (_MASK_THRESHOLD if chosen.above is None else chosen.above))
     return inside
 
 
@@ -64,9 +77,40 @@ def joined(laws: Sequence[AnyLaw], part: np.ndarray) -> AnyLaw:
             return first
         if any(value is None for value in values):
             raise InputError(f"region: {name} is set in a region only. Give it for the whole tissue too.")
-        return np.array(values, dtype=float)[part]
+        return by_part(values, part)
 
     return with_fields(laws[0], over_the_tissue)
+
+
+def by_part(values: Sequence[Values], part: np.ndarray) -> np.ndarray:
+    """Return each cell's value, given a number or an array over all cells for each part of the tissue."""
+    fields = {index: own for index, own in enumerate(values) if np.shape(own) == part.shape}
+    numbers = np.array([np.nan if index in fields else own for index, own in enumerate(values)], dtype=float)[
+        part
+    ]
+    for index, field in fields.items():
+        numbers = np.where(part == index, field, numbers)
+    return numbers
+
+
+def _replaced(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Return nested tables with `changes` merged in. A constant is replaced whole, even if it is a field."""
+    merged = dict(values)
+    for key, change in changes.items():
+        is_a_law = key != "density" and isinstance(change, dict) and isinstance(values.get(key), dict)
+        merged[key] = values[key] | change if is_a_law else change
+    return merged
+
+
+def _rounded_to_levels(values: np.ndarray, mesh: MeshData, count: int) -> np.ndarray:
+    """Round values to `count` evenly spaced levels, unless they take no more distinct values than that."""
+    distinct = np.unique(values)
+    distinct = np.unique(np.concatenate(mesh.from_all(np.append(distinct[:count], distinct[-1:]))))
+    if len(distinct) <= count:
+        return values
+    levels = np.linspace(distinct[0], distinct[-1], count)
+    # Nudged, so that rounding does not decide for a value that lies on a border.
+    return levels[np.searchsorted(levels[:-1] + (0.5 + 1e-8) * np.diff(levels), values)]
 
 
 class Regional:
@@ -86,6 +130,7 @@ class Regional:
         self.sections: list[Any] = [getattr(case, physics)]
         self.changes: list[dict[str, Any]] = [{}]
         self.part = np.zeros(samples or len(mesh.cells), dtype=int)
+        self._apply_fields()
         for index, region in enumerate(case.region):
             with located(f"region.{index}"):
                 inside = self._inside(region)
@@ -94,6 +139,45 @@ class Regional:
                 if own := getattr(region, physics):
                     with located(physics):
                         self._overlay(mesh, inside, own)
+
+    def _samples(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return the cell and the position of each entry of `part`, or None for the cells' centres."""
+        return None
+
+    def _apply_fields(self) -> None:
+        """Make a part for each combination of the levels of the electrophysiology's fields."""
+        base = self.sections[0]
+        if not (fields := getattr(base, "fields", None)):
+            return
+        columns = []
+        for key, field in fields.items():
+            with located(f"electrophysiology.{key}"):
+                values = field_values(field, self.mesh, self._samples())
+                check_defined(field, values, self.mesh)
+            columns.append(_rounded_to_levels(values, self.mesh, base.field_levels))
+        combinations, position = global_unique(self.mesh, np.column_stack(columns))
+        if len(combinations) > _MAX_COMBINATIONS:
+            raise InputError(
+                "electrophysiology.field_levels: "
+                f"the fields take {len(combinations):,} combinations of values, "
+                f"and at most {_MAX_COMBINATIONS} are possible. Lower it."
+            )
+        self.part = 1 + position
+        for combination in combinations.tolist():
+            changes: dict[str, Any] = {}
+            for key, value in zip(fields, combination):
+                table, _, name = key.partition(".")
+                changes = overlaid(changes, {table: {name: value} if name else value})
+            with located("electrophysiology"):
+                self._add_part(changes)
+
+    def _add_part(self, changes: dict[str, Any]) -> None:
+        base = self.sections[0]
+        values = _replaced(base.model_dump(by_alias=True, exclude_none=True, exclude={"fields"}), changes)
+        self.changes.append(changes)
+        self.sections.append(validated(type(base), values, Path.cwd()))
+        if getattr(self.sections[-1], "fields", None):
+            raise InputError("a region takes numbers here. Give the field in [electrophysiology] itself.")
 
     def _inside(self, region: RegionSection) -> np.ndarray:
         return labelled_cells(region, self.mesh) & indicator(region, self.mesh)(self.mesh.centroids)
@@ -108,25 +192,63 @@ class Regional:
 
     def _overlay(self, mesh: MeshData, inside: np.ndarray, own: dict[str, Any]) -> None:
         """Split off a new part from each earlier part that the region overlaps."""
-        base = self.sections[0]
         met, position = global_unique(mesh, self.part[inside])
         self.part[inside] = len(self.sections) + position
         for earlier in met:
-            changes = overlaid(self.changes[earlier], own)
-            values = overlaid(base.model_dump(by_alias=True, exclude_none=True), changes)
-            self.changes.append(changes)
-            self.sections.append(validated(type(base), values, Path.cwd()))
+            self._add_part(_replaced(self.changes[earlier], own))
 
     def __call__(self, constant: Callable[[Any], float], parts: np.ndarray | None = None) -> Values:
         """Evaluate `constant` on each section: a number if it is uniform, or else a value for each cell."""
-        values = np.array([constant(section) for section in self.sections], dtype=float)
-        return (
-            float(values[0]) if (values == values[0]).all() else values[self.part if parts is None else parts]
-        )
+        values: list[Any] = [constant(section) for section in self.sections]
+        if any(map(is_field, values)):
+            values = [
+                self._values(value, part) if is_field(value) else value for part, value in enumerate(values)
+            ]
+        elif len(set(values)) == 1:
+            return float(values[0])
+        return by_part(values, self.part if parts is None else parts)
+
+    def _values(self, field: Toml, part: int) -> np.ndarray:
+        values = field_values(field, self.mesh)
+        check_defined(field, values[self.part == part], self.mesh)
+        return values
+
+    def settings(self, table: str) -> list[dict[str, Any]]:
+        """Return the constants of a law's table in each part. A field is an array over all the cells."""
+        found = []
+        for part, section in enumerate(self.sections):
+            own: LawSection = getattr(section, table)
+            arrays = {}
+            for name, field in own.fields.items():
+                with located(f"mechanics.{table}.{name}"):
+                    arrays[name] = self._values(field, part)
+            self._check_extremes(table, own, arrays, self.part == part)
+            found.append(own.settings | arrays)
+        return found
+
+    def _check_extremes(
+        self, table: str, section: LawSection, arrays: dict[str, np.ndarray], inside: np.ndarray
+    ) -> None:
+        """Validate a law's constants in the cells where each of its fields is least and greatest."""
+        cells = np.flatnonzero(inside)
+        extremes = [
+            cells[pick(own[cells])]
+            for own in arrays.values()
+            if len(cells)
+            for pick in (np.argmin, np.argmax)
+        ]
+        rows = [{name: float(own[cell]) for name, own in arrays.items()} for cell in extremes]
+        for row in chain(*self.mesh.from_all(rows)) if arrays else ():
+            with located(f"mechanics.{table}: in part of the mesh"):
+                validated(type(section), section.model_dump(exclude_none=True) | row, Path.cwd())
 
     def law(self, build: Callable[[Any], AnyLaw]) -> AnyLaw:
         """Build a law from each part's section with `build`, and merge the laws as `joined` does."""
         return joined([build(section) for section in self.sections], self.part)
+
+    def law_from(self, table: str, kind: type[AnyLaw]) -> AnyLaw:
+        """Build a law from each part's `settings` in a table, and merge the laws as `joined` does."""
+        return joined([kind.from_case(settings) for settings in self.settings(table)], self.part)
 
 
 class FineRegional(Regional):
@@ -152,6 +274,11 @@ class FineRegional(Regional):
         if shaped and divisions > 1:
             self._corners = Subdivision(domain.data, divisions).corners
             self.cut = np.flatnonzero(np.any([self._is_cut_by(region) for region in shaped], axis=0))
+        if divisions > 1 and any(
+            isinstance(own, str) for own in (case.electrophysiology.fields or {}).values()
+        ):
+            self._corners = Subdivision(domain.data, divisions).corners
+            self.cut = np.arange(len(domain.given.cells))
         count = len(domain.given.cells)
         super().__init__(case, domain.given, "electrophysiology", count + len(self.cut) * len(self._centres))
         self.child_parts = self.part[count:].reshape(len(self.cut), len(self._centres))
@@ -161,6 +288,10 @@ class FineRegional(Regional):
         """Return the centres of these cells' fine cells, in the case's geometry before any unloading."""
         points = self._centres @ self._domain.given.points[self._corners[cells]]
         return points.reshape(-1, self._domain.dimension)
+
+    def _samples(self) -> tuple[np.ndarray, np.ndarray]:
+        cells = np.append(np.arange(len(self.mesh.cells)), np.repeat(self.cut, len(self._centres)))
+        return cells, np.vstack([self.mesh.centroids, self._children(self.cut)])
 
     def _is_cut_by(self, region: RegionSection) -> np.ndarray:
         mesh = self._domain.given
@@ -173,10 +304,8 @@ class FineRegional(Regional):
         return is_cut
 
     def _inside(self, region: RegionSection) -> np.ndarray:
-        is_labelled = labelled_cells(region, self.mesh)
-        of_children = np.repeat(is_labelled[self.cut], len(self._centres))
-        points = np.vstack([self.mesh.centroids, self._children(self.cut)])
-        return np.append(is_labelled, of_children) & indicator(region, self.mesh)(points)
+        cells, points = self._samples()
+        return labelled_cells(region, self.mesh)[cells] & indicator(region, self.mesh)(points)
 
     def _needs_a_cell(self, case: Case, region: RegionSection) -> bool:
         return True

@@ -1,6 +1,7 @@
 """Build a whole simulation from a case, with the cheapest checks first."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from firecardiac.anatomy.boundaries import WARNING_PREFIX
@@ -20,6 +21,7 @@ from firecardiac.case.build.mechanics import (
     mechanics_preset,
 )
 from firecardiac.case.build.mesh_distribution import case_mesh, check_size, refined_as_asked
+from firecardiac.case.build.parameters import CaseParameters
 from firecardiac.case.schema.case import Case
 from firecardiac.case.schema.curves import curve
 from firecardiac.case.warnings import heart_warnings, ineffective_key_warnings
@@ -66,6 +68,7 @@ def build_simulation(
     unloaded: Sliceable | None = None,
     divided: bool = False,
     overlap: int = 0,
+    prepare: Callable[[Simulation], None] | None = None,
 ) -> Simulation:
     """Build the simulation that a case describes. Every rank must call it.
 
@@ -77,6 +80,7 @@ def build_simulation(
         unloaded: The stress-free vertex positions in mm, if they are known already.
         divided: Whether each rank gets its own local mesh in place of the whole mesh.
         overlap: The minimum overlap, as for `Domain`. The case's solver may need more.
+        prepare: A function to call with the new simulation, which may add outputs.
 
     Raises:
         InputError: If the case does not suit its mesh, or would not fit in memory.
@@ -147,6 +151,9 @@ def build_simulation(
         gauges=build_strain_measures(case, mechanics),
         leads=leads,
     )
+    simulation.parameters = CaseParameters(case, simulation)
+    if prepare:
+        prepare(simulation)
     _check_fields(case, simulation)
     return simulation
 

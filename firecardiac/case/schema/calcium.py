@@ -5,15 +5,17 @@ from typing import Annotated, Self
 from pydantic import Field, PlainValidator, ValidationInfo, model_validator
 
 from firecardiac.case.schema.curves import checked_curve, curve, is_number
-from firecardiac.case.schema.formula import Formula
+from firecardiac.case.schema.fields import checked_field
 from firecardiac.case.schema.section import NonNegative, Positive, Section, Toml
 from firecardiac.case.tables.units import CALCIUM_UNITS
 
 
-def _activation_time(value: Toml) -> Toml:
-    if is_number(value) or (isinstance(value, str) and "t" not in Formula(value).variables):
+def _activation_time(value: Toml, info: ValidationInfo) -> Toml:
+    if is_number(value):
         return value
-    raise ValueError("give a time in ms, or a formula in x, y and z")
+    if not isinstance(value, str | dict):
+        raise ValueError("give a time in ms, or a formula in x, y and z")
+    return checked_field(value, info)
 
 
 def _transient(value: Toml, info: ValidationInfo) -> Toml:
@@ -24,7 +26,7 @@ class CalciumSection(Section):
     """A prescribed calcium transient: a difference of two exponentials, or a given curve.
 
     Attributes:
-        activation_time: The time in ms at which the transient starts, as a number or a formula in x, y and z.
+        activation_time: The time in ms at which the transient starts, as a number or a field on the vertices.
         period: The time between transients in ms, or None for a single beat.
         rest: The resting concentration, in µM.
         peak: The peak concentration, in µM.

@@ -16,12 +16,14 @@ from firecardiac.case.schema.electrophysiology import (
     StimulusSection,
 )
 from firecardiac.case.schema.extracellular import EcgSection, ExtracellularStimulusSection
+from firecardiac.case.schema.fields import array_names, is_field
+from firecardiac.case.schema.fit import FitSection
 from firecardiac.case.schema.laws import LawSection
 from firecardiac.case.schema.measured import MeasuredSection
 from firecardiac.case.schema.mechanics import MechanicsSection
 from firecardiac.case.schema.mesh import FibresSection, MeshSection
 from firecardiac.case.schema.regions import RegionSection
-from firecardiac.case.schema.section import Name, NonNegative, Point, Positive, Section, Tags
+from firecardiac.case.schema.section import Name, NonNegative, Point, Positive, Section, Tags, Toml
 from firecardiac.models.declaration import Law
 from firecardiac.models.registry import law_named
 
@@ -108,6 +110,7 @@ class Case(Section):
         probe: The points at which fields are recorded at every step.
         output: What is written, and how often.
         measured: The volumes and pressures that calibration fits.
+        fit: The free parameters and the measurements of `firecardiac fit`.
     """
 
     format: Literal[1] = 1
@@ -128,6 +131,7 @@ class Case(Section):
     probe: list[ProbeSection] = []
     output: OutputSection = OutputSection()
     measured: MeasuredSection | None = None
+    fit: FitSection | None = None
 
     _source: Path | None = PrivateAttr(None)
 
@@ -151,6 +155,30 @@ class Case(Section):
     def to_dict(self) -> dict[str, Any]:
         """Return every key with its value, defaults included, as a dictionary that `load_case` accepts."""
         return self.model_dump(by_alias=True, exclude_none=True)
+
+    def parameter_fields(self) -> dict[str, Toml]:
+        """Return each constant that is a field, by its dotted key."""
+        values: dict[str, Toml] = {}
+        if self.electrophysiology:
+            own = self.electrophysiology.fields or {}
+            values |= {f"electrophysiology.{key}": field for key, field in own.items()}
+        if not self.mechanics:
+            return values
+        values["calcium.activation_time"] = self.calcium and self.calcium.activation_time
+        tables = {"mechanics": self.mechanics.model_dump()}
+        tables |= {f"region.{index}.mechanics": own.mechanics for index, own in enumerate(self.region)}
+        for prefix, table in tables.items():
+            values[f"{prefix}.density"] = table.get("density")
+            for law in ("material", "viscosity", "active"):
+                for name in getattr(self.mechanics, law).numerical_keys():
+                    values[f"{prefix}.{law}.{name}"] = table.get(law, {}).get(name)
+        return {key: value for key, value in values.items() if is_field(value)}
+
+    def mesh_arrays(self) -> list[str]:
+        """Return the names of the mesh's arrays that the case's regions and fields read."""
+        names = [region.array.name for region in self.region if region.array]
+        names += [name for field in self.parameter_fields().values() for name in array_names(field)]
+        return list(dict.fromkeys(names))
 
     def named_laws(self) -> list[type[Law]]:
         """Return the class of each circulation, mechanical or ionic law that the case names."""

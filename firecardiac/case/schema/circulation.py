@@ -28,6 +28,7 @@ class CirculationSection(LawSection):
     """
 
     kind = "circulation"
+    takes_fields = False
     on: Annotated[Any, PlainValidator(_boundaries)] = "endo"
     model: str = "windkessel"
     lids: bool = False

@@ -53,6 +53,28 @@ class TimesSection(Section):
         return self
 
 
+class SitesSection(Section):
+    """Sites of earliest activation, which need not lie on nodes of the mesh.
+
+    Attributes:
+        points: Their positions, in mm.
+        times: The time at which each starts a wavefront, in ms.
+        period: The time between beats in ms, or None for a single beat.
+    """
+
+    points: Annotated[list[Point], Field(min_length=1)]
+    times: list[NonNegative]
+    period: Annotated[float, Field(ge=SHORTEST_BEAT)] | None = None
+
+    @model_validator(mode="after")
+    def _a_time_for_each(self) -> Self:
+        if len(self.times) != len(self.points):
+            raise ValueError(
+                f"has {len(self.points)} points and {len(self.times)} times. Give a time for each point"
+            )
+        return self
+
+
 class EikonalSection(Section):
     """The settings of the eikonal and reaction-eikonal models.
 
@@ -63,6 +85,7 @@ class EikonalSection(Section):
         refractory: The time in ms before a node can be activated again.
         diffusion: Whether diffusion smooths repolarisation in the reaction-eikonal model.
         times: Prescribed activation times.
+        sites: Sites of earliest activation.
     """
 
     speeds: Annotated[list[Positive], Field(min_length=2, max_length=3)] | None = None
@@ -70,6 +93,7 @@ class EikonalSection(Section):
     refractory: Annotated[float, Field(ge=20)] = 250.0
     diffusion: bool | None = None
     times: TimesSection | None = None
+    sites: SitesSection | None = None
 
     @field_validator("times", mode="before")
     @classmethod

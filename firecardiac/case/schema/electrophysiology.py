@@ -1,6 +1,6 @@
 """The [electrophysiology], [[stimulus]] and [[electrode]] sections."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     Field,
@@ -10,6 +10,7 @@ from pydantic import (
 
 from firecardiac.case.schema.conduction import EikonalSection
 from firecardiac.case.schema.extracellular import BathSection, TimedSelection
+from firecardiac.case.schema.fields import ParameterField, is_field
 from firecardiac.case.schema.ionic_models import TransmuralIonicModels
 from firecardiac.case.schema.section import (
     Name,
@@ -25,6 +26,7 @@ from firecardiac.case.schema.section import (
 
 # The v at which the default stimulus stops, for any ionic model but the minimal one. It equals 2 mV.
 DEFAULT_CEILING = 1.0
+DIFFUSIVITIES = ("D0", "D1", "D2", "fibre_gain")
 PositivePair = Annotated[list[Positive], Field(min_length=2, max_length=2)]
 
 
@@ -105,12 +107,38 @@ class ElectrophysiologySection(TransmuralIonicModels):
     bath: BathSection | None = None
     eikonal: EikonalSection | None = None
     gradient: GradientSection | None = None
+    fields: dict[str, ParameterField] | None = None
+    field_levels: Annotated[int, Field(ge=2, le=256)] = 18
     fast_layer: FastLayerSection | None = None
     stretch_current: StretchCurrentSection | None = None
     indefinite: Literal["stop", "floor"] = "stop"
     activation_threshold: Positive = 0.5
     solver: PresetName = "auto"
     options: PetscOptions = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fields_apart(cls, values: Any) -> object:
+        """Move each constant that is a field into `fields`, so that the other keys hold only numbers."""
+        if not isinstance(values, dict) or not isinstance(values.get("fields", {}), dict):
+            return values
+        values = dict(values)
+        fields = {key: values.pop(key) for key in DIFFUSIVITIES if is_field(values.get(key))}
+        for table in ("cell", "scale"):
+            if isinstance(given := values.get(table), dict):
+                fields |= {f"{table}.{name}": value for name, value in given.items() if is_field(value)}
+                values[table] = {name: value for name, value in given.items() if not is_field(value)}
+        fields = values.get("fields", {}) | fields
+        for key in fields:
+            table, _, name = key.partition(".")
+            if key not in DIFFUSIVITIES and not (table in ("cell", "scale") and name):
+                raise ValueError(
+                    f"fields: '{key}' is none of {', '.join(DIFFUSIVITIES)}, cell.NAME or scale.NAME"
+                )
+            has_number = values.get(key, cls.model_fields[table].default) != cls.model_fields[table].default
+            if name in (values.get(table) or {}) if name else has_number:
+                raise ValueError(f"{key}: is given both as a number and in fields. Remove one")
+        return values | {"fields": fields} if fields else values
 
     @model_validator(mode="wrap")
     @classmethod

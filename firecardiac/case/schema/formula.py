@@ -1,7 +1,7 @@
 """Formulas in t, x, y and z, parsed into a tree of NumPy calls."""
 
 import ast
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any, TypeAlias
 
@@ -69,14 +69,25 @@ class Formula:
     """A formula in t, x, y and z, such as "1.5 * sin(pi * t / 600)^2".
 
     A comparison is 1 where it is true and 0 elsewhere. The text is parsed, and never run as Python.
-    `variables` is the set of variables that the formula uses.
+
+    Args:
+        text: The formula.
+        names: The variables that it may use.
+        has_arrays: Whether it may read an array of the mesh, as array('NAME').
+
+    Attributes:
+        variables: The variables that it uses.
+        arrays: The names of the arrays that it reads.
     """
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, names: Sequence[str] = _VARIABLES, has_arrays: bool = False) -> None:
         if len(text) > MAX_LENGTH:
             raise InputError(f"a formula may have at most {MAX_LENGTH} characters.")
         self.text = text
         self.variables: set[str] = set()
+        self.arrays: set[str] = set()
+        self._names = names
+        self._has_arrays = has_arrays
         try:
             tree = ast.parse(text.strip().replace("^", "**"), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
@@ -88,12 +99,15 @@ class Formula:
         """Whether the formula uses x, y or z, and so has to be evaluated at points."""
         return bool(self.variables - {"t"})
 
-    def __call__(self, t: float, points: np.ndarray | None = None) -> Value:
+    def __call__(
+        self, t: float, points: np.ndarray | None = None, named: Mapping[str, np.ndarray] | None = None
+    ) -> Value:
         """Evaluate the formula at a time in ms.
 
         The result is one number, or has shape (n,) for `points` of shape (n, d) in mm. In 2D, z is 0.
+        `named` has the values at those points of any other variable, and of each array as "array:NAME".
         """
-        values: dict[str, Value] = {"t": t, "z": 0.0}
+        values: dict[str, Value] = {"t": t, "z": 0.0, **(named or {})}
         if points is not None:
             values.update(zip("xyz", points.T))
         with np.errstate(all="ignore"):
@@ -114,11 +128,16 @@ class Formula:
                 return lambda values: np.float64(number)
             case ast.Name(id=name) if name in _CONSTANTS:
                 return lambda values: _CONSTANTS[name]
-            case ast.Name(id=name) if name in _VARIABLES:
+            case ast.Name(id=name) if name in self._names:
                 self.variables.add(name)
                 return lambda values: values[name]
             case ast.Name(id=name):
-                raise InputError(f"unknown name '{name}' in a formula. {suggestion(name, _VARIABLES)}")
+                raise InputError(f"unknown name '{name}' in a formula. {suggestion(name, self._names)}")
+            case ast.Call(func=ast.Name(id="array"), args=[ast.Constant(value=str() as name)]) if (
+                self._has_arrays
+            ):
+                self.arrays.add(name)
+                return lambda values: values[f"array:{name}"]
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
                 return call(_OPERATORS[type(op)], left, right)
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
@@ -135,6 +154,6 @@ class Formula:
                     raise InputError(f"{name} takes {count} argument(s); a decimal mark is a point.")
                 return call(function, *arguments)
         raise InputError(
-            f"the formula '{self.text}' may hold only numbers with decimal points, t, x, y, z, "
+            f"the formula '{self.text}' may hold only numbers with decimal points, {', '.join(self._names)}, "
             f"arithmetic, comparisons and {', '.join(_FUNCTIONS)}."
         )

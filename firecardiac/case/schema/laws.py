@@ -12,12 +12,14 @@ from pydantic import (
     SerializationInfo,
     SerializerFunctionWrapHandler,
     ValidationError,
+    ValidationInfo,
     create_model,
     model_serializer,
     model_validator,
 )
 
-from firecardiac.case.schema.section import Section
+from firecardiac.case.schema.fields import checked_field, is_field
+from firecardiac.case.schema.section import Section, Toml
 from firecardiac.errors import InputError, suggestion
 from firecardiac.models.declaration import Key, Law, Setting
 from firecardiac.models.registry import built_in_laws, is_registered, law_named
@@ -77,6 +79,23 @@ def checked_settings(
     return _schema(tuple(keys)).model_validate(given).model_dump(by_alias=True)
 
 
+def _checked_fields(
+    given: Mapping[str, object], keys: Sequence[Key], info: ValidationInfo
+) -> dict[str, Toml]:
+    """Return those of the given constants that are fields, validated."""
+    checked = {}
+    for key in keys:
+        if not (key.is_numerical and is_field(given.get(key.name))):
+            continue
+        if not key.regional:
+            refuse(key.name, "cannot vary over the tissue; give one number")
+        try:
+            checked[key.name] = checked_field(given[key.name], info)
+        except ValueError as error:
+            refuse(key.name, str(error))
+    return checked
+
+
 def checked_law(kind: str, name: str, key: str = "model") -> type[Law]:
     """Return the law class of this kind and name, or raise a validation error at `key`."""
     try:
@@ -99,6 +118,8 @@ class LawSection(Section):
 
     model_config = ConfigDict(extra="allow", json_schema_extra=_list_built_in_keys)
     kind: ClassVar[str]
+    # Whether the law acts in the tissue, so that its regional constants may be fields.
+    takes_fields: ClassVar[bool] = True
     model: str | None
 
     @classmethod
@@ -117,9 +138,20 @@ class LawSection(Section):
         """The value of each of the law's keys, defaults included."""
         return dict(self.model_extra or {})
 
+    def numerical_keys(self) -> dict[str, Key]:
+        """Return the keys that take a number, by name."""
+        return {key.name: key for key in self.keys_for(self.model) if key.is_numerical}
+
+    @property
+    def fields(self) -> dict[str, Toml]:
+        """The constants that are fields, as the case gives them."""
+        return {name: self.settings[name] for name in self.numerical_keys() if is_field(self.settings[name])}
+
     def law(self) -> Any:
-        """Return an instance of the law, with the table's constants."""
-        return law_named(self.kind, str(self.model)).from_case(self.settings)
+        """Return an instance of the law, with the table's constants. A field is replaced by the default."""
+        keys = self.numerical_keys()
+        defaults = {name: keys[name].default for name in self.fields}
+        return law_named(self.kind, str(self.model)).from_case(self.settings | defaults)
 
     def check_laws(self) -> None:
         """Raise ValueError if the law finds its constants inconsistent with one another."""
@@ -127,7 +159,7 @@ class LawSection(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _with_the_laws_keys(cls, values: object) -> object:
+    def _with_the_laws_keys(cls, values: object, info: ValidationInfo) -> object:
         if not isinstance(values, dict):
             return values
         own = {name: value for name, value in values.items() if name in cls.model_fields}
@@ -142,11 +174,15 @@ class LawSection(Section):
                         name,
                         f"is a plain field of {law.__name__}. Declare it with constant(...) or option(...)",
                     )
-        return own | checked_settings(given, keys, list(cls.model_fields))
+        varying = _checked_fields(given, keys, info) if cls.takes_fields else {}
+        uniform = {name: value for name, value in given.items() if name not in varying}
+        return own | checked_settings(uniform, keys, list(cls.model_fields)) | varying
 
     @model_validator(mode="after")
     def _checked_by_the_law(self) -> "LawSection":
-        self.check_laws()
+        # A law with fields is checked when they are evaluated on the mesh.
+        if not self.fields:
+            self.check_laws()
         return self
 
     @model_serializer(mode="wrap")

@@ -10,8 +10,9 @@ from pydantic import Field, PlainValidator, field_validator, model_validator
 
 from firecardiac.case.schema.boundary_conditions import BoundarySection
 from firecardiac.case.schema.curves import Curve
+from firecardiac.case.schema.fields import NonNegativeOrField
 from firecardiac.case.schema.laws import LawSection, checked_law
-from firecardiac.case.schema.section import NonNegative, PetscOptions, Positive, PresetName, Section
+from firecardiac.case.schema.section import PetscOptions, Positive, PresetName, Section
 from firecardiac.errors import InputError
 from firecardiac.models.contraction.activation import ACTIVATIONS
 from firecardiac.models.contraction.land import Land
@@ -107,7 +108,7 @@ class MechanicsSection(Section):
     degree: Literal[0, 1] = 0
     element: Literal["three_field", "taylor_hood", "p2_p1dc"] = "three_field"
     activation: Literal["strain", "stress", "none"] = "strain"
-    density: NonNegative = 1.0
+    density: NonNegativeOrField = 1.0
     zeta: Annotated[Any, PlainValidator(_zeta)] = "auto"
     bulk_modulus: Positive | None = None
 

@@ -8,7 +8,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from firecardiac.case.schema.laws import LawSection
 from firecardiac.case.schema.mechanics import MechanicsSection
 from firecardiac.case.schema.mesh import TissueSelection
-from firecardiac.case.schema.section import Tags, beside_case, check_keys
+from firecardiac.case.schema.section import Name, Section, Tags, Toml, beside_case, check_keys
 from firecardiac.errors import suggestion
 
 # The keys that a region may set. Within a law's table, the law declares which constants are regional.
@@ -16,6 +16,25 @@ _REGIONAL = {
     "electrophysiology": ["D0", "D1", "D2", "fibre_gain", "cell_type", "cell", "scale", "cellml"],
     "mechanics": ["density", "material", "viscosity", "active"],
 }
+
+
+class ArraySelection(Section):
+    """The cells in which the mesh's array `name` is greater than `above` and less than `below`.
+
+    With neither bound, they are the cells in which it is greater than 0.5, as in a mask of zeros and ones.
+    """
+
+    name: Name
+    above: float | None = None
+    below: float | None = None
+
+
+def _with_absolute_files(value: Toml, info: ValidationInfo) -> Toml:
+    if not isinstance(value, dict):
+        return value
+    if isinstance(value.get("file"), str):
+        return value | {"file": beside_case(value["file"], info)}
+    return {key: _with_absolute_files(item, info) for key, item in value.items()}
 
 
 class RegionSection(TissueSelection):
@@ -26,6 +45,7 @@ class RegionSection(TissueSelection):
         ventricle: One of the two ventricles.
         segments: AHA segments, numbered from 1 to 17.
         near_valves: A distance in mm from the rims of the cavities' openings.
+        array: A range of values of an array of the mesh, such as a scar image, or the name of a mask.
         electrophysiology: The keys of [electrophysiology] that the region overrides.
         mechanics: The keys of [mechanics] that the region overrides.
     """
@@ -34,8 +54,19 @@ class RegionSection(TissueSelection):
     ventricle: Literal["lv", "rv"] | None = None
     segments: Annotated[list[Annotated[int, Field(ge=1, le=17)]], Field(min_length=1)] | None = None
     near_valves: Annotated[float, Field(gt=0)] | None = None
+    array: ArraySelection | None = None
     electrophysiology: dict[str, Any] = {}
     mechanics: dict[str, Any] = {}
+
+    @field_validator("array", mode="before")
+    @classmethod
+    def _name_alone(cls, value: object) -> object:
+        return {"name": value} if isinstance(value, str) else value
+
+    @field_validator("mechanics")
+    @classmethod
+    def _find_its_fields(cls, values: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+        return _with_absolute_files(values, info)
 
     @field_validator("electrophysiology")
     @classmethod
@@ -68,9 +99,10 @@ class RegionSection(TissueSelection):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not self.given("tag", "box", "sphere", "where", "ventricle", "segments", "near_valves"):
+        if not self.given("tag", "box", "sphere", "where", "ventricle", "segments", "near_valves", "array"):
             raise ValueError(
-                "say where it is, with tag, box, sphere or where; or with ventricle, segments or near_valves"
+                "say where it is, with tag, box, sphere or where; or with ventricle, segments, near_valves "
+                "or array"
             )
         for physics, values in self.changes():
             check_keys(values, _REGIONAL[physics])

@@ -29,6 +29,8 @@ PRESSURE_UNITS = {
 }
 # The size of each unit of concentration in µM. Unicode has both a micro sign and a Greek mu.
 CALCIUM_UNITS = {"um": 1.0, "µm": 1.0, "μm": 1.0, "nm": 1e-3, "mm": 1e3}
+# The size of each unit of volume in mm³.
+VOLUME_UNITS = {"mm3": 1.0, "ul": 1.0, "μl": 1.0, "ml": 1e3, "cm3": 1e3, "cc": 1e3, "l": 1e6, "m3": 1e9}
 _NO_UNIT = ("", "-", "1")
 
 
@@ -76,6 +78,8 @@ def factor(title: str, units: dict[str, float]) -> float:
         known = "a load kPa, Pa, MPa, mmHg, cmH2O, bar, N/m2 or dyn/cm2"
         if units is CALCIUM_UNITS:
             known = "calcium µM, nM or mM"
+        if units is VOLUME_UNITS:
+            known = "a volume mL or mm3"
         if units is TIME_UNITS:
             raise InputError(
                 f"its header has the unit '{unknown[-1]}' in '{title}'. Use s or ms for the time."

@@ -19,7 +19,7 @@ from firecardiac.core.parallel import on_root, together
 from firecardiac.electrophysiology.fine_mesh import FineMesh
 from firecardiac.electrophysiology.volume_conductor import VolumeConductor, element_matrices, element_pattern
 from firecardiac.errors import InputError, SolverError, located
-from firecardiac.mesh.meshdata import MeshData
+from firecardiac.mesh.meshdata import Label, MeshData
 from firecardiac.mesh.search import containing_cells
 from firecardiac.solvers.options import linear_failure_reason
 
@@ -124,14 +124,46 @@ def _unit_current(mesh: MeshData, name: str, point: Sequence[float] | np.ndarray
 
 
 def _potentials(mesh: MeshData, tensors: np.ndarray, electrodes: Electrodes) -> np.ndarray:
-    """Solve for the lead fields, shaped (electrodes, vertices), by P1 elements and multigrid on one rank."""
+    """Solve for the lead fields, shaped (electrodes, vertices)."""
     sources = np.array([_unit_current(mesh, name, point) for name, point in electrodes.items()])
+    stiffness = _stiffness(mesh, tensors)
+    # A leak at one node removes the null space. No current flows through it, since each source has a sink.
+    stiffness[0, 0] *= 2
+    return np.vstack([np.zeros(len(mesh.points)), _solved(stiffness, sources[1:] - sources[0])])
+
+
+def body_potentials(torso: VolumeConductor, on: Label, given: np.ndarray) -> np.ndarray:
+    """Solve the forward problem div(σ ∇φ) = 0, with φ given on a boundary around the heart.
+
+    The rest of the boundary is insulated.
+
+    Args:
+        torso: The volume conductor between that boundary and the skin.
+        on: The boundary's name or tag.
+        given: φ in mV, of shape (instants, vertices of the torso). Only the values on that boundary are read.
+
+    Returns:
+        φ at every vertex, in the same shape.
+    """
+    mesh = torso.mesh
+    is_free = ~np.isin(np.arange(len(mesh.points)), mesh.facets[mesh.on(on)])
+    rows = _stiffness(mesh, torso.tensors())[is_free]
+    potentials = np.array(given, dtype=float)
+    potentials[:, is_free] = _solved(rows[:, is_free], -(rows[:, ~is_free] @ potentials[:, ~is_free].T).T)
+    return potentials
+
+
+def _stiffness(mesh: MeshData, tensors: np.ndarray) -> sparse.csr_matrix:
     entries = element_matrices(mesh, slice(None), tensors).ravel()
     stiffness = sparse.csr_matrix((entries, element_pattern(mesh.cells)))
     if (parts := connected_components(stiffness, directed=False)[0]) > 1:
         raise InputError(f"the torso has {parts} parts that share no vertex. Mesh its organs as one body.")
-    # A leak at one node removes the null space. No current flows through it, since each source has a sink.
-    stiffness[0, 0] *= 2
+    return stiffness
+
+
+def _solved(stiffness: sparse.csr_matrix, currents: np.ndarray) -> np.ndarray:
+    """Solve the P1 equations for each row of `currents`, by multigrid on one rank."""
+    stiffness.sort_indices()
     indices = (stiffness.indptr.astype(PETSc.IntType), stiffness.indices.astype(PETSc.IntType))
     matrix = PETSc.Mat().createAIJ(stiffness.shape, csr=(*indices, stiffness.data), comm=PETSc.COMM_SELF)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
@@ -141,11 +173,11 @@ def _potentials(mesh: MeshData, tensors: np.ndarray, electrodes: Electrodes) -> 
     solver.setType("cg")
     solver.getPC().setType("gamg")
     solver.setTolerances(rtol=1e-8, max_it=1000)
-    solution, current = matrix.createVecs()
-    potentials = np.zeros_like(sources)
-    for potential, source in zip(potentials[1:], sources[1:]):
-        current.array = source - sources[0]
-        solver.solve(current, solution)
+    solution, right_side = matrix.createVecs()
+    potentials = np.zeros(currents.shape)
+    for potential, current in zip(potentials, currents):
+        right_side.array = current
+        solver.solve(right_side, solution)
         if solver.getConvergedReason() < 0:
             raise SolverError(f"the torso's solve failed: {linear_failure_reason(solver)}. Check its mesh.")
         potential[:] = solution.array_r

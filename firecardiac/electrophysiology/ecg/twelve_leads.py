@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firecardiac.core.parallel import largest
 from firecardiac.core.state import SHARED, Stateful, Variable
 from firecardiac.electrophysiology.ecg.lead_fields import (
     Electrodes,
@@ -70,14 +71,34 @@ class TwelveLeads(Stateful):
         inside_at_rest, per_potential = (in_siemens * D[domain.owned_cells] for D in inside)
         self._source = Stiffness(tissue.grid, tissue.cut_cells)
         self._source.fill(inside_at_rest, per_potential)
-        if isinstance(medium, float | int):
-            fields = unbounded_fields(tissue.grid, self.electrodes, medium)
-        else:
-            outside = tissue.conductivity.extracellular(ratios, domain).undeformed(fibre)[0]
-            bulk = inside_at_rest + in_siemens * outside[domain.owned_cells]
-            fields = torso_fields(tissue.grid, self.electrodes, medium, bulk)
-        self._weights = -SPAN_MV * lead_matrix(list(ELECTRODES)) @ fields
+        self._medium = medium
+        outside = tissue.conductivity.extracellular(ratios, domain).undeformed(fibre)[0]
+        self._bulk = inside_at_rest + in_siemens * outside[domain.owned_cells]
+        self._weights = lead_matrix(list(ELECTRODES)) @ self.electrode_weights(self.electrodes)
         self._rows = [self._row()]
+
+    def electrode_weights(self, electrodes: Electrodes) -> np.ndarray:
+        """Return the weights on the source's flux that give any electrodes' potentials in mV. Collective."""
+        if isinstance(self._medium, float | int):
+            return -SPAN_MV * unbounded_fields(self._tissue.grid, electrodes, self._medium)
+        return -SPAN_MV * torso_fields(self._tissue.grid, electrodes, self._medium, self._bulk)
+
+    def nodal_weights(self, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return a and b, of shape (leads, owned nodes), for which a lead is Σ a v + b v²/2. Collective.
+
+        The leads are the twelve, or else those of some `electrode_weights`.
+        """
+        flux = self._source.flux
+        weights = self._weights if weights is None else weights
+        # The matrices K0 and K1 of the flux K0 v + K1 v²/2 are symmetric, and vanish on a constant.
+        sizes = np.array(
+            [largest(self._tissue.grid.comm, np.abs(own).max(initial=0)) or 1.0 for own in weights]
+        )[:, None]
+        scaled = weights / sizes
+        first = np.array([flux(own) - flux(-own) for own in scaled]) / 2
+        roots = np.sqrt(2 * (1 + scaled).clip(0))
+        second = np.array([flux(own) + flux(-own) for own in roots]) / 2
+        return sizes * first, sizes * second * (not self._source.is_linear)
 
     def __call__(self) -> dict[str, float]:
         """Return the current value of each lead, in mV. Collective."""

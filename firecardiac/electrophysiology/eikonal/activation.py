@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from firecardiac.electrophysiology.conduction_velocity.cable import Cable
 from firecardiac.electrophysiology.conductivity import CutCells
 from firecardiac.electrophysiology.eikonal.marching import EikonalSolver
 from firecardiac.electrophysiology.eikonal.prescribed_times import PrescribedTimes
+from firecardiac.electrophysiology.eikonal.sites import EarliestSites, NodalMetric, Seeds
 from firecardiac.electrophysiology.fast_layer import FastLayer
 from firecardiac.electrophysiology.membrane import IonicModelMap, models_and_starts
 from firecardiac.electrophysiology.myocardium import Myocardium
@@ -38,12 +40,14 @@ class EikonalLaw:
             conductivity D, where A is the tensor that maps the undeformed D to the undeformed M.
         refractory: The refractory period, after which a node can activate again, in ms.
         given: Prescribed activation times. Their nodes keep those times, and wavefronts spread from them.
+        sites: Sites of earliest activation.
     """
 
     speeds: Sequence[float] | np.ndarray | None = None
     feedback: bool = True
     refractory: float = 250.0
     given: PrescribedTimes | None = None
+    sites: EarliestSites | None = None
 
 
 class EikonalActivation:
@@ -52,6 +56,8 @@ class EikonalActivation:
     Attributes:
         front: The fast marching solver.
         speeds: Shape (owned cells, d): the undeformed conduction velocity along each axis, in mm/ms.
+        frames: Shape (owned cells, d, d): those axes.
+        seeds: The times that each of the law's sites gives to the nodes around it.
     """
 
     def __init__(
@@ -69,27 +75,47 @@ class EikonalActivation:
         self.law = law
         self._cells = cells
         self._chi = chi
+        self._layer = layer
         self.dropped_points: dict[str, int] = {}
         with located("electrophysiology.eikonal.times"):
             given = law.given.at_nodes(grid, self.dropped_points) if law.given else np.full(grid.size, np.nan)
         self._given_nodes = np.flatnonzero(np.isfinite(given))
         self._given_times = given[self._given_nodes]
 
-        frames = cell_frames(domain.data, fibres, domain.owned_cells)
+        self.frames = cell_frames(domain.data, fibres, domain.owned_cells)
         at_rest, per_potential = tissue.conductivity.on_axes(domain)
         self._on_axes = (at_rest, per_potential)
         self.front = EikonalSolver(grid, law.refractory, layer, np.isfinite(given), self._in_cut_cells())
         if law.given:
             latest = largest(grid.comm, self._given_times.max(initial=-np.inf))
             self.front.span = float(latest + largest(grid.comm, -self._given_times.min(initial=np.inf)))
+        self.use(law)
+
+    def use(self, law: EikonalLaw, layer_speed: float | None = None) -> None:
+        """Take the undeformed velocities and the sites from a law, and set the fast layer's. Collective."""
+        domain = self._tissue.domain
+        if self._layer and layer_speed:
+            self._layer = replace(self._layer, speed=layer_speed)
+            self.front.set_layer_speed(layer_speed)
+        at_rest, per_potential = self._on_axes
+        self.law = law
         if law.speeds is None:
             self.speeds = self.resolved_speeds()
         else:
             shape = (len(domain.data.cells), domain.dimension)
             self.speeds = np.broadcast_to(law.speeds, shape)[domain.owned_cells] * (at_rest > 0)
         effective = (at_rest + _FRONT_POTENTIAL * per_potential).clip(1e-300)
-        self._A = along_axes(frames, self.speeds / np.sqrt(effective))
-        self.front.set_metric(along_axes(frames, self.speeds**2))
+        self._A = along_axes(self.frames, self.speeds / np.sqrt(effective))
+        self.front.set_metric(along_axes(self.frames, self.speeds**2))
+        self.seeds: list[Seeds] = []
+        if law.sites:
+            self.seeds = self._metric.seeds(
+                law.sites.points, self.speeds, self._layer.speed if self._layer else 1.0
+            )
+
+    @cached_property
+    def _metric(self) -> NodalMetric:
+        return NodalMetric(self._tissue.grid, self.frames, self._layer.on if self._layer else None)
 
     def _in_cut_cells(self) -> CutCells | None:
         """Return the cut cells, with the factor on each fine cell's squared velocities as `at_rest`."""
@@ -150,6 +176,12 @@ class EikonalActivation:
             firings = junctions.firings
             for index in np.flatnonzero(firings >= start - SHORTEST_FORESIGHT):
                 front.offer(junctions.muscle[index], firings[index])
+        if sites := self.law.sites:
+            for time, seeds in zip(sites.times, self.seeds):
+                latest = seeds.delays.max(initial=0)
+                for onset in Pulses(time, period=sites.period).onsets(start - latest, end):
+                    is_to_come = onset + seeds.delays >= start
+                    front.offer(seeds.nodes[is_to_come], onset + seeds.delays[is_to_come])
         if (given := self.law.given) and len(self._given_nodes):
             beats = Pulses(given.start, period=given.period)
             for onset in beats.onsets(start - self._given_times.max(), end - self._given_times.min()):

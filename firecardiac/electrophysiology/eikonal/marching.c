@@ -186,3 +186,55 @@ void gather(long corners, const int *elements, long *cursors, int *around)
     for (long corner = 0; corner < corners; corner++)
         if (elements[corner] >= 0) around[cursors[elements[corner]]++] = corner;
 }
+
+/* Finds the update from which each node took its time: the element's entry in `around`, the arrival time, and
+   the barycentric weights of the point from which the ray comes. Corner p ^ turn has weights[turn - 1]. */
+void upwind(long nodes, const long *starts, const int *around, const int *elements, const int *metric_of,
+            const double *metrics, const double *times, int *entries, double *arrivals, double *weights)
+{
+    for (long node = 0; node < nodes; node++) {
+        double *w = weights + 3 * node;
+        arrivals[node] = NEVER;
+        for (long at = starts[node]; at < starts[node + 1]; at++) {
+            const int p = around[at] & 3, *corners = elements + (around[at] & ~3);
+            const double *squares = metrics + 6L * metric_of[around[at] >> 2];
+            double t[3], g[3][3], earliest = NEVER;
+            for (int i = 0; i < 3; i++) {
+                t[i] = corners[p ^ (i + 1)] < 0 ? NEVER : times[corners[p ^ (i + 1)]];
+                earliest = fmin(earliest, t[i]);
+                g[i][i] = squares[EDGE[p][p ^ (i + 1)]];
+            }
+            if (squares[0] >= NEVER || earliest >= arrivals[node] || earliest > times[node]) continue;
+            for (int i = 0; i < 3; i++) {
+                const int j = (i + 1) % 3;
+                g[i][j] = g[j][i] = (g[i][i] + g[j][j] - squares[EDGE[p ^ (i + 1)][p ^ (j + 1)]]) / 2;
+            }
+#define OFFER(time, wi, wj, wk)                                                                          \
+    if ((time) < arrivals[node]) {                                                                       \
+        const double sum = (wi) + (wj) + (wk);                                                           \
+        arrivals[node] = (time), entries[node] = around[at];                                             \
+        w[i] = (wi) / sum, w[j] = (wj) / sum, w[k] = (wk) / sum;                                         \
+    }
+            for (int i = 0; i < 3; i++) {
+                const int j = (i + 1) % 3, k = (i + 2) % 3;
+                if (t[i] >= NEVER) continue;
+                OFFER(t[i] + sqrt(g[i][i]), 1.0, 0.0, 0.0)
+                if (t[j] >= NEVER) continue;
+                const double t1 = t[j] - t[i], t2 = t[k] - t[i];
+                double T = across_a_side(g[i][i], g[i][j], g[j][j], t1);
+                OFFER(t[i] + T, g[j][j] * T - g[i][j] * (T - t1), g[i][i] * (T - t1) - g[i][j] * T, 0.0)
+                if (i || t[k] >= NEVER) continue;
+                T = across_a_face(g[0][0], g[0][1], g[0][2], g[1][1], g[1][2], g[2][2], t1, t2);
+                /* The weights are in proportion to Q (T - t), with Q the adjugate of g. */
+                double ray[3] = {0, 0, 0};
+                const double left[3] = {T, T - t1, T - t2};
+                for (int a = 0; a < 3 && T < NEVER; a++)
+                    for (int b = 0; b < 3; b++) {
+                        const int a1 = (a + 1) % 3, a2 = (a + 2) % 3, b1 = (b + 1) % 3, b2 = (b + 2) % 3;
+                        ray[a] += (g[a1][b1] * g[a2][b2] - g[a1][b2] * g[a2][b1]) * left[b];
+                    }
+                OFFER(t[0] + T, ray[0], ray[1], ray[2])
+            }
+        }
+    }
+}

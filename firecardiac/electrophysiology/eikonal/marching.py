@@ -1,6 +1,7 @@
 """The fast marching method for ∇T · M ∇T = 1 on the fine mesh, in parallel. The kernel is in marching.c."""
 
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,22 @@ def _edges_of(corners: np.ndarray) -> np.ndarray:
     """Return the edges in the kernel's order, shaped (elements, 6, d). The last corner pads missing ones."""
     first, second = np.minimum(_EDGES, corners.shape[1] - 1).T
     return corners[:, second] - corners[:, first]
+
+
+class Upwind(NamedTuple):
+    """For each node, the point y = Σ w x of a neighbouring facet from which its wavefront came.
+
+    Attributes:
+        arrivals: The time at y plus the travel time from there in ms, or NEVER.
+        neighbours: The facet's nodes, of shape (nodes, 3).
+        weights: Their weights w.
+        cells: The owned coarse cell that the ray crosses, or −1 in the fast layer.
+    """
+
+    arrivals: np.ndarray
+    neighbours: np.ndarray
+    weights: np.ndarray
+    cells: np.ndarray
 
 
 class EikonalSolver:
@@ -112,7 +129,8 @@ class EikonalSolver:
             nodes, corners = grid.subdivision.fine_facets(layer.on, grid.starts, grid.domain.owned_cells)
             elements = np.vstack([elements, self._local(nodes)])
             metric_of = np.append(metric_of, len(self._metrics) + np.arange(len(nodes)))
-            self._metrics = np.vstack([self._metrics, (_edges_of(corners) ** 2).sum(axis=2) / layer.speed**2])
+            self._in_layer = (_edges_of(corners) ** 2).sum(axis=2)
+            self._metrics = np.vstack([self._metrics, self._in_layer / layer.speed**2])
 
         starts = np.append(0, np.cumsum(np.bincount(elements[elements >= 0], minlength=len(self.last))))
         around = np.empty(starts[-1], dtype=np.int32)
@@ -132,6 +150,22 @@ class EikonalSolver:
         self.longest_crossing = largest(self._grid.comm, np.sqrt(squares[squares < NEVER].max(initial=0)))
         self._lookahead = float(min(self.longest_crossing, _MAX_LOOKAHEAD))
         self._metrics[: len(squares)] = squares
+
+    def set_layer_speed(self, speed: float) -> None:
+        """Set the conduction velocity of the fast layer in mm/ms. Call `set_metric` afterwards."""
+        self._metrics[-len(self._in_layer) :] = self._in_layer / speed**2
+
+    def upwind(self, times: np.ndarray) -> Upwind:
+        """Return the update that gives each node its earliest arrival, from its neighbours' `times`."""
+        count, _, _, elements, _, _ = self._mesh
+        entries = np.zeros(count, dtype=np.int32)
+        arrivals = np.empty(count)
+        weights = np.zeros((count, 3))
+        kernel(source_beside(__file__), "upwind")(*self._mesh, times, entries, arrivals, weights)
+        element, corner = np.divmod(entries[:, None], 4)
+        neighbours = elements[element, corner ^ np.arange(1, 4)].clip(0)
+        cells = element[:, 0] // len(self._grid.lattice.cells)
+        return Upwind(arrivals, neighbours, weights, np.where(cells < len(self._grid.nodes), cells, -1))
 
     def offer(self, nodes: np.ndarray, times: float | np.ndarray) -> None:
         """Schedule the activation of distinct owned nodes at times in ms, except those then refractory."""

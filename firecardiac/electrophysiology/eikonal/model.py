@@ -1,4 +1,4 @@
-"""The eikonal model: activation times, after which each node templates an action potential template."""
+"""The eikonal model: activation times, after which each node follows an action potential template."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,5 +1,6 @@
 """Cell averages of the deformation and the stress, and cavity volumes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -131,27 +132,38 @@ class CavityVolume:
 
     n is the reference normal, which points into the cavity. The surface is closed by a fan of triangles from
     the centre c of its opening. If there are several openings, each is closed by its own fan.
+
+    Attributes:
+        form: The integral, whose coefficients are the displacement `u` and the Constant `centre`.
+        rim: The evaluator of Functions at the vertices around the openings.
     """
 
     def __init__(self, domain: Domain, u: fd.Function, surface: Label) -> None:
         skin = domain.data.skin
-        self._u = u
+        self.u = u
         vertices, self._weights = landmarks.rim(skin, surface)
-        self._rim = at_boundary_vertices(domain, vertices)
+        self.rim = at_boundary_vertices(domain, vertices)
         self._rim_points = skin.points[vertices]
         self._reference = self._weights @ self._rim_points
-        self._centre = fd.Constant(self._reference)
+        self.centre = fd.Constant(self._reference)
         rings = landmarks.openings(skin.facets[skin.on(surface)])
         self._rings = [np.searchsorted(vertices, edges) for edges in rings] if len(rings) > 1 else []
 
         area = ufl.cofac(deformation_gradient(u)) * fd.FacetNormal(domain.mesh)
-        arm = fd.SpatialCoordinate(domain.mesh) + u - self._centre
+        arm = fd.SpatialCoordinate(domain.mesh) + u - self.centre
         ds = domain.ds(surface, 3 * u.ufl_element().degree() - 2)
-        self._assembler = assembler(-ufl.dot(arm, area) / domain.dimension * ds)
+        self.form = -ufl.dot(arm, area) / domain.dimension * ds
+        self._assembler = assembler(self.form)
 
     def __call__(self) -> float:
-        moved = self._rim.of(self._u)
+        return float(self.enclosed(self.rim.of(self.u), self._integral))
+
+    def _integral(self, centre: np.ndarray) -> float:
+        self.centre.assign(centre)
+        return float(self._assembler.assemble())
+
+    def enclosed(self, moved: np.ndarray, integral: Callable[[np.ndarray], float]) -> float:
+        """Return the volume, given the rim's displacement and the value of `form` as a function of c."""
         centre = self._reference + self._weights @ moved
-        self._centre.assign(centre)
         rings = [(self._rim_points + moved)[edges] for edges in self._rings]
-        return float(self._assembler.assemble()) + landmarks.under_valve_caps(rings, centre)
+        return integral(centre) + landmarks.under_valve_caps(rings, centre)

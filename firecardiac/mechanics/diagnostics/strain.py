@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from firecardiac.anatomy.coordinates import APEX_SEGMENT, SEGMENTS, Ventricles
+from firecardiac.core.autodiff import summed
 from firecardiac.core.state import SHARED, Variable
 from firecardiac.mechanics.diagnostics.measures import at_boundary_vertices
 from firecardiac.mechanics.problem import Mechanics
@@ -22,6 +23,9 @@ class StrainMeasures:
 
     Attributes:
         coordinates: The ventricular coordinates of each cell, in the mesh as given (before any unloading).
+        axes: The circumferential, longitudinal and radial unit vectors, of shape (3, owned cells, 3).
+        mean_displacements: The mean displacement of each owned cell, as a callable.
+        ends: The evaluator of Functions on the mitral annulus and at the endocardial apex.
     """
 
     def __init__(self, mechanics: Mechanics) -> None:
@@ -35,42 +39,45 @@ class StrainMeasures:
         self.coordinates = (
             Ventricles(domain.given).coordinates(domain.given.centroids) if is_unloaded else undeformed
         )
-        self._around, self._along, self._outward = (
-            axes[owned] for axes in self._ventricles.directions(undeformed)
-        )
+        self.axes = np.array([axes[owned] for axes in self._ventricles.directions(undeformed)])
         self._segments = self.coordinates.segments[owned]
         self._volumes = domain.data.volumes[owned]
-        self._displacements = CellMeans(domain, mechanics.displacement, mechanics.model.degree + 1)
+        self.mean_displacements = CellMeans(domain, mechanics.displacement, mechanics.model.degree + 1)
 
         vertices = np.append(self._ventricles.mitral.edges[:, 0], self._ventricles.apex_vertex)
-        self._ends = at_boundary_vertices(domain, vertices)
+        self.ends = at_boundary_vertices(domain, vertices)
 
     def _by_segment(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
         """Return the mean in each segment, or NaN if it is empty. `all` covers every one but the apex."""
-        own = [np.bincount(self._segments, terms, APEX_SEGMENT + 1) for terms in (values * weights, weights)]
-        sums, sizes = self._mechanics.domain.comm.allreduce(np.array(own))
+        comm = self._mechanics.domain.comm
+        sums, sizes = (
+            summed(comm, np.bincount(self._segments, terms, APEX_SEGMENT + 1))
+            for terms in (values * weights, weights)
+        )
         means = {str(number): sums[number] / (sizes[number] or np.nan) for number in SEGMENTS}
         return {"all": sums[1:APEX_SEGMENT].sum() / sizes[1:APEX_SEGMENT].sum(), **means}
 
-    def _stretch(self, direction: np.ndarray) -> dict[str, float]:
-        """Return the stretch |F e|, weighted by 1 − depth, since tracking follows the wall's inner layers."""
-        inwardness = 1 - self.coordinates.transmural[self._mechanics.domain.owned_cells]
-        return self._by_segment(self._mechanics.cells.fibre_stretch(direction), self._volumes * inwardness)
+    def stretch(self, axis: int, F: np.ndarray) -> dict[str, float]:
+        """Return the stretch |F e| along one of `axes`, from each owned cell's deformation gradient.
 
-    def _thickening(self) -> dict[str, float]:
+        It is weighted by 1 − depth, since tracking follows the wall's inner layers.
+        """
+        inwardness = 1 - self.coordinates.transmural[self._mechanics.domain.owned_cells]
+        stretches = np.linalg.norm(np.einsum("cij,cj->ci", F, self.axes[axis]), axis=1)
+        return self._by_segment(stretches, self._volumes * inwardness)
+
+    def thickening(self, F: np.ndarray) -> dict[str, float]:
         """Return 1 / |F⁻ᵀ e|, the ratio of deformed to reference wall thickness. Shear does not change it."""
-        normals = np.linalg.solve(self._mechanics.cells.F.transpose(0, 2, 1), self._outward[..., None])[
-            ..., 0
-        ]
+        normals = np.linalg.solve(F.transpose(0, 2, 1), self.axes[2, ..., None])[..., 0]
         return self._by_segment(1 / np.linalg.norm(normals, axis=1), self._volumes)
 
-    def _rotations(self) -> dict[str, float]:
+    def rotations(self, mean_displacements: np.ndarray) -> dict[str, float]:
         """Return the best-fit rotation of each slice in degrees, anticlockwise as seen from the apex."""
         domain = self._mechanics.domain
-        total = domain.comm.allreduce
+        total = partial(summed, domain.comm)
         heights = self.coordinates.apicobasal[domain.owned_cells]
         axis = self._ventricles.axis
-        moved = self._centroids + self._displacements()
+        moved = self._centroids + mean_displacements
         rotations = {}
         for name, (low, high) in _SLICES.items():
             weights = self._volumes * ((self._segments > 0) & (low < heights) & (heights < high))
@@ -82,26 +89,26 @@ class StrainMeasures:
             rotations[name] = np.degrees(np.arctan2(self._ventricles.handedness * sine, cosine))
         return rotations
 
-    def _long_axis(self) -> dict[str, float]:
+    def long_axis(self, moved: np.ndarray) -> dict[str, float]:
         """Return the axial motion of the mitral annulus and endocardial apex, and their distance, in mm."""
         ventricles = self._ventricles
-        moved = self._ends.of(self._mechanics.displacement)
         base = ventricles.mitral.weights @ moved[:-1]
         apex = moved[-1]
         span = ventricles.mitral.centre + base - ventricles.skin.points[ventricles.apex_vertex] - apex
         return {
             "base": base @ ventricles.axis,
             "apex": apex @ ventricles.axis,
-            "length": float(np.linalg.norm(span)),
+            "length": np.linalg.norm(span),
         }
 
     def variables(self) -> list[Variable]:
         """Return the strain measures as columns of the history. All are derived, so none is checkpointed."""
         shown = partial(Variable, _PART, place=SHARED, shown=True)
+        mechanics = self._mechanics
         return [
-            shown("long_axis", "mm", read=self._long_axis),
-            shown("rotation", "°", read=self._rotations),
-            shown("longitudinal_stretch", "1", read=partial(self._stretch, self._along)),
-            shown("circumferential_stretch", "1", read=partial(self._stretch, self._around)),
-            shown("radial_stretch", "1", read=self._thickening),
+            shown("long_axis", "mm", read=lambda: self.long_axis(self.ends.of(mechanics.displacement))),
+            shown("rotation", "°", read=lambda: self.rotations(self.mean_displacements())),
+            shown("longitudinal_stretch", "1", read=lambda: self.stretch(1, mechanics.cells.F)),
+            shown("circumferential_stretch", "1", read=lambda: self.stretch(0, mechanics.cells.F)),
+            shown("radial_stretch", "1", read=lambda: self.thickening(mechanics.cells.F)),
         ]

@@ -76,3 +76,11 @@ def read_ply(path: Path) -> RawMesh:
         else:
             mesh.notes.append(f"left out the property '{name}' of {path.name}; triangulate it first")
     return mesh
+
+
+def write_obj(path: Path, points: np.ndarray, triangles: np.ndarray) -> Path:
+    """Write a triangulated surface as an OBJ file, and return its path."""
+    lines = [f"v {x!r} {y!r} {z!r}" for x, y, z in points.tolist()]
+    lines += [f"f {a} {b} {c}" for a, b, c in (triangles + 1).tolist()]
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return path

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from firecardiac.mesh import simplices
 from firecardiac.mesh.meshdata import MeshData, quality
@@ -44,6 +45,22 @@ class NearestPoints:
         weights = np.column_stack([1 - along.sum(axis=1), along]).clip(min=0)
         weights /= weights.sum(axis=1, keepdims=True)
         return np.einsum("pa,pai->pi", weights, corners) - points
+
+
+def surface_interpolation(points: np.ndarray, triangles: np.ndarray, targets: np.ndarray) -> sparse.csr_array:
+    """Return the matrix from values at a surface's points to those at its nearest places to `targets`."""
+    nearest, gaps = NearestPoints(ClosedSurface(points, triangles, np.zeros(len(triangles), dtype=int)))(
+        targets
+    )
+    corners = points[triangles[nearest]]
+    along = np.einsum(
+        "pi,pij->pj", targets + gaps - corners[:, 0], np.linalg.pinv(corners[:, 1:] - corners[:, :1])
+    )
+    weights = np.column_stack([1 - along.sum(axis=1), along])
+    starts = 3 * np.arange(len(targets) + 1)
+    return sparse.csr_array(
+        (weights.ravel(), triangles[nearest].ravel(), starts), (len(targets), len(points))
+    )
 
 
 def fit_to_surface(mesh: MeshData, nearest: NearestPoints, least_quality: float = 0.0) -> MeshData:

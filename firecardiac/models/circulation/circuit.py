@@ -43,9 +43,28 @@ class Circuit:
             self._check("step", law.step([0.0] * len(members), start, 0.0, 1.0), Exchange)
         self.initial_arterial = [float(pressure) for pressure in start.arterial]
         self._state = dict(start.state)
-        self._settling = (
+        self.settling = (
             SteadyStateAcceleration(law) if isinstance(law, ClosedLoop) and law.settling_beats else None
         )
+
+    def use(self, law: CirculationLaw, cavities: Sequence[CavityState], time: float) -> None:
+        """Go on with a law of the same class that has other constants. At t = 0 it also sets the state.
+
+        A closed loop keeps the blood in each compartment. Its systemic veins take up a change of the total.
+        """
+        old = self.law
+        vessels = self.vessels(cavities)
+        volumes = self.own([cavity.volume for cavity in cavities])
+        if time == 0:
+            vessels = law.at_start_with(volumes)
+        elif isinstance(law, ClosedLoop) and isinstance(old, ClosedLoop):
+            blood = old.volumes(vessels)
+            blood["sv"] += law.blood_volume - old.blood_volume
+            vessels = law.holding(blood, law.flows_in(vessels), time)
+        self.law = law
+        self.take(vessels, cavities)
+        if self.settling and isinstance(law, ClosedLoop):
+            self.settling.loop = law
 
     def _check(self, method: str, result: Vessels | Exchange, expected: type) -> None:
         """Raise InputError if a result is not of the expected class, or lacks a state or a cavity."""
@@ -84,8 +103,8 @@ class Circuit:
         cavities: Sequence[CavityState],
         time: float,
         dt: float,
-    ) -> None:
-        """Accept the time step that ended at these pressures and volumes, and update the state."""
+    ) -> Exchange:
+        """Accept the time step that ended at these pressures and volumes, and return its flows."""
         exchange = self.exchange(pressures, cavities, time, dt)
         check_names(self.law, "step", exchange.vessels.state, self._names)
         for index, member in enumerate(self.members):
@@ -93,9 +112,10 @@ class Circuit:
             outflow = float(exchange.outflow[index])
             cavities[member].record(pressures[member], volumes[member], inflow, outflow, dt)
         vessels = exchange.vessels
-        if self._settling:
-            vessels = self._settling.after_step(vessels, time + dt, self.own(pressures), self.own(volumes))
+        if self.settling:
+            vessels = self.settling.after_step(vessels, time + dt, self.own(pressures), self.own(volumes))
         self.take(vessels, cavities)
+        return exchange
 
     def take(self, vessels: Vessels, cavities: Sequence[CavityState]) -> None:
         """Set the state of the circulation, and each cavity's arterial pressure, from `vessels`."""
@@ -106,8 +126,8 @@ class Circuit:
     def variables(self) -> list[Variable]:
         """Return the law's states, named STATE:CAVITIES, and any beat recorded for the emulators."""
         part = f"settling:{self.name}"
-        units = {"began": "ms", "rows": "ms, kPa, mm³"} if self._settling else {}
-        settling = [attribute(part, self._settling, name, unit) for name, unit in units.items()]
+        units = {"began": "ms", "rows": "ms, kPa, mm³"} if self.settling else {}
+        settling = [attribute(part, self.settling, name, unit) for name, unit in units.items()]
         return settling + [
             Variable(
                 "circulation",

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from firecardiac.models.circulation.law import CirculationLaw, Exchange, Vessels
 from firecardiac.models.circulation.valves import Valves
 from firecardiac.models.declaration import State, constant, option
@@ -20,6 +22,11 @@ _R = "kPa ms/mm³"
 _C = "mm³/kPa"
 _L = "kPa ms²/mm³"
 _E = "kPa/mm³"
+
+
+def _cos(angle: float) -> float:
+    """NumPy's cosine can be differentiated, but Python's is much faster on a plain number."""
+    return math.cos(angle) if isinstance(angle, float) else np.cos(angle)
 
 
 class PressureVolumeRelation(NamedTuple):
@@ -160,7 +167,7 @@ class ClosedLoop(CirculationLaw):
         since = (time - self._of(kind, "onset")) % self.period
         rising = min(since / self._of(kind, "contraction"), 1)
         falling = min(max(since - self._of(kind, "contraction"), 0) / self._of(kind, "relaxation"), 1)
-        activity = (math.cos(math.pi * falling) - math.cos(math.pi * rising)) / 2
+        activity = (_cos(math.pi * falling) - _cos(math.pi * rising)) / 2
         elastance = self._of("EB", compartment) + self._of("EA", compartment) * activity
         return PressureVolumeRelation(0.0, elastance, self._of("V0", compartment))
 
@@ -169,6 +176,10 @@ class ClosedLoop(CirculationLaw):
         state = vessels.state
         in_chambers = {chamber: state[f"{chamber}_volume"] for chamber in CHAMBERS}
         return in_chambers | {bed: self._of("C", bed) * state[f"{bed}_pressure"] for bed in _DRAINS}
+
+    def flows_in(self, vessels: Vessels) -> dict[str, float]:
+        """Return the flow out of each vascular compartment, in mm³/ms."""
+        return {bed: vessels.state[f"{bed}_flow"] for bed in _DRAINS}
 
     def holding(self, volumes: dict[str, float], flows: dict[str, float], time: float) -> Vessels:
         """Return the state of the circulation that has given volumes and flows.
@@ -191,7 +202,7 @@ class ClosedLoop(CirculationLaw):
         """
         volumes = self.volumes(vessels) | dict(zip(self.chambers, cavity_volumes))
         volumes["sv"] += self.blood_volume - sum(volumes.values())
-        return self.holding(volumes, {bed: vessels.state[f"{bed}_flow"] for bed in _DRAINS}, time)
+        return self.holding(volumes, self.flows_in(vessels), time)
 
     def at_start(self) -> Vessels:
         """Return the initial state from the `start_` constants, with steady flows between compartments."""

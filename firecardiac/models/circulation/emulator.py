@@ -72,7 +72,8 @@ def build_emulators(loop: ClosedLoop, rows: np.ndarray) -> dict[str, Emulator]:
     `rows` has a row for each step: its end time in ms, the cavities' pressures in kPa, and then their volumes
     in mm³.
     """
-    pressures, volumes = np.split(rows[:, 1:].T, 2)
+    count = len(loop.chambers)
+    pressures, volumes = rows[:, 1 : 1 + count].T, rows[:, 1 + count :].T
     return dict(zip(loop.chambers, map(Emulator, pressures, volumes)))
 
 
@@ -88,20 +89,30 @@ class SteadyStateAcceleration:
     """
 
     def __init__(self, loop: ClosedLoop) -> None:
-        self._loop = loop
+        self.loop = loop
         self.began = 0.0
         self.rows: list[list[float]] = []
+
+    def _beats_by(self, time: float) -> int:
+        return int(time / self.loop.period + 1e-9)
+
+    def is_recording(self, began: float) -> bool:
+        """Return whether a jump follows the beat that began at a time in ms."""
+        return self._beats_by(began) < self.loop.settling_beats
+
+    def is_complete(self, began: float, time: float) -> bool:
+        """Return whether the beat that `began` then has ended by `time`."""
+        return self._beats_by(time) > self._beats_by(began)
 
     def after_step(
         self, vessels: Vessels, time: float, pressures: Sequence[float], volumes: Sequence[float]
     ) -> Vessels:
         """Record a step that ended at `time` (ms), and return the state of the circulation to go on from."""
-        loop = self._loop
-        beats = int(self.began / loop.period + 1e-9)
-        if beats >= loop.settling_beats:
+        loop = self.loop
+        if not self.is_recording(self.began):
             return vessels
         self.rows.append([time, *pressures, *volumes])
-        if time / loop.period + 1e-9 < beats + 1:
+        if not self.is_complete(self.began, time):
             return vessels
         rows = np.array(self.rows)
         times = np.append(self.began, rows[:, 0])

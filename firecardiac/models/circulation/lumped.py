@@ -1,6 +1,6 @@
 """The closed loop as a purely 0D model, whose ventricles are time-varying elastances or emulators."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,11 +33,12 @@ class Beat:
     end: Vessels
 
 
-def one_beat(loop: ClosedLoop, start: Vessels, times: np.ndarray, walls: Walls | None = None) -> Beat:
-    """Simulate one beat through `times` (ms). A ventricle not in `walls` has the loop's own elastance."""
+def lumped_steps(
+    loop: ClosedLoop, start: Vessels, times: np.ndarray, walls: Walls | None = None
+) -> Iterator[tuple[float, Vessels, dict[str, float]]]:
+    """Yield the time, the state and the ventricular pressures after each step of `one_beat`."""
     walls = walls or {}
     vessels = start
-    rows = []
     for index, (time, end) in enumerate(zip(times[:-1].tolist(), times[1:].tolist())):
         beginning = loop.begin(vessels, time, end - time)
         pressures = {
@@ -45,8 +46,15 @@ def one_beat(loop: ClosedLoop, start: Vessels, times: np.ndarray, walls: Walls |
             for own in VENTRICLES
         }
         vessels = beginning.ended(pressures)
+        yield end, vessels, pressures
+
+
+def one_beat(loop: ClosedLoop, start: Vessels, times: np.ndarray, walls: Walls | None = None) -> Beat:
+    """Simulate one beat through `times` (ms). A ventricle not in `walls` has the loop's own elastance."""
+    rows = []
+    for time, vessels, pressures in lumped_steps(loop, start, times, walls):
         rows.append(
-            {"time": end, **vessels.state, "lv_pressure": pressures["lv"], "rv_pressure": pressures["rv"]}
+            {"time": time, **vessels.state, "lv_pressure": pressures["lv"], "rv_pressure": pressures["rv"]}
         )
     return Beat({name: np.array([row[name] for row in rows]) for name in rows[0]}, vessels)
 

@@ -1,6 +1,7 @@
 """A prescribed calcium transient, for use in place of the calcium of an ionic model."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -42,8 +43,8 @@ class PrescribedCalcium:
         It is in µM if `in_micromolar`. Otherwise it is scaled to run from 0 to 0.8, like the calcium signal
         of an ionic model.
         """
-        onsets = np.asarray(self.activation_times)
-        since = time - (onsets[vertices] if onsets.ndim else np.full(vertices.shape, onsets))
+        onsets: Any = self.activation_times
+        since = time - (onsets[vertices] if np.ndim(onsets) else np.full(vertices.shape, onsets))
         if self.period:
             since = np.where(since > 0, since % self.period, since)
         return self.after(since, in_micromolar)
@@ -53,4 +54,5 @@ class PrescribedCalcium:
         calcium = np.interp(since, self.times, self.values)
         if in_micromolar:
             return calcium
-        return PEAK_SIGNAL * (calcium - self.values.min()) / (np.ptp(self.values) or 1.0)
+        lowest = self.values.min()
+        return PEAK_SIGNAL * (calcium - lowest) / (self.values.max() - lowest or 1.0)

@@ -22,6 +22,7 @@ class ActionPotentialTemplate:
         threshold: The value of v whose crossing marks the upstroke.
 
     Attributes:
+        potentials: The potential before the beat, and then after each step from its upstroke.
         signal: The calcium signal after each step. A caller may replace it.
         concentrations: Likewise, calcium in µM, or None if the model has no concentration.
     """
@@ -42,7 +43,7 @@ class ActionPotentialTemplate:
         self.resting_potential = resting_potential(model)
         self.apd90 = beat.repolarised - beat.times[upstroke]
         # The first entry of each is the state before any beat.
-        self._potentials = np.append(start.potential, beat.v[upstroke:])
+        self.potentials = np.append(start.potential, beat.v[upstroke:])
         gates = np.column_stack([start.gates, beat.gates[:, upstroke:]])
         self.signal = model.calcium(gates)
         self.micromolar = 1.0 if getattr(model, "micromolar", None) else None
@@ -55,7 +56,7 @@ class ActionPotentialTemplate:
     def react(self, v: np.ndarray, gates: np.ndarray, dt: float, current_scale: float = 1.0) -> None:
         """Advance the time since activation by dt ms, and set v from the recording."""
         np.add(gates, dt, out=gates, where=gates >= 0)
-        v[:] = self._at(self._potentials, gates)
+        v[:] = self._at(self.potentials, gates)
 
     def calcium(self, gates: np.ndarray) -> np.ndarray:
         """Return the recorded calcium signal at each cell's time since activation."""

@@ -97,7 +97,7 @@ def twist(history: Columns, filled: int) -> np.ndarray:
 
 
 def _extreme(values: np.ndarray) -> float:
-    return float(values[np.abs(values).argmax()])
+    return values[np.abs(values).argmax()]
 
 
 def _motion(history: Columns, cavity: str, systole: Systole) -> dict[str, Json]:

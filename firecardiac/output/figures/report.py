@@ -47,7 +47,7 @@ _BEAT_COLUMNS = {
 }
 
 
-def _embedded(save: Callable[..., None]) -> str:
+def embedded(save: Callable[..., None]) -> str:
     """Return a data URL of the PNG that `save`, a method of an image or a figure, writes."""
     buffer = io.BytesIO()
     save(buffer, format="png")
@@ -67,7 +67,7 @@ def _text(value: object) -> str:
     return escape(str(value))
 
 
-def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def html_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Return the HTML of a heading and its table, or nothing if there are no rows."""
     body = ""
     for row in rows:
@@ -84,7 +84,7 @@ def _by_name(title: str, entries: Mapping[str, Mapping[str, Json]], columns: Map
     present = [key for key in columns if any(key in entry for entry in entries.values())]
     headings = [columns[key] for key in present]
     rows = [[name, *map(entry.get, present)] for name, entry in entries.items()]
-    return _table(title, ["", *headings], rows)
+    return html_table(title, ["", *headings], rows)
 
 
 def _time_spent(summary: Mapping[str, Json]) -> list[tuple[str, float, str]]:
@@ -122,19 +122,19 @@ def _overview(summary: Mapping[str, Json]) -> dict[str, Json]:
 
 
 def _tables(summary: Mapping[str, Json]) -> str:
-    tables = [_table("Summary", [], _overview(summary).items())]
+    tables = [html_table("Summary", [], _overview(summary).items())]
     if summary.get("electrophysiology"):
         tables.append(_by_name("Probes", summary["probes"], _PROBE_COLUMNS))
     tables.append(_by_name("Cavity volume (mm³)", summary.get("cavity_volume", {}), _VOLUME_COLUMNS))
     if summary.get("heart"):
         header, *rows = reading_table(summary["heart"])
-        tables.append(_table("Last whole beat", header, rows))
+        tables.append(html_table("Last whole beat", header, rows))
     else:
         tables.append(_by_name("Last whole beat", summary.get("circulation", {}), _BEAT_COLUMNS))
     if summary.get("ecg"):
         header, *rows = ecg_table(summary["ecg"])
-        tables.append(_table("ECG", header, rows))
-    tables.append(_table("Where the time went", ["", "seconds", "share"], _time_spent(summary)))
+        tables.append(html_table("ECG", header, rows))
+    tables.append(html_table("Where the time went", ["", "seconds", "share"], _time_spent(summary)))
     return "".join(tables)
 
 
@@ -143,7 +143,7 @@ def _plot_sections(results: Results) -> str:
     for name, title in _TITLES.items():
         sheet = PLOTS[name](results) if name in PLOTS else None
         if sheet:
-            sections.append(f'<h2>{title}</h2><img alt="{title}" src="{_embedded(sheet.savefig)}">')
+            sections.append(f'<h2>{title}</h2><img alt="{title}" src="{embedded(sheet.savefig)}">')
     return "".join(sections)
 
 
@@ -152,7 +152,7 @@ def report(results: Results) -> str:
     summary = results.summary
     scene = Scene(results, main_field(results))
     images = scene.images(spread(len(results.times), MAX_FRAMES))
-    frames = [_embedded(image.save) for image in images]
+    frames = [embedded(image.save) for image in images]
     notices = [*summary["warnings"], *summary["mesh"]["notes"]]
     if summary.get("error"):
         notices.insert(0, summary["error"])

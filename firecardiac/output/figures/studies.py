@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -146,4 +146,28 @@ def sweep_plot(rows: Sequence[dict[str, Json]], keys: Sequence[str]) -> Figure |
         panel.set_axis_off()
     if 1 < len(lines) <= 12:
         axes[0].legend(fontsize=8)
+    return sheet
+
+
+def sensitivity_plot(indices: Mapping[str, Mapping[str, Mapping[str, float]]]) -> Figure:
+    """Draw each output's sensitivity indices for each key, with their 95% intervals if they have any."""
+    keys = list(next(iter(indices.values())))
+    columns = min(len(indices), 3)
+    sheet, panels = figure(-(-len(indices) // columns), columns, (4.6, 1.4 + 0.4 * len(keys)), sharey=True)
+    for axes, (output, by_key) in zip(panels, indices.items()):
+        names = [name for name in ("first_order", "total", "rank_correlation") if name in by_key[keys[0]]]
+        for offset, name in enumerate(names):
+            places = np.arange(len(keys)) + 0.8 * (offset + 0.5) / len(names) - 0.4
+            axes.barh(
+                places, [by_key[key][name] for key in keys], 0.8 / len(names), label=name.replace("_", " ")
+            )
+            if f"{name}_low" in by_key[keys[0]]:
+                axes.hlines(
+                    places, *([by_key[key][f"{name}_{end}"] for key in keys] for end in ("low", "high")), "k"
+                )
+        axes.set_yticks(range(len(keys)), keys)
+        axes.set_title(output, fontsize=10)
+    for axes in panels[len(indices) :]:
+        axes.remove()
+    sheet.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return sheet

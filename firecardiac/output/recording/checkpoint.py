@@ -195,7 +195,7 @@ class Checkpoint:
     def restore(self, simulation: Simulation) -> None:
         """Bring a newly built simulation to the stored state, on any number of ranks."""
         changes = geometry_changes(self.arrays, self.about, simulation)
-        variables = _state_variables(simulation)
+        variables = [own for own in _state_variables(simulation) if self._holds(own) or not own.optional]
         missing = [variable for variable in variables if not self._holds(variable)]
         self._refuse(
             changes + [f"{variable.key}: is a state that the run did not have" for variable in missing]

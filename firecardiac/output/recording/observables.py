@@ -26,13 +26,14 @@ class Observables:
     ) -> None:
         domain = simulation.domain
         self._simulation = simulation
+        self.volumes: dict[str, CavityVolume] = {}
         self._names = [probe.name for probe in probes]
-        self._located = [locate(domain.given, probe.point) for probe in probes]
+        self.located = [locate(domain.given, probe.point) for probe in probes]
         self.fibre = owned_fibres(domain, simulation.fibres)
 
         shown = [variable for variable in simulation.variables() if variable.shown]
         self._probed = [
-            (variable, variable.place.probe(self._located))
+            (variable, variable.place.probe(self.located))
             for variable in shown
             if probes and isinstance(variable.place, MeshPlace) and _fits_a_table(variable)
         ]
@@ -49,13 +50,13 @@ class Observables:
         assert mechanics
         surfaces = dict(default_cavities(mechanics.domain.data) if cavities is None else cavities)
         surfaces |= {cavity.name: cavity.on for cavity in mechanics.circulation.cavities}
-        volumes = {
+        self.volumes = {
             name: CavityVolume(mechanics.domain, mechanics.displacement, surface)
             for name, surface in surfaces.items()
         }
 
         def read() -> dict[str, float]:
-            return {name: volume() for name, volume in volumes.items()}
+            return {name: volume() for name, volume in self.volumes.items()}
 
         return Variable("mechanics", "volume", "mm³", SHARED, read, shown=True)
 
@@ -98,11 +99,11 @@ class Observables:
         """Return each probe's activation times and APD90 in ms, and its displacement in mm."""
         values: dict[str, np.ndarray] = {}
         if tissue := self._simulation.electrophysiology:
-            at = AtNodes(tissue.grid).probe(self._located)
+            at = AtNodes(tissue.grid).probe(self.located)
             values |= {name: at(nodal) for name, nodal in tissue.times.maps().items()}
             values["activations"] = np.rint(values["activations"]).astype(int)
         if mechanics := self._simulation.mechanics:
-            values["displacement"] = PointValues(mechanics.domain, self._located).of(mechanics.displacement)
+            values["displacement"] = PointValues(mechanics.domain, self.located).of(mechanics.displacement)
         return {
             name: {key: found[index] for key, found in values.items()}
             for index, name in enumerate(self._names)

@@ -6,7 +6,8 @@ a step that overshoots. `protocols` defines what a system and a border must prov
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -122,6 +123,13 @@ class Newton:
         """Make the next iteration rebuild the Jacobian and the preconditioner."""
         self._tangent.reuse.expire()
 
+    def forget(self) -> None:
+        """Make the next solve independent of all earlier ones."""
+        self.force_scale = 0.0
+        self.rebuild()
+        if self._bordering:
+            self._bordering.forget()
+
     def unread_options(self) -> list[str]:
         """Return the preset's options that PETSc never read. The list is empty before the first iteration."""
         return self.options.unread() if self._has_iterated else []
@@ -200,6 +208,21 @@ class Newton:
         if ksp.getConvergedReason() < 0:
             raise SolverError(linear_failure_reason(ksp))
         return solution.array_r.copy()
+
+    def linearise(self, state: np.ndarray, keep_preconditioner: bool) -> None:
+        """Assemble the Jacobian at `state` for `operators`, and the preconditioner unless it is kept."""
+        with options_of(self.preset), self._driver.context():
+            if keep_preconditioner:
+                self._tangent.operators.assemble_jacobian(state)
+            else:
+                self._tangent.build_at(self.snes.getKSP(), state)
+        self.rebuild()
+
+    @contextmanager
+    def operators(self) -> Iterator[tuple[PETSc.Mat, PETSc.PC]]:
+        """Yield the latest Jacobian and the preset's preconditioner, in the context that they need."""
+        with options_of(self.preset), self._driver.context():
+            yield self._tangent.matrix, self.snes.getKSP().getPC()
 
     def _better_start(self, previous: np.ndarray, guess: np.ndarray | None) -> tuple[Trial, float]:
         """Return the candidate with the smaller residual, and the residual norm of `previous`."""

@@ -118,5 +118,9 @@ def _check_model(case: Case) -> None:
         raise InputError(f'mechanics.active.model: calibration needs "land". {_START_FROM}')
     if case.mechanics.material.model not in MODULI:
         raise InputError(f"mechanics.material.model: calibration can scale only {' and '.join(MODULI)}.")
+    scaled = ("Tref", *MODULI[case.mechanics.material.model])
+    for key in case.parameter_fields():
+        if key.rpartition(".")[2] in scaled:
+            raise InputError(f"{key}: calibration scales only numbers. Give one, or use `firecardiac fit`.")
     for warning in period_warnings(case, case.circulation[0].law()):
         raise InputError(warning)

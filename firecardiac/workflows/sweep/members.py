@@ -209,9 +209,17 @@ def members_of(
         raise InputError(
             f"--vary: name each key once, and keep the grid between 1 and {MAX_MEMBERS:,} members."
         )
+    return members_with(
+        case, overrides, [dict(zip(keys, own)) for own in product(*(own for _, own in axes))], root
+    )
+
+
+def members_with(
+    case: CaseLike, overrides: Mapping[str, Any], design: Sequence[dict[str, Any]], root: Path
+) -> list[Member]:
+    """Return a member for each of a design's settings. The other arguments are as for `members_of`."""
     cases = []
-    for values in product(*(values for _, values in axes)):
-        settings = dict(zip(keys, values))
+    for settings in design:
         changes = {key: value for key, value in settings.items() if key != "solver"}
         with located(_in_words(settings)):
             cases.append((settings, prepared(case, {**overrides, **changes}, settings.get("solver"))))

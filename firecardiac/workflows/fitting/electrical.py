@@ -1,0 +1,210 @@
+"""Measurements of electrical activation: mapped activation times, and the QRS complex in twelve leads."""
+
+from abc import abstractmethod
+from pathlib import Path
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from firecardiac.adjoint.eikonal import DifferentiableActivation
+from firecardiac.adjoint.template_ecg import TemplateECG
+from firecardiac.anatomy.landmarks import span
+from firecardiac.case.build.activation_times import build_prescribed_times
+from firecardiac.case.build.ionic_checks import Messages
+from firecardiac.case.loading import validated
+from firecardiac.case.schema.conduction import TimesSection
+from firecardiac.case.schema.fit import MeasurementSection
+from firecardiac.core.autodiff import Number
+from firecardiac.electrophysiology.ecg.leads import CHEST_LEADS, LEADS
+from firecardiac.errors import InputError, located, suggestion
+from firecardiac.mesh.search import point_tree
+from firecardiac.output.ecg.comparison import read_beat, resampled
+from firecardiac.output.ecg.reading import read_ecg
+from firecardiac.output.ecg.readings import readings_of
+from firecardiac.workflows.fitting.measurements import Measurement
+
+# The eight independent leads.
+_USUAL_LEADS = ("I", "II", *CHEST_LEADS)
+# The time between the samples that are fitted, and the margin around a QRS complex, in ms.
+_SAMPLING = 2.0
+_MARGIN = 10.0
+# The range of the tallest wave of a QRS complex, in mV.
+_PLAUSIBLE_AMPLITUDES = (0.05, 15.0)
+# The range of the time that an activation map spans, in ms.
+_PLAUSIBLE_SPANS = (1.0, 1000.0)
+# Half of a map's points must be within this fraction of the mesh's extent from a node, or within two node
+# spacings.
+_FARTHEST = 0.05
+
+
+class ElectricalMeasurement(Measurement):
+    """A measurement that is a function of the activation map.
+
+    Attributes:
+        smoothing: The standard deviation in ms of a Gaussian filter on both the data and the model.
+    """
+
+    smoothing = 0.0
+
+    def smooth(self, smoothing: float) -> None:
+        """Set `smoothing`."""
+
+    @abstractmethod
+    def linearised(self, times: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """Return the derivatives of the residuals, given those of the activation times, shaped (nodes, k)."""
+
+    @abstractmethod
+    def pull(self, times: np.ndarray) -> np.ndarray:
+        """Return the derivative of half the squared residuals with respect to each node's time."""
+
+
+class ActivationPoints(ElectricalMeasurement):
+    """Activation times at points, as from a mapping catheter."""
+
+    title = "activation times"
+    unit = "ms"
+
+    def __init__(
+        self, section: MeasurementSection, model: DifferentiableActivation, messages: Messages
+    ) -> None:
+        mesh = model.mesh
+        source = validated(
+            TimesSection,
+            section.model_dump(include={"file", "field", "unit", "start"}, exclude_none=True),
+            Path.cwd(),
+        )
+        given = build_prescribed_times(source, mesh, model.case.mesh, messages)
+        known = np.isfinite(given.times)
+        points = (mesh.points if given.points is None else given.points)[known]
+        times = given.start + given.times[known]
+        grid = model.tissue.grid
+        with located(section.file):
+            if not len(times) or not _PLAUSIBLE_SPANS[0] <= np.ptp(times) <= _PLAUSIBLE_SPANS[1]:
+                raise InputError(
+                    f"its times span {np.ptp(times) if len(times) else 0:.3g} ms. Give them in ms, "
+                    "or head their column 't (s)'."
+                )
+            distances = point_tree(grid.given_points).query(points)[0]
+            reach = max(_FARTHEST * mesh.extent, 2 * (mesh.volume / grid.size) ** (1 / mesh.dimension))
+            if np.median(distances) > reach or np.ptp(points, axis=0).max() < 3 * _FARTHEST * mesh.extent:
+                raise InputError(
+                    "its points do not lie over the mesh. Check their unit and their coordinates. "
+                    f"{span(mesh)}"
+                )
+        if far := np.count_nonzero(distances > 2 * reach):
+            messages.warn(
+                f"{section.file}: left out {far} of its {len(points)} points, which miss the tissue."
+            )
+        self._matrix = model.interpolation(points[distances <= 2 * reach])
+        self._end = model.case.time.end
+        self.measured = times[None, distances <= 2 * reach]
+        self.deviation = section.deviation or 5.0
+
+    def modelled(self, results: np.ndarray, points: Number = None) -> np.ndarray:
+        """Return the activation times in ms. Tissue that is never reached counts as reached at the end."""
+        return (self._matrix @ np.minimum(results, self._end))[None]
+
+    def linearised(self, times: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """Return the derivatives of the residuals."""
+        return self._matrix @ changes / self.deviation
+
+    def pull(self, times: np.ndarray) -> np.ndarray:
+        """Return the misfit's derivative in each node's time."""
+        return self._matrix.T @ self.residuals(self.modelled(times)) / self.deviation
+
+
+class RecordedLeads(ElectricalMeasurement):
+    """The QRS complex of a twelve-lead ECG.
+
+    Unless `fit_gain` is false, the model's leads are multiplied by the one gain that fits best, since their
+    size depends on conductivities that are poorly known.
+    """
+
+    title = "ECG"
+    unit = "mV"
+
+    def __init__(
+        self, section: MeasurementSection, model: DifferentiableActivation, messages: Messages
+    ) -> None:
+        self._model = model
+        self._fits_gain = section.fit_gain is not False
+        spellings = {name.casefold(): name for name in LEADS}
+        for name in section.leads or ():
+            if name.casefold() not in spellings:
+                raise InputError(f"leads: there is no lead '{name}'. {suggestion(name, LEADS)}")
+        self.labels = [spellings[name.casefold()] for name in section.leads or _USUAL_LEADS]
+        rows = [LEADS.index(name) for name in self.labels]
+        self._weights = (model.weights[0][rows], model.weights[1][rows])
+
+        recording = read_ecg(str(section.file), section.rate, messages.notes)
+        with located(section.file):
+            first, last = section.window or (-_MARGIN, 0.0)
+            if not section.window:
+                beat = read_beat(recording)
+                recording = resampled(beat)
+                last = readings_of(beat)["qrs"] + _MARGIN
+            time = recording["time"]
+            if first < time[0] or last > time[-1]:
+                raise InputError(
+                    f"window: is not within the recording, which runs from {time[0]:g} to {time[-1]:g} ms."
+                )
+            self._own_times = np.arange(first, last + 1e-9, _SAMPLING)
+            self.times = self._own_times + (-first if section.start is None else section.start)
+            self._recorded = (time, np.array([recording[name] for name in self.labels]))
+            self.smooth(0.0)
+            tallest = np.nanmax(np.abs(self.measured), initial=0)
+            if not _PLAUSIBLE_AMPLITUDES[0] <= tallest <= _PLAUSIBLE_AMPLITUDES[1]:
+                raise InputError(
+                    f"its tallest wave is {tallest:.3g} mV. Name its unit in the header, as in 'V1 (uV)'."
+                )
+        if self.times[-1] > model.case.time.end:
+            raise InputError(f"it covers the run up to {self.times[-1]:g} ms. Raise time.end.")
+        # The error of the torso's model is far larger than the noise.
+        self.deviation = section.deviation or 0.1 * float(tallest)
+
+    def smooth(self, smoothing: float) -> None:
+        """Filter the recording, as the model's leads will be."""
+        time, leads = self._recorded
+        self.smoothing = smoothing
+        if smoothing:
+            leads = gaussian_filter1d(leads, smoothing / (time[1] - time[0]), mode="nearest")
+        self.measured = np.column_stack([np.interp(self._own_times, time, lead) for lead in leads])
+
+    def _ecg(self, times: np.ndarray) -> TemplateECG:
+        assert self.times is not None
+        return self._model.ecg(times, self.times, self.smoothing, self._weights)
+
+    def _known(self, leads: np.ndarray) -> np.ndarray:
+        return leads.swapaxes(0, 1)[np.isfinite(self.measured)]
+
+    def _gain(self, computed: np.ndarray) -> float:
+        if not self._fits_gain:
+            return 1.0
+        # The ratio of the norms cannot shrink a wrong ECG to nothing, as the least-squares gain would.
+        return float(np.sqrt(np.nansum(self.measured**2) / (computed @ computed or 1.0)))
+
+    def gain(self, times: np.ndarray) -> float:
+        """Return the factor on the model's leads."""
+        return self._gain(self._known(self._ecg(times).leads))
+
+    def modelled(self, results: np.ndarray, points: Number = None) -> np.ndarray:
+        """Return the leads in mV, with the gain applied."""
+        leads = self._ecg(results).leads
+        return self._gain(self._known(leads)) * leads.T
+
+    def _across(self, computed: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """Remove the part of some changes that a fitted gain undoes, and scale them as the residuals are."""
+        if self._fits_gain:
+            changes = changes - np.multiply.outer(computed, computed @ changes) / (computed @ computed or 1.0)
+        return self._gain(computed) * changes / self.deviation
+
+    def linearised(self, times: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """Return the derivatives of the residuals."""
+        ecg = self._ecg(times)
+        return self._across(self._known(ecg.leads), self._known(ecg.tangent(changes)))
+
+    def pull(self, times: np.ndarray) -> np.ndarray:
+        """Return the misfit's derivative in each node's time."""
+        ecg = self._ecg(times)
+        weighted = self._across(self._known(ecg.leads), self.residuals(self.modelled(times)))
+        return ecg.adjoint(np.nan_to_num(self.unflattened(weighted)).T)
