@@ -12,7 +12,7 @@ from firecardiac.electrophysiology.conduction_velocity.cable import Cable
 from firecardiac.electrophysiology.conductivity import CutCells
 from firecardiac.electrophysiology.eikonal.marching import EikonalSolver
 from firecardiac.electrophysiology.eikonal.prescribed_times import PrescribedTimes
-from firecardiac.electrophysiology.eikonal.sites import EarliestSites, NodalMetric, Seeds
+from firecardiac.electrophysiology.eikonal.sites import EarliestSites, NodalMetric, SiteSeeds
 from firecardiac.electrophysiology.fast_layer import FastLayer
 from firecardiac.electrophysiology.membrane import IonicModelMap, models_and_starts
 from firecardiac.electrophysiology.myocardium import Myocardium
@@ -107,7 +107,7 @@ class EikonalActivation:
         effective = (at_rest + _FRONT_POTENTIAL * per_potential).clip(1e-300)
         self._A = along_axes(self.frames, self.speeds / np.sqrt(effective))
         self.front.set_metric(along_axes(self.frames, self.speeds**2))
-        self.seeds: list[Seeds] = []
+        self.seeds: list[SiteSeeds] = []
         if law.sites:
             self.seeds = self._metric.seeds(
                 law.sites.points, self.speeds, self._layer.speed if self._layer else 1.0

@@ -36,7 +36,7 @@ class EarliestSites:
     period: float | None = None
 
 
-class Seeds(NamedTuple):
+class SiteSeeds(NamedTuple):
     """The times that one site gives to this rank's nodes around it.
 
     Attributes:
@@ -83,7 +83,7 @@ class NodalMetric:
     def _at_nodes(self, in_cells: np.ndarray) -> np.ndarray:
         return self._grid.domain.by_cell(in_cells, everywhere=True)[self._grid.home_cells]
 
-    def seeds(self, points: np.ndarray, speeds: np.ndarray, layer_speed: float) -> list[Seeds]:
+    def seeds(self, points: np.ndarray, speeds: np.ndarray, layer_speed: float) -> list[SiteSeeds]:
         """Return the seeds of sites at points in mm, for the owned cells' velocities and the layer's."""
         at_nodes = self._at_nodes(speeds)
         conducts = at_nodes.min(axis=1) > 0
@@ -91,7 +91,7 @@ class NodalMetric:
 
     def _seeds(
         self, point: np.ndarray, speeds: np.ndarray, conducts: np.ndarray, layer_speed: float
-    ) -> Seeds:
+    ) -> SiteSeeds:
         arms = self._grid.given_points - point
         distances = np.where(conducts, np.sqrt(np.einsum("ni,ni->n", arms, arms)), np.inf)
         nearest = -largest(self._grid.comm, -distances.min(initial=np.inf))
@@ -119,4 +119,4 @@ class NodalMetric:
         factor = 1 + depth**_POWER
         by_position = -factor * (parts / velocities**2).sum(axis=1) / travel
         by_position += travel * _POWER * depth ** (_POWER - 1) * (to_nearest - outward) / self._reach
-        return Seeds(nodes, (travel * factor)[:, 0], by_position, -factor * by_velocity / travel)
+        return SiteSeeds(nodes, (travel * factor)[:, 0], by_position, -factor * by_velocity / travel)
