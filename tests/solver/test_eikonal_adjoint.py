@@ -51,8 +51,12 @@ def test_the_gradient_is_that_of_an_elliptical_wavefront():
     gradients = found["gradients"][output]
     assert found["values"][output] == pytest.approx(3 + travel, rel=0.02)
     assert gradients[SPEEDS] == pytest.approx(-(arm**2) / speeds**3 / travel, rel=0.05)
-    assert gradients[f"{SITES}.points"] @ arm == pytest.approx(-travel, rel=0.05)
     assert gradients[f"{SITES}.times"] == pytest.approx([1])
+    # The derivative in a position ripples between the nodes, so it is averaged over one fine cell.
+    functional = ReducedFunctional(SHEET, output, [f"{SITES}.points"])
+    offsets = np.stack(np.meshgrid(*[np.arange(8) / 32] * 2), axis=-1).reshape(-1, 2)
+    mean = np.mean([functional.gradient(functional.initial + own) for own in offsets], axis=0)
+    assert mean == pytest.approx(-arm / speeds**2 / travel, abs=0.15)
 
 
 @pytest.mark.slow
@@ -66,17 +70,23 @@ def test_sites_repeat_and_give_the_same_map_on_two_ranks():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "key",
-    [SPEEDS, f"{SITES}.points", f"{SITES}.times", "electrophysiology.fast_layer.speed", "stimulus.0.start"],
+    "key, largest",
+    [
+        (SPEEDS, 1e-4),
+        (f"{SITES}.points", 5e-6),
+        (f"{SITES}.times", 1e-4),
+        ("electrophysiology.fast_layer.speed", 1e-4),
+        ("stimulus.0.start", 1e-4),
+    ],
 )
-def test_the_ecgs_taylor_remainder_is_of_second_order(key):
+def test_the_ecgs_taylor_remainder_is_of_second_order(key, largest):
     functional = ReducedFunctional(HEART, lambda found: np.sum(found.leads(np.arange(80.0), 4.0) ** 2), [key])
     value, gradient = functional.value_and_gradient(functional.initial)
     direction = functional.initial * np.random.default_rng(0).uniform(0.5, 1.5, len(gradient))
     # The times are piecewise smooth, so the steps are small enough to stay within one piece.
     remainders = [
         functional(functional.initial + step * direction) - value - step * gradient @ direction
-        for step in (1e-4, 2.5e-5)
+        for step in (largest, largest / 4)
     ]
     assert remainders[0] / remainders[1] == pytest.approx(16, rel=0.2)
 

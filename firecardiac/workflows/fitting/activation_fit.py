@@ -6,7 +6,7 @@ method with exact derivatives, on an ECG that is smoothed heavily at first. A si
 overtakes has no derivative, so between those stages it is moved to where earlier activation would help most.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -54,6 +54,8 @@ _NEIGHBOURHOOD = 12.0
 # A member whose misfit is more than this many times the best one's is left out of the ensemble.
 _OUTLIER = 1.5
 _MOST_CANDIDATES = 2000
+# The number of draws that estimate how far apart random sites are.
+_DRAWS = 32
 
 
 def _smooth_projection(point: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -288,6 +290,26 @@ class ActivationFit:
             keep(self._settings(min(members, key=_misfit)))
         return members
 
+    def _scatter(self, best: np.ndarray, others: Sequence[np.ndarray]) -> np.ndarray:
+        """Return each variable's root mean square difference from others. Sites pair with the nearest."""
+        differences = np.subtract(others, best)
+        for difference, other in zip(differences, others if self._has_sites else ()):
+            ours, theirs = (self._projected(own)[0][self._positions] for own in (best, other))
+            nearest = point_tree(theirs).query(ours)[1]
+            difference[self._positions] = (theirs[nearest] - ours) / self.prior.deviations[self._positions]
+            difference[self._times] = other[self._times[nearest]] - best[self._times]
+        return np.sqrt(np.mean(differences**2, axis=0))
+
+    def _widened(self, posterior: Posterior, members: Sequence[np.ndarray]) -> Posterior:
+        """Allow for the members' scatter about the first, which one minimum's curvature does not show."""
+        # Even sites that are drawn at random have one nearby, so that distance is what a position has to
+        # beat.
+        by_chance = self._scatter(members[0], [self._drawn(own + 1) for own in range(_DRAWS)])
+        prior_deviations = posterior.prior_deviations.copy()
+        prior_deviations[self._positions] = by_chance[self._positions]
+        deviations = np.maximum(posterior.deviations, self._scatter(members[0], members[1:]))
+        return Posterior(np.minimum(deviations, prior_deviations), prior_deviations, posterior.correlations)
+
     def _settings(self, member: Arrays) -> dict[str, Toml]:
         settings = self.model.settings(self._projected(member["z"])[0])
         if self._has_sites:
@@ -310,10 +332,8 @@ class ActivationFit:
             [self._data_jacobian(z) / inflations(self.measurements, residuals)[:, None], self._depths(z)[1]]
         )
         posterior = Posterior.of(self.prior.matrix, jacobian)
-        # Sites have no order, so only the other variables can be compared between members.
-        spreads = np.std([own["z"] for own in kept], axis=0, ddof=int(len(kept) > 1))
-        spreads[np.append(self._positions, self._times).astype(int)] = 0
-        posterior = posterior.at_least(spreads)
+        if len(kept) > 1:
+            posterior = self._widened(posterior, [own["z"] for own in kept])
 
         fits = list(
             zip(

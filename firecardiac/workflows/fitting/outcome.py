@@ -69,6 +69,7 @@ def findings_of(
         "value": prior.values(z),
         "deviation": posterior.deviations * prior.slopes(z),
         "prior_deviation": posterior.prior_deviations * prior.slopes(z),
+        "change_in_prior_deviations": z / posterior.prior_deviations,
         "determined": posterior.is_determined,
         "at_bound": np.minimum(z - prior.bounds[0], prior.bounds[1] - z) < _AT_A_BOUND,
     }

@@ -74,7 +74,7 @@ def _error_bars(parameters: Sequence[dict[str, Any]]) -> Figure:
         scale = own["prior_deviation"]
         colour = "C0" if own["determined"] else "C3"
         axes.errorbar(
-            (own["value"] - own["initial"]) / scale,
+            own["change_in_prior_deviations"],
             row,
             xerr=2 * own["deviation"] / scale,
             fmt="o",
