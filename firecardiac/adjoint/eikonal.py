@@ -237,9 +237,8 @@ class DifferentiableActivation(Controls):
         W = sparse.csr_array(
             (weights.ravel(), upwind.neighbours.ravel(), 3 * np.arange(count + 1)), (count, count)
         )
-        return _UpwindSystem(W, times), np.column_stack([columns[label] for label in self.labels]).astype(
-            float
-        )
+        by_variable = np.column_stack([columns[label] for label in self.labels])
+        return _UpwindSystem(W, times), by_variable.astype(float)
 
     def interpolation(self, points: np.ndarray) -> sparse.csr_array:
         """Return the matrix from values at the nodes to values at points in mm, which may be just outside."""

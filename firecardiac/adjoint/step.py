@@ -34,8 +34,7 @@ from firecardiac.simulation import Simulation, time_average
 
 # The parameters that are traced, by the names of `model_parameters`.
 Constants: TypeAlias = Mapping[str, Number]
-# Given a linearisation, the tissue's residual, the volume balances and the solution (x, P), returns the
-# solution.
+# From a linearisation, the tissue's residual, the volume balances and (x, P), to the traced solution.
 Solve: TypeAlias = Callable[[Linearisation, Number, Number, np.ndarray], Number]
 
 

@@ -9,6 +9,7 @@ from helpers import STRIP
 from firecardiac import InputError, load_case
 from firecardiac.case.schema.curves import curve
 from firecardiac.case.tables.columns import read_columns
+from firecardiac.case.tables.units import VOLUME_UNITS
 from firecardiac.case.writing import to_toml
 from firecardiac.solvers.presets import load_preset
 
@@ -125,3 +126,9 @@ def test_bad_text(name, text, words):
 def test_a_legacy_code_page_is_not_guessed():
     with pytest.raises(InputError, match="line 2 is not UTF-8"):
         load_case(saved("\n# côté\n", "c.toml", "cp1252"))
+
+
+def test_one_file_gives_both_a_pressure_and_a_volume():
+    path = saved("t (ms),V (mL),P (kPa),Remarks\n0,120,1,filled\n300,50,14,emptied\n")
+    assert read_columns(path)[:, 1].tolist() == [1, 14]
+    assert read_columns(path, units=VOLUME_UNITS)[:, 1].tolist() == [120_000, 50_000]

@@ -169,6 +169,7 @@ def test_measurements_with_the_wrong_unit_frame_or_mesh_are_refused_before_any_s
     write_table("late.csv", "t,V (mL)", 2 * time, [120, 100, 80])
     write_table("percent.csv", "t,7,8", time, [0, -8, -15], [0, -9, -16])
     write_table("names.csv", "t,septal,lateral", time, [0, 0.1, 0.2], [0, 0.1, 0.2])
+    write_table("twice.csv", "time,point,x,y,z", [0, 50, 50], [1, 1, 1], [27] * 3, [0] * 3, [0] * 3)
     moved = {"cm": mesh.points / 10, "shifted": mesh.points + [30, 0, 0], "turned": mesh.points[:, [2, 1, 0]]}
     for name, points in moved.items():
         np.savez(f"{name}.npz", times=time, points=[points] * 3, triangles=mesh.facets[mesh.on("endo")])
@@ -181,6 +182,7 @@ def test_measurements_with_the_wrong_unit_frame_or_mesh_are_refused_before_any_s
         ({"type": "volume", "file": "absent.csv"}, "no such file"),
         ({"type": "strain", "file": "percent.csv", "direction": "radial"}, 'Set unit to "%"'),
         ({"type": "strain", "file": "names.csv", "direction": "radial"}, "names no AHA segment"),
+        ({"type": "points", "file": "twice.csv"}, "line 4 repeats a point"),
         *(
             ({"type": kind, "file": f"{name}.npz"}, "in the coordinates of the mesh")
             for kind in ("points", "surface")

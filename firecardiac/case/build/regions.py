@@ -85,9 +85,8 @@ def joined(laws: Sequence[AnyLaw], part: np.ndarray) -> AnyLaw:
 def by_part(values: Sequence[Values], part: np.ndarray) -> np.ndarray:
     """Return each cell's value, given a number or an array over all cells for each part of the tissue."""
     fields = {index: own for index, own in enumerate(values) if np.shape(own) == part.shape}
-    numbers = np.array([np.nan if index in fields else own for index, own in enumerate(values)], dtype=float)[
-        part
-    ]
+    constants = [np.nan if index in fields else own for index, own in enumerate(values)]
+    numbers = np.array(constants, dtype=float)[part]
     for index, field in fields.items():
         numbers = np.where(part == index, field, numbers)
     return numbers

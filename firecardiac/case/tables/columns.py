@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from firecardiac.case.tables.units import (
     factor,
     is_pressure,
     is_time,
+    is_volume,
     names_another_unit,
 )
 from firecardiac.core.text import read_text
@@ -43,7 +45,7 @@ def read_columns(
     Args:
         path: The file. Its header, if it has one, may name the units.
         column: The title of the column of values, or the start of that title. By default, it is the only
-            column besides the time, or else the only one that is a pressure.
+            column besides the time, or else the only one that is a pressure, or a volume for units of volume.
         units: The units that the values may have, each with its conversion factor.
     """
     text = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-")
@@ -58,7 +60,7 @@ def read_columns(
             if column is not None:
                 raise InputError(f"has no header, so no column '{column}'. Add one, or remove the key.")
             return _numbers(rows[first:], 2, [0, 1])
-        time, value = _chosen_columns(header, column)
+        time, value = _chosen_columns(header, column, is_volume if "ml" in units else is_pressure)
         factors = [factor(header[time], TIME_UNITS), factor(header[value], units)]
         return _numbers(rows[first:], len(header), [time, value]) * factors
 
@@ -106,11 +108,13 @@ def _header(text: str, above: list[Row], first: Row) -> list[str]:
     return header
 
 
-def _chosen_columns(header: list[str], column: str | None) -> tuple[int, int]:
+def _chosen_columns(
+    header: list[str], column: str | None, is_wanted: Callable[[str], bool]
+) -> tuple[int, int]:
     time = next((index for index, title in enumerate(header) if is_time(title)), 0)
     others = {index: title for index, title in enumerate(header) if index != time}
     if column is None:
-        found = [index for index, title in others.items() if len(others) == 1 or is_pressure(title)]
+        found = [index for index, title in others.items() if len(others) == 1 or is_wanted(title)]
     else:
         wanted = column.strip().casefold()
         found = [index for index, title in others.items() if title.casefold() == wanted]

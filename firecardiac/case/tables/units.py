@@ -116,6 +116,12 @@ def is_time(title: str) -> bool:
     return bool({"t", "time", *TIME_UNITS.keys() - {"min"}} & set(_words(title)))
 
 
+def is_volume(title: str) -> bool:
+    """Return whether a column's title names a volume or a unit of volume."""
+    is_named = bool({"v", "vol", "volume", "lvv", "rvv"} & set(_words(title)))
+    return is_named or _unbracketed(title, VOLUME_UNITS) is not None
+
+
 def is_pressure(title: str) -> bool:
     """Return whether a column's title names a pressure or a unit of pressure."""
     is_named = bool({"p", "pressure", "lvp", "rvp"} & set(_words(title)))

@@ -14,8 +14,7 @@ def _share(first: Number, second: Number) -> Number:
     return np.float32(0.5) * (np.greater(first, second).view(np.int8) + np.greater_equal(first, second))
 
 
-# For each input, the derivative in it, from the result r and the inputs. Only that is kept for the reverse
-# sweep.
+# The derivative in each input, from the result r and the inputs. Only it is kept for the reverse sweep.
 _SLOPES: dict[Any, Sequence[Callable[..., Number]]] = {
     np.add: (lambda r, a, b: 1, lambda r, a, b: 1),
     np.subtract: (lambda r, a, b: 1, lambda r, a, b: -1),

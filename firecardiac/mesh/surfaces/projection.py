@@ -49,9 +49,8 @@ class NearestPoints:
 
 def surface_interpolation(points: np.ndarray, triangles: np.ndarray, targets: np.ndarray) -> sparse.csr_array:
     """Return the matrix from values at a surface's points to those at its nearest places to `targets`."""
-    nearest, gaps = NearestPoints(ClosedSurface(points, triangles, np.zeros(len(triangles), dtype=int)))(
-        targets
-    )
+    surface = ClosedSurface(points, triangles, np.zeros(len(triangles), dtype=int))
+    nearest, gaps = NearestPoints(surface)(targets)
     corners = points[triangles[nearest]]
     along = np.einsum(
         "pi,pij->pj", targets + gaps - corners[:, 0], np.linalg.pinv(corners[:, 1:] - corners[:, :1])

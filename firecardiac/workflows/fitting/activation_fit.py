@@ -47,9 +47,9 @@ _STRIDE = 10.0
 _WIDEST = 4.0
 # The width in mm over which a site is projected onto its surface.
 _BLUR = 2.5
-# A moved site starts this many ms before the wavefront that is there, and its pull is summed over this many
-# mm.
+# A moved site starts this many ms before the wavefront that is there.
 _HEAD_START = 3.0
+# The gain from moving a site to a place is summed over this radius, in mm.
 _NEIGHBOURHOOD = 12.0
 # A member whose misfit is more than this many times the best one's is left out of the ensemble.
 _OUTLIER = 1.5
@@ -194,9 +194,9 @@ class ActivationFit:
         """Return the residuals that keep the sites' variables near their surface, and their derivatives."""
         x, jacobian = self._projected(z)
         rows = self._positions.ravel()
-        return (self.prior.values(z) - x)[rows] / _DEPTH, (np.diag(self.prior.slopes(z)) - jacobian)[
-            rows
-        ] / _DEPTH
+        offsets = self.prior.values(z) - x
+        slopes = np.diag(self.prior.slopes(z)) - jacobian
+        return offsets[rows] / _DEPTH, slopes[rows] / _DEPTH
 
     def _drawn(self, member: int) -> np.ndarray:
         """Return a member's draw from the prior. The first member has the case's own values."""
@@ -250,8 +250,7 @@ class ActivationFit:
             for own in self.measurements:
                 own.smooth(smoothing)
             start = self._revived(z) if stage else z
-            # SciPy's first trust region reaches to the origin, so the variables are shifted to give it the
-            # radius 2.
+            # SciPy's first trust region reaches to the origin, so a shift gives it the radius 2.
             shift = 2 * scales / np.sqrt(len(z)) - start
             found = least_squares(
                 lambda y, shift=shift: residuals(y - shift),
@@ -302,8 +301,7 @@ class ActivationFit:
 
     def _widened(self, posterior: Posterior, members: Sequence[np.ndarray]) -> Posterior:
         """Allow for the members' scatter about the first, which one minimum's curvature does not show."""
-        # Even sites that are drawn at random have one nearby, so that distance is what a position has to
-        # beat.
+        # Even random sites have one nearby, so a position is determined only if the members agree better.
         by_chance = self._scatter(members[0], [self._drawn(own + 1) for own in range(_DRAWS)])
         prior_deviations = posterior.prior_deviations.copy()
         prior_deviations[self._positions] = by_chance[self._positions]

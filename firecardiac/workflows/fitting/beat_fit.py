@@ -43,9 +43,8 @@ _MEASUREMENTS: dict[str, Callable[..., Measurement]] = {
     "surface": MovingSurface,
     "output": SingleOutput,
 }
-# The most variables for the Gauss-Newton method, and the fewest for which the adjoint is cheaper than
-# differences.
 _MOST_FOR_GAUSS_NEWTON = 60
+# With fewer variables, differences are cheaper than the adjoint.
 _FEWEST_FOR_THE_ADJOINT = 3
 # The step of the differences, in prior deviations. It is far above the noise of Newton's tolerance.
 _STEP = 0.04
@@ -95,8 +94,7 @@ class BeatFit:
         ]
         self.model.track(np.vstack(tracked))
         self._ends = np.cumsum([0, *map(len, tracked)])
-        # The run need not go on after the last measurement. It stops at a whole step, as the fitted run has
-        # them.
+        # Each run stops at the first whole step after the last measurement.
         last = max(case.time.end if own.times is None else own.times[-1] for own in self.measurements)
         self._end = min(case.mechanics.dt * np.ceil(last / case.mechanics.dt - 1e-9), case.time.end)
         self._uses_adjoint = self._may_use_the_adjoint()
@@ -254,9 +252,8 @@ class BeatFit:
             if not np.isfinite(joined).all():
                 return 10 * self._costs[0], np.zeros(len(z))
             data = joined[: len(self._first)]
-            return self._costs[-1], self._transposed(z, data[None])[0] + self.prior.matrix.T @ joined[
-                len(data) :
-            ]
+            of_the_prior = self.prior.matrix.T @ joined[len(data) :]
+            return self._costs[-1], self._transposed(z, data[None])[0] + of_the_prior
 
         options = {
             "maxfun": self._section.max_iterations,

@@ -32,8 +32,7 @@ _MARGIN = 10.0
 _PLAUSIBLE_AMPLITUDES = (0.05, 15.0)
 # The range of the time that an activation map spans, in ms.
 _PLAUSIBLE_SPANS = (1.0, 1000.0)
-# Half of a map's points must be within this fraction of the mesh's extent from a node, or within two node
-# spacings.
+# Half of a map's points must be within this fraction of the mesh's extent, or two spacings, from a node.
 _FARTHEST = 0.05
 
 

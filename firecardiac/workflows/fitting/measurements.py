@@ -174,7 +174,11 @@ class SegmentalStrains(Measurement):
             )
         with located(path):
             time = next((index for index, title in enumerate(table.titles) if is_time(title)), 0)
-            columns = {index: _segment(title) for index, title in enumerate(table.titles) if index != time}
+            columns = {
+                index: _segment(title)
+                for index, title in enumerate(table.titles)
+                if index != time and table.is_numeric(index)
+            }
             if not columns or len(set(columns.values())) < len(columns):
                 raise InputError("needs a header with the time and each segment once, such as: t (ms),1,2,3")
             rows, self.times = in_the_run(

@@ -18,9 +18,7 @@ from firecardiac.mesh.surfaces.projection import NearestPoints
 from firecardiac.workflows.fitting.measurements import Measurement, in_the_run
 from firecardiac.workflows.fitting.motion_files import Frames, read_frames
 
-# The greatest distance of measured points from the mesh, as a fraction of the mesh's extent: of the median
-# point,
-# and of all but a tenth.
+# Half of the measured points, and nine tenths, must be within these fractions of the mesh's extent from it.
 _FARTHEST = (0.05, 0.1)
 # The range of a measured surface's size, relative to that of the mesh's boundary.
 _PLAUSIBLE_SIZES = (0.7, 1.5)

@@ -137,6 +137,9 @@ def _from_table(path: Path, section: MeasurementSection, dimension: int) -> Fram
     scales = [millimetres_in(section.unit or unit_of_length(table.titles[own]) or "mm") for own in axes]
     times, frame = np.unique(table.column(time), return_inverse=True)
     labels, point = np.unique(table.cells[label], return_inverse=True)
+    firsts = np.unique([frame, point], axis=1, return_index=True)[1]
+    if len(repeated := np.setdiff1d(np.arange(len(frame)), firsts)):
+        raise InputError(f"line {table.lines[repeated[0]]} repeats a point at the same time. Keep one row.")
     points = np.full((len(times), len(labels), dimension), np.nan)
     points[frame, point] = np.column_stack([table.column(own) for own in axes]) * scales
     given = None if names[time] == "frame" else times * factor(table.titles[time], TIME_UNITS)
