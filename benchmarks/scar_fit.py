@@ -23,8 +23,9 @@ KEY = "mechanics.active.Tref"
 HEALTHY = 80.0
 # The territories of the left anterior descending, the right and the circumflex coronary artery.
 SCARS = ([7, 8, 13, 14], [3, 4, 9, 10], [5, 6, 11, 12])
-# The mesh spacing that makes the data, the spacing of the tags and their noise, in mm.
-FINE_SPACING = 5.0
+# The mesh spacings of the fit and of the data, the spacing of the tags and their noise, in mm.
+SPACING = 7.0
+FINE_SPACING = 4.0
 TAG_SPACING = 6.0
 NOISE = 0.5
 FRAMES = np.arange(100, 401, 30.0)
@@ -66,18 +67,18 @@ def fitted(folder: Path, heart: int) -> dict[str, Any]:
     return firecardiac.fit(
         CASE,
         folder / f"fitted_{heart}.toml",
-        {KEY: HEALTHY, "fit": section},
+        {"mesh.spacing": SPACING, KEY: HEALTHY, "fit": section},
         folder=folder / f"fit_{heart}",
         overwrite=True,
         say=lambda line: print(line, file=sys.stderr),
     )
 
 
-def measure(hearts: range = range(3), folder: Path | None = None) -> dict[str, Any]:
+def measure(hearts: range = range(3, 6), folder: Path | None = None) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
-        firecardiac.gradient(CASE, "cavity_volume.endo.final", KEY, {"time.end": 20})
+        firecardiac.gradient(CASE, "cavity_volume.endo.final", KEY, {"mesh.spacing": SPACING, "time.end": 20})
         started = perf_counter()
-        firecardiac.build(CASE).advance(800)
+        firecardiac.build(CASE, {"mesh.spacing": SPACING}).advance(800)
         beat = perf_counter() - started
         findings = [fitted(folder or Path(name), heart) for heart in hearts]
     truths = np.array([true_contractilities(heart) for heart in hearts])

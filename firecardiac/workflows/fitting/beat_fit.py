@@ -14,7 +14,7 @@ from itertools import cycle
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, least_squares, lsq_linear, minimize
+from scipy.optimize import Bounds, OptimizeResult, least_squares, lsq_linear, minimize
 from scipy.sparse.linalg import splu
 
 from firecardiac.adjoint.beat import DifferentiableBeat
@@ -31,7 +31,7 @@ from firecardiac.mesh.search import farthest_points, point_tree
 from firecardiac.workflows.fitting.measurements import Curve, Measurement, SegmentalStrains, SingleOutput
 from firecardiac.workflows.fitting.motion import MovingSurface, TrackedPoints
 from firecardiac.workflows.fitting.outcome import Outcome, by_measurement, findings_of, inflations
-from firecardiac.workflows.fitting.posterior import Posterior, jackknife
+from firecardiac.workflows.fitting.posterior import Posterior, reweighted
 from firecardiac.workflows.fitting.priors import Prior
 from firecardiac.workflows.fitting.saved_work import Arrays, SavedWork
 
@@ -240,9 +240,13 @@ class BeatFit:
             return found.status > 0
         return True
 
+    def _linear_fit(self, jacobian: np.ndarray, residuals: np.ndarray, z: np.ndarray) -> OptimizeResult:
+        """Return the full Gauss-Newton step from z within the bounds, as `x`, with its `cost`."""
+        return lsq_linear(jacobian, -residuals, (self.prior.bounds[0] - z, self.prior.bounds[1] - z), "bvls")
+
     def _expects_little(self, jacobian: np.ndarray, residuals: np.ndarray, z: np.ndarray) -> bool:
         """Return whether a full Gauss-Newton step within the bounds would gain less than the tolerance."""
-        step = lsq_linear(jacobian, -residuals, (self.prior.bounds[0] - z, self.prior.bounds[1] - z), "bvls")
+        step = self._linear_fit(jacobian, residuals, z)
         cost = residuals @ residuals / 2
         return cost - step.cost < self._section.tolerance * max(cost, 1)
 
@@ -281,13 +285,23 @@ class BeatFit:
             blocks.append(np.broadcast_to(in_a_row, own.measured.shape)[np.isfinite(own.measured)])
         return np.concatenate(blocks)
 
-    def _posterior(self, z: np.ndarray, widening: np.ndarray) -> Posterior:
+    def _estimate(self, z: np.ndarray) -> tuple[np.ndarray, Posterior]:
+        """Return the final values and their uncertainty, given those with the least cost."""
         self._say("Computing the error bars")
+        residuals = self.residuals(z)
+        widening = inflations(self.measurements, residuals)
+        if len(z) > _MOST_FOR_GAUSS_NEWTON:
+            return z, self._low_rank_posterior(z, widening)
         prior = self.prior.matrix
-        if len(z) <= _MOST_FOR_GAUSS_NEWTON:
-            sensitivities = self._differences(z, np.eye(len(z)))
-            resampled = jackknife(prior, sensitivities, self.residuals(z), self._blocks())
-            return Posterior.of(prior, sensitivities / widening[:, None]).at_least(resampled)
+        sensitivities = self._differences(z, np.eye(len(z))) / widening[:, None]
+        S, r = reweighted(prior, z, sensitivities, residuals / widening, self._blocks())
+        # The values follow their error bars: one that the data do not determine returns towards its prior.
+        final = z + self._linear_fit(np.vstack([S, prior.toarray()]), np.append(r, prior @ z), z).x
+        final = np.clip(np.round(final, 12), *self.prior.bounds)
+        return final if np.isfinite(self.residuals(final)).all() else z, Posterior.of(prior, S)
+
+    def _low_rank_posterior(self, z: np.ndarray, widening: np.ndarray) -> Posterior:
+        prior = self.prior.matrix
         # A randomised range finder picks the directions about which the data say most.
         precision = sparse.csc_array(prior.T @ prior)
         mixtures = (
@@ -307,9 +321,8 @@ class BeatFit:
         has_converged = (
             self._gauss_newton() if len(self.prior) <= _MOST_FOR_GAUSS_NEWTON else self._quasi_newton()
         )
-        z = self._best[1]
+        z, posterior = self._estimate(self._best[1])
         residuals = self.residuals(z)
-        posterior = self._posterior(z, inflations(self.measurements, residuals))
         tables: Sequence = [by_measurement(self.measurements, own) for own in (self._first, residuals)]
         fits = list(zip(self.measurements, *tables))
         findings = findings_of(self.model.labels, self.prior, z, posterior, fits, has_converged)

@@ -1,7 +1,7 @@
 """The uncertainty of fitted parameters, by Laplace's approximation with the Gauss-Newton Hessian."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -59,12 +59,6 @@ class Posterior:
         remaining = np.maximum(variances - (explained * directions).sum(axis=1), 1e-4 * variances)
         return cls(np.sqrt(remaining), np.sqrt(variances), None)
 
-    def at_least(self, deviations: np.ndarray) -> "Posterior":
-        """Return the posterior with no standard deviation below another estimate's, or above the prior's."""
-        return replace(
-            self, deviations=np.maximum(self.deviations, np.minimum(deviations, self.prior_deviations))
-        )
-
     @property
     def is_determined(self) -> np.ndarray:
         """Whether the data have narrowed each variable's prior appreciably."""
@@ -80,25 +74,36 @@ class Posterior:
         ]
 
 
-def jackknife(
-    prior: sparse.sparray, sensitivities: np.ndarray, residuals: np.ndarray, blocks: np.ndarray
-) -> np.ndarray:
-    """Return standard deviations from the changes of the fit when each block of the data is left out in turn.
+def reweighted(
+    prior: sparse.sparray, z: np.ndarray, sensitivities: np.ndarray, residuals: np.ndarray, blocks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return an equivalent S and r that allow for errors which are correlated within blocks of the data.
 
-    They allow for errors that are correlated within a block, as those of the model and its mesh are.
+    The errors of a model and its mesh are of that kind. With S = Q R, the data act only through Qᵀ r, whose
+    covariance is the identity for independent noise. A jackknife estimates it again, by leaving out each
+    block in turn. Along each principal axis where that gives more, R and Qᵀ r are scaled down.
 
     Args:
         prior: L.
+        z: The variables at which the model is linearised.
         sensitivities: The derivatives S of the weighted residuals.
-        residuals: Those residuals.
+        residuals: Those residuals r.
         blocks: The block of each residual, or −1 if it is always kept.
     """
-    hessian = sensitivities.T @ sensitivities + (prior.T @ prior).toarray()
-    changes = [np.zeros(len(hessian))]
+    Q, R = np.linalg.qr(sensitivities)
+    precision = (prior.T @ prior).toarray()
+    hessian = R.T @ R + precision
+    step = -np.linalg.solve(hessian, sensitivities.T @ residuals + precision @ z)
+    at_the_minimum = residuals + sensitivities @ step
+    covariance = np.zeros((len(R), len(R)))
     for block in np.unique(blocks[blocks >= 0]):
-        own = sensitivities[blocks == block]
-        changes.append(np.linalg.solve(hessian - own.T @ own, own.T @ residuals[blocks == block]))
-    return np.linalg.norm(changes, axis=0)
+        S, r = sensitivities[blocks == block], at_the_minimum[blocks == block]
+        when_left_out = r + S @ np.linalg.solve(hessian - S.T @ S, S.T @ r)
+        share = Q[blocks == block].T @ when_left_out
+        covariance += np.outer(share, share)
+    variances, axes = np.linalg.eigh(covariance)
+    weights = axes.T / np.sqrt(np.maximum(variances, 1))[:, None]
+    return weights @ R, weights @ (Q.T @ residuals)
 
 
 def inflation(residuals: np.ndarray) -> float:
