@@ -96,7 +96,8 @@ class TracedPointwiseContraction:
             return law_step(law, step, final_stretch)
 
         def aimed(values: list[Number]) -> Sequence[Number]:
-            return level_and_slope(outcome(values, probing_stretches(values[1]))[0])
+            levels, _ = outcome(values, probing_stretches(values[1], own.increment))
+            return level_and_slope(levels, own.increment)
 
         def ended(values: list[Number]) -> Sequence[Number]:
             level, state = outcome(values[:-1], values[-1])

@@ -27,9 +27,8 @@ def check_case(case: Case) -> None:
         return
     if section.model != "eikonal":
         raise InputError(
-            f"electrophysiology.model: the adjoint does not cover the {section.model} model, "
-            "whose conduction depends "
-            'on the deformation. Use "eikonal", or [calcium] in place of [electrophysiology].'
+            f"electrophysiology.model: the adjoint does not cover the {section.model} model, whose "
+            'conduction depends on the deformation. Use "eikonal", or [calcium] without [electrophysiology].'
         )
     if not section.eikonal or section.eikonal.feedback:
         raise InputError(
@@ -59,6 +58,6 @@ def is_semi_analytic(case: Case, key: str) -> bool:
         return True
     raise InputError(
         f"{key}: the adjoint of a beat does not cover this key. It covers the constants of the material, "
-        "viscous, "
-        "contraction and circulation laws (but not the period), supports, loads, fibre angles and [calcium]."
+        "viscous, contraction and circulation laws (but not the period), supports, loads, fibre angles "
+        "and [calcium]."
     )

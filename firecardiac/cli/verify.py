@@ -41,8 +41,8 @@ NEEDS = {
 }
 NEEDS["tank"] = (
     "--tank NPZ: the Utah torso tank's recording, as the arrays cage_points, cage_triangles, "
-    "cage_potentials, "
-    "tank_points, tank_triangles, electrode_nodes and tank_potentials, in mm, mV and samples of 1 ms."
+    "cage_potentials, tank_points, tank_triangles, electrode_nodes and tank_potentials, "
+    "in mm, mV and samples of 1 ms."
 )
 NEEDS["coarse"] = NEEDS["niederer"]
 NEEDS["arostica2"] = (

@@ -63,8 +63,8 @@ def check_parallel_h5py(ranks: int) -> None:
     if ranks > 1 and not h5py.get_config().mpi:
         raise InputError(
             f"h5py {h5py.__version__} was built without MPI, so {ranks} ranks cannot write results. "
-            "Run on one, or "
-            "rebuild it: CC=mpicc HDF5_MPI=ON pip install --force-reinstall --no-deps --no-binary h5py h5py"
+            "Run on one, or rebuild it: "
+            "CC=mpicc HDF5_MPI=ON pip install --force-reinstall --no-deps --no-binary h5py h5py"
         )
 
 
@@ -74,9 +74,9 @@ def import_gmsh() -> ModuleType:
         import gmsh
     except ImportError:
         raise InputError(
-            "this needs Gmsh, which is not installed. Run `pip install gmsh`. On ARM Linux, "
-            "which has no wheel, "
-            "install Debian's python3-gmsh or conda-forge's python-gmsh. Mesh files and boxes need no Gmsh."
+            "this needs Gmsh, which is not installed. Run `pip install gmsh`. "
+            "On ARM Linux, which has no wheel, install Debian's python3-gmsh or conda-forge's python-gmsh. "
+            "Mesh files and boxes need no Gmsh."
         ) from None
     except OSError as error:
         raise InputError(

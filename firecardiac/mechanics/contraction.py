@@ -25,10 +25,6 @@ from firecardiac.models.plugins import trial_of
 if TYPE_CHECKING:
     from firecardiac.mechanics.problem import Mechanics
 
-# The increment of stretch for the finite difference that gives a law's active stiffness. It is well below a
-# time step's. A tiny one would make the stiffness jump at each kink of the law, and the results with it.
-_STRETCH_INCREMENT = 1e-3
-
 
 def _corners_to_sites(dimension: int, degree: int) -> np.ndarray:
     """Return the matrix from a linear function's vertex values to its Gauss points, or [[1]] for l = 0."""
@@ -71,14 +67,14 @@ def law_step(
     return at_sites(given), {name: at_sites(after[name]) for name in names}
 
 
-def level_and_slope(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def level_and_slope(levels: np.ndarray, increment: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the activation and its derivative in the stretch, from its values at `probing_stretches`."""
-    return levels[0], (levels[1] - levels[0]) / _STRETCH_INCREMENT
+    return levels[0], (levels[1] - levels[0]) / increment
 
 
-def probing_stretches(stretch: np.ndarray) -> np.ndarray:
+def probing_stretches(stretch: np.ndarray, increment: float) -> np.ndarray:
     """Return a stretch stacked on a slightly larger one, so that an adaptive integrator treats both alike."""
-    return np.stack([stretch, stretch + _STRETCH_INCREMENT])
+    return np.stack([stretch, stretch + increment])
 
 
 def active_stiffness(slope: np.ndarray, stretch: np.ndarray) -> np.ndarray:
@@ -100,6 +96,7 @@ class PointwiseContraction(Stateful):
 
     Attributes:
         law: The law, with each constant that varies as an array of shape (owned cells, 1).
+        increment: The increment of stretch for the finite difference that gives Ka.
         state: Each of the law's states, of shape (owned cells, Gauss points).
         nodes: The nodes of the activation in each owned cell, of the same shape.
         to_sites, to_corners: The matrices from values at those nodes to values at the Gauss points, and back.
@@ -117,6 +114,7 @@ class PointwiseContraction(Stateful):
         self._mechanics = mechanics
         self._constants = {key.name for key in law.case_keys()}
         self.use(law)
+        self.increment = mechanics.model.stretch_increment
         space = mechanics.level.coefficient.function_space()
         self.nodes = owned_cell_nodes(space)
         self.to_sites = _corners_to_sites(domain.dimension, mechanics.model.degree)
@@ -176,7 +174,8 @@ class PointwiseContraction(Stateful):
             self._accept(self._step.stretch)
             return
         stretch = self._stretch_with(u)
-        level, slope = level_and_slope(self._outcome(probing_stretches(stretch))[0])
+        levels, _ = self._outcome(probing_stretches(stretch, self.increment))
+        level, slope = level_and_slope(levels, self.increment)
         self.outcomes.append((level, slope))
         self._set_target(level)
         self._stabilise(slope, stretch, u)

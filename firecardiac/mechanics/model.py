@@ -48,6 +48,7 @@ class MechanicsModel:
             (J² − 1 − 2 ln J). None imposes J = 1, except for "p2_p1dc", which then uses 1e6.
         generalised_alpha: The parameters (α_m, α_f) of the generalised-α method, or None for backward Euler.
         crossbridges: Whether the tension comes from a crossbridge model. It has no effect on any solver.
+        stretch_increment: The increment of stretch for the finite difference that gives the active stiffness.
     """
 
     material: Material = HolzapfelOgden()
@@ -62,6 +63,7 @@ class MechanicsModel:
     bulk_modulus: float | None = None
     generalised_alpha: tuple[float, float] | None = None
     crossbridges: bool = False
+    stretch_increment: float = 1e-5
 
     @property
     def is_timeless(self) -> bool:

@@ -225,6 +225,7 @@ transient = "0.1 + 1.3 * sin(pi * min(t / 560, 1))^2"
 dt = 8
 degree = 1
 tolerance = 1e-4
+stretch_increment = 1e-3      # for smooth gradients
 unloading = {{ pressure = {pressures}, method = "inverse" }}    # the mesh is of end-diastole
 material = {{ a = 1.0, b = 7, af = 2, bf = 8, as = 0, afs = 0, isochoric = true }}
 viscosity = {{ model = "green", delta = 100 }}

@@ -122,3 +122,16 @@ def test_a_transients_file_may_name_its_unit():
     Path("ca.csv").write_text("time (s),Ca (mmHg)\n0,100\n0.05,900\n", encoding="utf-8")
     with pytest.raises(InputError, match="µM, nM or mM"):
         firecardiac.load_case(case)
+
+
+@pytest.mark.parametrize("increment", [1e-5, 1e-2])
+def test_the_active_stiffness_is_the_secant_over_the_stretch_increment(increment):
+    case = bar({"on": ["x0", "x1", "y0", "y1"], "type": "fixed"}, calcium={"transient": 1.0})
+    simulation = firecardiac.build(case, {"mechanics.stretch_increment": increment})
+    simulation.advance(20)
+    before = {name: np.full(2, values[0, 0]) for name, values in simulation.contraction.state.items()}
+    simulation.advance(21)
+    law, change = simulation.contraction.law, np.array([0, increment])
+    at = Conditions(21, np.ones(2), 1 + change, change)
+    held, stretched = law.level(law.advance(before, at, 1), at)
+    assert simulation.contraction.outcomes[0][1] == pytest.approx((stretched - held) / increment, rel=1e-6)

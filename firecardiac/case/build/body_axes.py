@@ -67,7 +67,6 @@ def placement_warnings(case: Case, mesh: MeshData) -> Iterator[str]:
         septum = f", and the septum lies {in_words(code, ventricles.septum)}" if is_known else ""
         yield (
             f"{key}: in {code} axes the apex points {in_words(code, -ventricles.axis)}{septum}. "
-            "A usual apex points "
-            "left, forwards and down. Unless this heart is unusual, "
+            "A usual apex points left, forwards and down. Unless this heart is unusual, "
             f"{f'set {better[0]}' if better else 'leave it out'}."
         )

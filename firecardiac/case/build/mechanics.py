@@ -69,6 +69,7 @@ def build_model(case: Case, mesh: MeshData) -> MechanicsModel:
         bulk_modulus=section.bulk_modulus,
         generalised_alpha=alphas if section.scheme == "generalised_alpha" else None,
         crossbridges=section.has_crossbridges,
+        stretch_increment=section.stretch_increment,
     )
 
 

@@ -115,6 +115,7 @@ class MechanicsSection(Section):
     scheme: Literal["backward_euler", "generalised_alpha"] = "backward_euler"
     alpha_m: float = 0.2
     alpha_f: float = 0.4
+    stretch_increment: Annotated[float, Field(ge=1e-8, le=1e-2)] = 1e-5
 
     unloading: UnloadingSection | None = None
     body_force: Vector | None = None

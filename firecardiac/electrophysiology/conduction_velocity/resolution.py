@@ -117,7 +117,6 @@ def coarseness_warning(mesh: MeshData, D0: float | np.ndarray, divisions: int, g
         f"the mesh is too coarse for the electrophysiology, so conduction will {effect}: cells are "
         f"{size:.3g} mm, and should be under {MAX_CONDUCTING_SIZE * np.sqrt(typical):.3g} mm. "
         f"With divisions = 1, set electrophysiology.refine = {refinement_needed(mesh, D0)} for waves to "
-        "propagate, or "
-        f"{refinement_needed(mesh, D0, ACCURATE)} for conduction velocities within about 10%. Once waves "
-        "propagate, correct_speed = true corrects their velocities."
+        f"propagate, or {refinement_needed(mesh, D0, ACCURATE)} for conduction velocities within about 10%. "
+        "Once waves propagate, correct_speed = true corrects their velocities."
     )
