@@ -43,29 +43,23 @@ def _surfaces(scan: Path, last_frame: int) -> list[dict[str, Any]]:
 
 
 def forecast(scan: Path, folder: Path) -> dict[str, Any]:
-    _command(
-        "mesh",
-        "build",
-        *sorted(scan.glob("*.obj")),
-        "--spacing",
-        SPACING,
-        "-o",
-        folder / "heart.msh",
-        "--overwrite",
-    )
+    walls = sorted(scan.glob("*.obj"))
+    _command("mesh", "build", *walls, "--spacing", SPACING, "-o", folder / "heart.msh", "--overwrite")
     _command("init", folder / "heart.msh", "--pump", "-o", folder / "case.toml", "--overwrite")
     volumes = np.loadtxt(scan / "volumes.csv", delimiter=",", skiprows=1)[:, 1:]
     end_systole = int(volumes[:, 0].argmin())
     half = end_systole // 2
-    case = firecardiac.load_case(folder / "case.toml")
-    right = next(index for index, own in enumerate(case.region) if own.ventricle == "rv")
+    case = firecardiac.load_case(folder / "case.toml").to_dict()
+    # It comes first, so that the annuli stay passive.
+    right = {"ventricle": "rv", "mechanics": {"active": {"Tref": case["mechanics"]["active"]["Tref"]}}}
     free = [
         {"key": "mechanics.active.Tref"},
-        {"key": f"region.{right}.mechanics.active.Tref"},
+        {"key": "region.0.mechanics.active.Tref"},
         {"key": "calcium.activation_time", "deviation": 30.0},
     ]
     changes = {
         "time.end": 800,
+        "region": [right, *case["region"]],
         "circulation.0.settling_beats": 0,
         "fit": {"parameter": free, "measurement": _surfaces(scan, half)},
     }
