@@ -35,6 +35,14 @@ def seconds_in(duration: str | float) -> float:
     raise InputError(f"'{text}' is not a duration. Write it like 90s, 30m, 12h or 12:00:00.")
 
 
+def restore_handlers() -> None:
+    """Install Python's handlers again, after a compiled library has replaced them without its knowledge."""
+    if threading.current_thread() is threading.main_thread():
+        for number in _SIGNALS:
+            if callable(handler := signal.getsignal(number)):
+                signal.signal(number, handler)
+
+
 class StopRequests:
     """A context manager that records termination signals, for the time loop to act on between steps.
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from firecardiac.anatomy.boundaries import surface_components
 from firecardiac.core.installation import import_gmsh
+from firecardiac.core.signals import restore_handlers
 from firecardiac.errors import InputError
 from firecardiac.mesh.meshdata import MeshData
 from firecardiac.mesh.search import point_tree
@@ -31,6 +32,8 @@ def session(spacing: float, failure: str, advice: str) -> Iterator[None]:
     An error from Gmsh becomes an InputError whose message starts with `failure` and ends with `advice`.
     """
     gmsh.initialize(readConfigFiles=False, interruptible=False)
+    # Gmsh resets SIGTERM, which would then end a run without its checkpoint.
+    restore_handlers()
     try:
         gmsh.option.setNumber("General.Terminal", 0)
         gmsh.option.setNumber("Mesh.MeshSizeMax", spacing)
@@ -41,6 +44,7 @@ def session(spacing: float, failure: str, advice: str) -> Iterator[None]:
         raise InputError(f"{failure}: {error}. {advice}") from None
     finally:
         gmsh.finalize()
+        restore_handlers()
 
 
 def elements(kind: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

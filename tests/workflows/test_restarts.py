@@ -106,6 +106,15 @@ def test_a_signal_stops_a_run_resumably_and_a_second_run_is_kept_out(number, ran
     assert resumed.history["time"].tolist() == list(range(int(summary["time"]) + 3))
 
 
+def test_sigterm_stops_a_run_whose_mesh_gmsh_has_made():
+    """Gmsh resets that signal's handler as it starts."""
+    mesh = {"shape": "ellipsoid", "endo_radii": [7, 17], "epi_radii": [10, 20], "spacing": 5}
+    case = {"mesh": mesh, "time": {"end": 1e6}, "mechanics": {"activation": "none"}}
+    process = started(write_case(case), "-o", "out")
+    process.send_signal(signal.SIGTERM)
+    assert "stopped by SIGTERM" in process.communicate(timeout=60)[1] and process.returncode == 75
+
+
 def test_the_wall_clock_stops_a_run_after_some_progress():
     with pytest.raises(Stopped, match="wall-time limit at t = 1 ms"):
         firecardiac.run(STRIP, "out", max_wall_time="0s", quiet=True)
