@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Literal
 
 import numpy as np
@@ -112,7 +113,7 @@ class ControlValues:
     def labels(self) -> list[str]:
         """A name for each variable."""
         if self.is_scalar:
-            return [self.key]
+            return [f"{self.key}, added constant" if isinstance(self._given, str) else self.key]
         if self.by == "segments":
             return [f"{self.key}, segment {number}" for number in SEGMENTS]
         shape = self.initial.shape if self.by else np.shape(self._given)
@@ -150,6 +151,10 @@ class Controls:
     def __init__(self, case: Case, controls: Sequence[Control | str], mesh: MeshData | None) -> None:
         self.case = case
         self.controls = [ControlValues(control, case, mesh) for control in controls]
+        keys = [control.key for control in self.controls]
+        for first, second in permutations(keys, 2):
+            if f"{second}.".startswith(f"{first}."):
+                raise InputError(f"{second}: is given twice, or is a part of {first}. Keep one.")
         self.initial = np.concatenate([control.initial for control in self.controls])
         self.labels = [label for control in self.controls for label in control.labels]
         self._ends = np.cumsum([len(control.initial) for control in self.controls])[:-1]

@@ -32,14 +32,15 @@ class Parts(StrEnum):
     CELLS = "cells"
 
 
-def _rows(output: str, findings: dict[str, Any]) -> list[list[str]]:
+def _rows(output: str, findings: dict[str, Any], by: Parts | None) -> list[list[str]]:
     rows = []
     for key, gradient in findings["gradients"][output].items():
         values = findings["parameters"][key]
+        part = "segment" if by is Parts.SEGMENTS else "value"
         names = (
-            [key]
-            if np.ndim(gradient) == 0
-            else [f"{key}, {index + 1} of {len(gradient)}" for index in range(len(gradient))]
+            [f"{key}, {part} {index + 1}" for index in range(np.size(gradient))]
+            if np.ndim(gradient)
+            else [key]
         )
         changes = np.atleast_1d(gradient * values / (findings["values"][output] or np.nan))
         if len(names) > _MOST_ROWS:
@@ -91,6 +92,6 @@ def gradient(
         return say_json(findings)
     for output, value in findings["values"].items():
         say(f"{output} = {value:.6g}")
-        say_table([["Key", "Value", "Derivative", "% per %"], *_rows(output, findings)])
+        say_table([["Key", "Value", "Derivative", "% per %"], *_rows(output, findings, by)])
     if by is Parts.CELLS:
         say("For the derivative in each cell, add --json.")

@@ -152,7 +152,9 @@ def check_distinct(variables: Sequence[Variable]) -> None:
     for name, count in Counter(names).items():
         quantity, of_each, _ = name.partition(":")
         if count > 1 or (of_each and quantity in _RESERVED_FOR_EACH):
-            raise InputError(f"the results already have a quantity '{quantity}'. Rename the law's state.")
+            raise InputError(
+                f"the results already have a quantity '{quantity}'. Rename your own state or output."
+            )
 
 
 class BuiltFrom:

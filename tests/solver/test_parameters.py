@@ -194,3 +194,16 @@ def test_a_change_that_needs_a_new_build_changes_nothing():
     simulation.advance(1)
     assert simulation.parameters["mechanics.boundary.2.value"] == [1e-3, 0]
     assert simulation.mechanics.displacement.dat.data_ro.max() == pytest.approx(2e-3, rel=0.01)
+
+
+def test_a_parameter_takes_a_constant_but_no_other_ufl():
+    simulation = firecardiac.build(BAR)
+    simulation.parameters["mechanics.material.a"] = fd.Constant(2.5)
+    assert simulation.parameters["mechanics.material.a"] == 2.5
+    with pytest.raises(InputError, match="takes no UFL"):
+        simulation.parameters["mechanics.material.a"] = 2 * fd.Constant(2.5)
+
+
+def test_a_control_is_given_once():
+    with pytest.raises(InputError, match="given twice"):
+        firecardiac.ReducedFunctional(BAR, "probes.end.displacement.0", ["mechanics.material.a"] * 2)

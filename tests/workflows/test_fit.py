@@ -8,11 +8,14 @@ import pytest
 from helpers import ROOT, command, run, write_case
 
 import firecardiac
-from firecardiac import ReducedFunctional
+from firecardiac import InputError, ReducedFunctional
+from firecardiac.adjoint.controls import Control, Controls
 from firecardiac.case.build.mesh import build_mesh
+from firecardiac.case.schema.fit import FreeParameterSection
 from firecardiac.electrophysiology.ecg.leads import LEADS
 from firecardiac.mesh.io.surfaces import write_obj
 from firecardiac.output.ecg.writing import write_csv
+from firecardiac.workflows.fitting.priors import Prior
 
 TREF = "mechanics.active.Tref"
 SITES = "electrophysiology.eikonal.sites"
@@ -169,6 +172,8 @@ def test_measurements_with_the_wrong_unit_frame_or_mesh_are_refused_before_any_s
     write_table("late.csv", "t,V (mL)", 2 * time, [120, 100, 80])
     write_table("percent.csv", "t,7,8", time, [0, -8, -15], [0, -9, -16])
     write_table("names.csv", "t,septal,lateral", time, [0, 0.1, 0.2], [0, 0.1, 0.2])
+    write_table("frames.csv", "frame,V (mL)", range(16), np.linspace(120, 80, 16))
+    write_table("stretches.csv", "t,7,8", time, [1, 1.1, 1.2], [1, 1.1, 1.2])
     write_table("twice.csv", "time,point,x,y,z", [0, 50, 50], [1, 1, 1], [27] * 3, [0] * 3, [0] * 3)
     moved = {"cm": mesh.points / 10, "shifted": mesh.points + [30, 0, 0], "turned": mesh.points[:, [2, 1, 0]]}
     for name, points in moved.items():
@@ -182,6 +187,9 @@ def test_measurements_with_the_wrong_unit_frame_or_mesh_are_refused_before_any_s
         ({"type": "volume", "file": "absent.csv"}, "no such file"),
         ({"type": "strain", "file": "percent.csv", "direction": "radial"}, 'Set unit to "%"'),
         ({"type": "strain", "file": "names.csv", "direction": "radial"}, "names no AHA segment"),
+        ({"type": "volume", "file": "frames.csv"}, "look like frame numbers"),
+        ({"type": "volume", "file": "late.csv", "unit": "mm3"}, "another unit"),
+        ({"type": "strain", "file": "stretches.csv", "direction": "radial"}, "Subtract 1"),
         ({"type": "points", "file": "twice.csv"}, "line 4 repeats a point"),
         *(
             ({"type": kind, "file": f"{name}.npz"}, "in the coordinates of the mesh")
@@ -206,7 +214,32 @@ def test_activation_points_give_back_the_velocities_and_a_site():
     assert values(findings)[:2] == pytest.approx([0.7, 0.35], rel=0.02)
     assert values(findings)[2:] == pytest.approx([14, 5, -8, 12], abs=1)
     write_table("map.csv", "x,y,z,LAT", *truth.fine_points[::5].T / 10, truth.maps["activation_time"][::5])
-    assert "do not lie over the mesh" in command("fit", "case.toml", "--overwrite", status=2).stderr
+    assert "coordinates of the mesh" in command("fit", "case.toml", "--overwrite", status=2).stderr
+
+
+@pytest.mark.parametrize("kind", ["activation", "ecg"])
+def test_a_measurement_on_another_clock_gives_back_the_velocities(kind):
+    speeds = "electrophysiology.eikonal.speeds"
+    paced = firecardiac.load_case(HEART, {SITES: {"points": [[14, 5, -8]], "times": [25]}}).to_dict()
+    truth = run(paced, "truth", **{speeds: [0.7, 0.35], "time.end": 220})
+    points, times = truth.fine_points[::5], truth.maps["activation_time"][::5]
+    write_table("activation.csv", "x,y,z,LAT", *points.T, times - 60)
+    write_csv(Path("ecg.csv"), truth.leads)
+    measurement = {"type": kind, "file": f"{kind}.csv"} | ({"window": [18, 140]} if kind == "ecg" else {})
+    case = with_fit(paced | {"time": {"end": 220}}, [{"key": speeds}], [measurement])
+    findings = firecardiac.fit(case)
+    assert values(findings) == pytest.approx([0.7, 0.35], rel=0.02)
+    assert findings["measurements"][0]["delay"] == pytest.approx(-18 if kind == "ecg" else -60, abs=0.5)
+
+    Path("mine.toml").write_text("# mine")
+    with pytest.raises(InputError, match="mine.toml: exists already"):
+        firecardiac.fit(case, "mine.toml")
+    if kind == "activation":
+        with pytest.raises(InputError, match="Raise time.end"):
+            firecardiac.fit(case, overrides={"time.end": 40}, overwrite=True)
+        write_table("activation.csv", "x,y,z,LAT", *(points * [-1, -1, 1]).T, times)
+        with pytest.raises(InputError, match="miss the mesh"):
+            firecardiac.fit(case, overwrite=True)
 
 
 def test_twelve_leads_give_an_ensemble_on_two_ranks_whose_best_case_has_that_ecg():
@@ -251,3 +284,13 @@ def test_a_sampled_sweep_gives_its_indices():
     rows = json.loads(Path("study/table.json").read_text())["rows"]
     assert [row[output] for row in rows] == pytest.approx([10 / row[key] for row in rows])
     assert Path("study/sensitivity.png").exists()
+
+
+@pytest.mark.parametrize("smoothing", [15, 40])
+def test_a_smooth_prior_has_the_stated_deviation(smoothing):
+    case = firecardiac.load_case(VENTRICLE)
+    mesh = build_mesh(case.mesh)
+    section = FreeParameterSection(key=TREF, by="cells", deviation=10, smoothing=smoothing)
+    prior = Prior(Controls(case, [Control(TREF, "cells")], mesh), [section], mesh)
+    covariance = np.linalg.inv((prior.matrix.T @ prior.matrix).toarray())
+    assert np.median(prior.deviations * np.sqrt(covariance.diagonal())) == pytest.approx(10, rel=1e-3)

@@ -109,16 +109,14 @@ def _from_table(path: Path, section: TimesSection, mesh: MeshData, warnings: lis
         ]
         if alternatives and not section.field:
             warnings.append(
-                f"{KEY}: took the column {titles[time]}, and not {alternatives[0]}. Set field to choose."
+                f"took the column {titles[time]}, and not {alternatives[0]}. Set field to choose."
             )
         if not table.titles and re.search(r"\bseconds\b|[(\[]s[)\]]", table.above):
             raise InputError(
                 "names seconds above its numbers, but no column. Write a header like: x,y,z,t (s)"
             )
         if table.skipped:
-            warnings.append(
-                f"{KEY}: left out {len(table.skipped)} line(s) of text, from line {table.skipped[0]}."
-            )
+            warnings.append(f"left out {len(table.skipped)} line(s) of text, from line {table.skipped[0]}.")
         if len(coordinates) == mesh.dimension:
             scales = [
                 millimetres_in(section.unit or unit_of_length(titles[own]) or "mm") for own in coordinates
@@ -182,7 +180,7 @@ def _at_own_vertices(times: np.ndarray, mesh: MeshData) -> np.ndarray:
 
 
 def build_prescribed_times(
-    section: TimesSection, mesh: MeshData, origin: MeshSection | None, remarks: Messages
+    section: TimesSection, mesh: MeshData, origin: MeshSection | None, remarks: Messages, name: str = KEY
 ) -> PrescribedTimes:
     """Build the activation times that [electrophysiology.eikonal.times] prescribes. Every rank must call it.
 
@@ -191,9 +189,10 @@ def build_prescribed_times(
         mesh: The mesh, or this rank's local mesh.
         origin: The [mesh] section that the mesh was built from, in case its file has to be read again.
         remarks: The messages to which notes and warnings are added.
+        name: What the messages call the times.
     """
-    warnings = remarks.warnings
-    with located(KEY):
+    warnings: list[str] = []
+    with located(name):
         read, points, milliseconds = _map(section, mesh, origin, warnings)
     times = milliseconds * missing_to_nan(read, section.missing)
     if absent := np.count_nonzero(np.isnan(times)):
@@ -203,7 +202,7 @@ def build_prescribed_times(
     marks = np.unique(read[np.isnan(times) & np.isfinite(read)])
     if len(marks) and section.missing is None:
         warnings.append(
-            f"{KEY}: {np.count_nonzero(np.isin(read, marks))} of its {len(read)} times are "
+            f"{np.count_nonzero(np.isin(read, marks))} of its {len(read)} times are "
             f"{' or '.join(f'{mark:g}' for mark in marks[:3])}, which is taken to mark a missing time. "
             "If they are times, set missing = [] beside it."
         )
@@ -211,7 +210,8 @@ def build_prescribed_times(
     if (early := -(section.start + np.nanmin(times, initial=np.inf))) > 0:
         given = replace(given, start=section.start + early)
         warnings.append(
-            f"{KEY}: the earliest is {early:g} ms before the run begins, so all come that much later. "
+            f"the earliest is {early:g} ms before the run begins, so all come that much later. "
             f"Set start to {given.start:g} or more to choose the delay yourself."
         )
+    remarks.warnings += [f"{name}: {own}" for own in warnings]
     return given if points is not None else replace(given, times=_at_own_vertices(times, mesh))

@@ -6,6 +6,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from ufl.core.expr import Expr
 
 from firecardiac.case.build.boundary_conditions import SUPPORT_DEFAULTS, build_boundary
 from firecardiac.case.build.calcium import build_calcium
@@ -17,7 +18,7 @@ from firecardiac.case.loading import dotted, load_case, plain, value_at
 from firecardiac.case.schema.case import Case
 from firecardiac.case.schema.section import Toml
 from firecardiac.core.state import SHARED, Variable
-from firecardiac.errors import RebuildNeeded, located
+from firecardiac.errors import InputError, RebuildNeeded, located
 from firecardiac.mechanics.boundary_conditions import Dashpot, Pressure, Spring, Traction
 from firecardiac.mechanics.problem import Mechanics
 from firecardiac.mechanics.tension_diffusion import DiffusingTension
@@ -152,10 +153,7 @@ class CaseParameters:
         Raises:
             InputError: If a value is invalid, or the change needs the simulation to be built again.
         """
-        values = {
-            dotted(key): _as_a_field(key, value) if isinstance(value, np.ndarray) else plain(value)
-            for key, value in changes.items()
-        }
+        values = {dotted(key): _as_in_a_case(key, value) for key, value in changes.items()}
         case = load_case(self.case, values)
         actions = []
         for group, key in {group_of(key): key for key in values}.items():
@@ -271,6 +269,16 @@ class CaseParameters:
         if conductivity.cut_cells or tissue.cut_cells or simulation.leads or simulation.ecg:
             raise RebuildNeeded("cannot change with an ECG, or where a region's border cuts through cells.")
         return lambda: simulation.use_conductivity(conductivity)
+
+
+def _as_in_a_case(key: str, value: object) -> Toml:
+    if isinstance(value, fd.Constant) and not value.ufl_shape:
+        return float(value)
+    if isinstance(value, Expr):
+        raise InputError(
+            f"{key}: takes no UFL. Give a number, a formula, or an array with a value for each cell."
+        )
+    return _as_a_field(key, value) if isinstance(value, np.ndarray) else plain(value)
 
 
 def _as_a_field(key: str, values: np.ndarray) -> Toml:

@@ -134,7 +134,8 @@ class Regional:
             with located(f"region.{index}"):
                 inside = self._inside(region)
                 if not global_any(mesh, inside) and self._needs_a_cell(case, region):
-                    raise InputError("holds no cell's centre. Move or enlarge it, or use a finer mesh.")
+                    fix = "Check the range of its array" if region.array else "Move or enlarge it"
+                    raise InputError(f"holds no cell's centre. {fix}, or use a finer mesh.")
                 if own := getattr(region, physics):
                     with located(physics):
                         self._overlay(mesh, inside, own)

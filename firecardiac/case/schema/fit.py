@@ -47,6 +47,8 @@ class FreeParameterSection(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.key.startswith(("time.", "output.", "fit.")) or self.key.endswith((".dt", ".max_halvings")):
+            raise ValueError(f"{self.key} is a setting of the run, and cannot be fitted; remove it")
         if self.bounds and self.bounds[0] >= self.bounds[1]:
             raise ValueError("bounds are [least, greatest]")
         if self.key != SITES and self.given("count", "on"):

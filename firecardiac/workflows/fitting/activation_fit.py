@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.optimize import least_squares
 
+from firecardiac.adjoint.controls import Control
 from firecardiac.adjoint.eikonal import DifferentiableActivation
 from firecardiac.case.build.ionic_checks import Messages
 from firecardiac.case.build.mesh_distribution import case_mesh
@@ -113,12 +114,12 @@ class ActivationFit:
         eikonal = case.electrophysiology and case.electrophysiology.eikonal
         if case.mechanics and (not eikonal or eikonal.feedback):
             self._messages.warn(
-                "the fit ignores the mechanics, "
-                "which will change the fitted conduction unless eikonal.feedback is false."
+                "the fit ignores the mechanics, which will change the fitted conduction "
+                "unless eikonal.feedback is false."
             )
         case, sections = self._with_sites(_without_mechanics(case))
         with located("fit.parameter"):
-            self.model = DifferentiableActivation(case, [own.key for own in sections])
+            self.model = DifferentiableActivation(case, [Control(own.key, own.by) for own in sections])
         self.prior = Prior(self.model, sections, self.model.mesh)
         # Extreme anisotropy is implausible, and fast marching becomes slow in it.
         self.prior.bounds = (
@@ -168,7 +169,7 @@ class ActivationFit:
         return case, sections
 
     def _data_residuals(self, times: np.ndarray) -> np.ndarray:
-        return np.concatenate([own.residuals(own.modelled(times)) for own in self.measurements])
+        return np.concatenate([own.errors(times) for own in self.measurements])
 
     def _projected(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the model's variables with each site moved onto its surface, and their derivatives in z."""
@@ -188,7 +189,7 @@ class ActivationFit:
     def _data_jacobian(self, z: np.ndarray) -> np.ndarray:
         times = self._solved(z)
         changes = self.model.sensitivities() @ self._projected(z)[1]
-        return np.vstack([own.linearised(times, changes) for own in self.measurements])
+        return np.vstack([own.jacobian(times, changes) for own in self.measurements])
 
     def _depths(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the residuals that keep the sites' variables near their surface, and their derivatives."""
@@ -308,6 +309,12 @@ class ActivationFit:
         deviations = np.maximum(posterior.deviations, self._scatter(members[0], members[1:]))
         return Posterior(np.minimum(deviations, prior_deviations), prior_deviations, posterior.correlations)
 
+    def _map_deviation(self, maps: np.ndarray) -> float:
+        """Return the root mean square, over the tissue, of the maps' standard deviation in ms."""
+        reached = np.isfinite(maps).all(axis=0)
+        variances = maps[:, reached].var(axis=0, ddof=1)
+        return float(np.sqrt(np.average(variances, weights=self.model.tissue.grid.mass[reached])))
+
     def _settings(self, member: Arrays) -> dict[str, Toml]:
         settings = self.model.settings(self._projected(member["z"])[0])
         if self._has_sites:
@@ -349,23 +356,22 @@ class ActivationFit:
             bool(kept[0]["converged"][0]),
         )
         findings["warnings"] += self._messages.warnings
-        reached = np.isfinite(maps).all(axis=0)
         findings["ensemble"] = {
             "members": len(kept),
             "left_out": len(members) - len(kept),
             "misfits": list(map(_misfit, members)),
-            "map_deviation": float(
-                np.sqrt(
-                    np.average(
-                        maps[:, reached].var(axis=0, ddof=int(len(kept) > 1)),
-                        weights=self.model.tissue.grid.mass[reached],
-                    )
-                )
-            ),
+            "map_deviation": self._map_deviation(maps) if len(kept) > 1 else None,
         }
+        if len(kept) == 1 and self._has_sites:
+            findings["warnings"].append(
+                "the ensemble has one member, so it cannot show which other maps fit, and the error bars are "
+                "too small. Repeat the fit with more fit.members, or a larger fit.max_iterations."
+            )
         for own, entry in zip(self.measurements, findings["measurements"]):
+            if own.fits_delay:
+                entry["delay"] = own.delay(maps[0])
             if isinstance(own, RecordedLeads):
-                entry["gain"] = own.gain(maps[0])
+                entry["gain"] = own.gain(own.aligned(maps[0]))
         arrays = {"points": self.model.tissue.grid.given_points, "activation_time": maps}
         return Outcome(self._settings(kept[0]), findings, fits, list(map(self._settings, kept)), arrays)
 

@@ -75,7 +75,7 @@ def fit(
             raise InputError(f"{target}: is the case itself. Give another -o.")
         if not target.resolve().parent.is_dir():
             raise InputError(f"{target}: its folder does not exist. Make it, or give another -o.")
-        if target.exists() and not overwrite and not (work / "identity.json").exists():
+        if target.exists() and not overwrite and not _is_an_earlier_result(target, work):
             raise InputError(f"{target}: exists already. Give another -o, or add --overwrite.")
         check_firedrake()
         stops.listen()
@@ -83,6 +83,11 @@ def fit(
         return _fitted(
             loaded, target, work, overwrite, comm, stops, say if comm.rank == 0 else lambda line: None
         )
+
+
+def _is_an_earlier_result(target: Path, work: Path) -> bool:
+    is_fitted = target.is_file() and target.read_bytes().startswith(b"# Fitted, not measured.")
+    return is_fitted and (work / "identity.json").exists()
 
 
 def _fitted(

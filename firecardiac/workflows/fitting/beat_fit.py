@@ -326,5 +326,10 @@ class BeatFit:
         tables: Sequence = [by_measurement(self.measurements, own) for own in (self._first, residuals)]
         fits = list(zip(self.measurements, *tables))
         findings = findings_of(self.model.labels, self.prior, z, posterior, fits, has_converged)
+        if posterior.correlations is None:
+            findings["warnings"].append(
+                f"with so many values, the error bars come from only {_RANK} directions, and may be several "
+                "times too wide."
+            )
         findings |= {"costs": self._costs, "runs": self.model.beats, "adjoints": self._adjoints}
         return Outcome(self.model.settings(self.prior.values(z)), findings, fits)

@@ -1,14 +1,15 @@
 """Measurements of electrical activation: mapped activation times, and the QRS complex in twelve leads."""
 
+import re
 from abc import abstractmethod
 from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import minimize_scalar
 
 from firecardiac.adjoint.eikonal import DifferentiableActivation
 from firecardiac.adjoint.template_ecg import TemplateECG
-from firecardiac.anatomy.landmarks import span
 from firecardiac.case.build.activation_times import build_prescribed_times
 from firecardiac.case.build.ionic_checks import Messages
 from firecardiac.case.loading import validated
@@ -17,11 +18,16 @@ from firecardiac.case.schema.fit import MeasurementSection
 from firecardiac.core.autodiff import Number
 from firecardiac.electrophysiology.ecg.leads import CHEST_LEADS, LEADS
 from firecardiac.errors import InputError, located, suggestion
-from firecardiac.mesh.search import point_tree
 from firecardiac.output.ecg.comparison import read_beat, resampled
 from firecardiac.output.ecg.reading import read_ecg
 from firecardiac.output.ecg.readings import readings_of
 from firecardiac.workflows.fitting.measurements import Measurement
+from firecardiac.workflows.fitting.placement import (
+    REGISTRATION_ERROR,
+    check_near,
+    check_spread,
+    distances_from,
+)
 
 # The eight independent leads.
 _USUAL_LEADS = ("I", "II", *CHEST_LEADS)
@@ -32,8 +38,8 @@ _MARGIN = 10.0
 _PLAUSIBLE_AMPLITUDES = (0.05, 15.0)
 # The range of the time that an activation map spans, in ms.
 _PLAUSIBLE_SPANS = (1.0, 1000.0)
-# Half of a map's points must be within this fraction of the mesh's extent, or two spacings, from a node.
-_FARTHEST = 0.05
+# The delays in ms, about a first guess, among which the search for an ECG's begins.
+_DELAYS = np.arange(-40.0, 41.0, 4.0)
 
 
 class ElectricalMeasurement(Measurement):
@@ -41,9 +47,31 @@ class ElectricalMeasurement(Measurement):
 
     Attributes:
         smoothing: The standard deviation in ms of a Gaussian filter on both the data and the model.
+        fits_delay: Whether the measurement's clock is unknown, so that the model is delayed to match it best.
     """
 
     smoothing = 0.0
+    fits_delay = False
+
+    @abstractmethod
+    def delay(self, times: np.ndarray) -> float:
+        """Return the delay of the activation, in ms, with which the residuals are least."""
+
+    def aligned(self, times: np.ndarray) -> np.ndarray:
+        """Return the activation times on the measurement's clock."""
+        return times + self.delay(times) if self.fits_delay else times
+
+    def errors(self, times: np.ndarray) -> np.ndarray:
+        """Return the residuals for some activation times."""
+        return self.residuals(self.modelled(self.aligned(times)))
+
+    def jacobian(self, times: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """Return the derivatives of `errors`, without the part that a fitted delay undoes."""
+        if not self.fits_delay:
+            return self.linearised(times, changes)
+        both = self.linearised(self.aligned(times), np.column_stack([changes, np.ones(len(times))]))
+        own, by_delay = both[:, :-1], both[:, -1]
+        return own - np.outer(by_delay, by_delay @ own) / (by_delay @ by_delay or 1.0)
 
     def smooth(self, smoothing: float) -> None:
         """Set `smoothing`."""
@@ -57,6 +85,10 @@ class ElectricalMeasurement(Measurement):
         """Return the derivative of half the squared residuals with respect to each node's time."""
 
 
+def _has_a_free_time(model: DifferentiableActivation) -> bool:
+    return any(re.search(r"\.(times|start)\b", own.key) for own in model.controls)
+
+
 class ActivationPoints(ElectricalMeasurement):
     """Activation times at points, as from a mapping catheter."""
 
@@ -66,42 +98,45 @@ class ActivationPoints(ElectricalMeasurement):
     def __init__(
         self, section: MeasurementSection, model: DifferentiableActivation, messages: Messages
     ) -> None:
+        self.fits_delay = section.start is None and not _has_a_free_time(model)
         mesh = model.mesh
-        source = validated(
-            TimesSection,
-            section.model_dump(include={"file", "field", "unit", "start"}, exclude_none=True),
-            Path.cwd(),
-        )
-        given = build_prescribed_times(source, mesh, model.case.mesh, messages)
+        keys = section.model_dump(include={"file", "field", "unit", "start"}, exclude_none=True)
+        self._end = model.case.time.end
+        # With a fitted delay, negative times need neither a shift nor a warning.
+        source = validated(TimesSection, keys | ({"start": 1e6} if self.fits_delay else {}), Path.cwd())
+        given = build_prescribed_times(source, mesh, model.case.mesh, messages, "activation times")
         known = np.isfinite(given.times)
         points = (mesh.points if given.points is None else given.points)[known]
-        times = given.start + given.times[known]
-        grid = model.tissue.grid
+        times = given.times[known] + (0 if self.fits_delay else given.start)
         with located(section.file):
             if not len(times) or not _PLAUSIBLE_SPANS[0] <= np.ptp(times) <= _PLAUSIBLE_SPANS[1]:
                 raise InputError(
                     f"its times span {np.ptp(times) if len(times) else 0:.3g} ms. Give them in ms, "
                     "or head their column 't (s)'."
                 )
-            distances = point_tree(grid.given_points).query(points)[0]
-            reach = max(_FARTHEST * mesh.extent, 2 * (mesh.volume / grid.size) ** (1 / mesh.dimension))
-            if np.median(distances) > reach or np.ptp(points, axis=0).max() < 3 * _FARTHEST * mesh.extent:
-                raise InputError(
-                    "its points do not lie over the mesh. Check their unit and their coordinates. "
-                    f"{span(mesh)}"
-                )
-        if far := np.count_nonzero(distances > 2 * reach):
+            distances = distances_from(mesh, points)
+            check_near(distances, mesh, "its points miss the mesh")
+            check_spread(points, mesh, 0.15)
+            if (last := np.ptp(times) if self.fits_delay else times.max()) > self._end:
+                raise InputError(f"it covers the run up to {last:g} ms. Raise time.end.")
+        is_near = distances <= 2 * REGISTRATION_ERROR * mesh.extent
+        if far := np.count_nonzero(~is_near):
             messages.warn(
                 f"{section.file}: left out {far} of its {len(points)} points, which miss the tissue."
             )
-        self._matrix = model.interpolation(points[distances <= 2 * reach])
-        self._end = model.case.time.end
-        self.measured = times[None, distances <= 2 * reach]
+        self._matrix = model.interpolation(points[is_near])
+        self.measured = times[None, is_near]
         self.deviation = section.deviation or 5.0
+
+    def delay(self, times: np.ndarray) -> float:
+        """Return the mean difference between the measured and the modelled times, in ms."""
+        return float(np.mean(self.measured - self.modelled(times)))
 
     def modelled(self, results: np.ndarray, points: Number = None) -> np.ndarray:
         """Return the activation times in ms. Tissue that is never reached counts as reached at the end."""
-        return (self._matrix @ np.minimum(results, self._end))[None]
+        is_reached = np.isfinite(results)
+        end = results[is_reached].max() if self.fits_delay and is_reached.any() else self._end
+        return (self._matrix @ np.where(is_reached, results, end))[None]
 
     def linearised(self, times: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """Return the derivatives of the residuals."""
@@ -125,6 +160,7 @@ class RecordedLeads(ElectricalMeasurement):
     def __init__(
         self, section: MeasurementSection, model: DifferentiableActivation, messages: Messages
     ) -> None:
+        self.fits_delay = section.start is None and not _has_a_free_time(model)
         self._model = model
         self._fits_gain = section.fit_gain is not False
         spellings = {name.casefold(): name for name in LEADS}
@@ -172,6 +208,18 @@ class RecordedLeads(ElectricalMeasurement):
     def _ecg(self, times: np.ndarray) -> TemplateECG:
         assert self.times is not None
         return self._model.ecg(times, self.times, self.smoothing, self._weights)
+
+    def delay(self, times: np.ndarray) -> float:
+        """Return the best delay in ms, from a search about the beginning of the QRS complex."""
+
+        def misfit(delay: float) -> float:
+            return float(np.sum(self.residuals(self.modelled(times + delay)) ** 2))
+
+        assert self.times is not None
+        guess = self.times[0] + _MARGIN - min(times.min(), self.times[-1])
+        best = min(guess + _DELAYS, key=misfit)
+        reach = _DELAYS[1] - _DELAYS[0]
+        return float(minimize_scalar(misfit, bounds=(best - reach, best + reach), method="bounded").x)
 
     def _known(self, leads: np.ndarray) -> np.ndarray:
         return leads.swapaxes(0, 1)[np.isfinite(self.measured)]

@@ -22,6 +22,8 @@ from firecardiac.mesh.meshdata import MeshData
 
 # No measurement of a beat that spans less than this many ms is likely to be in ms.
 _BRIEFEST = 5.0
+# A cine scan has no more frames than this.
+_MOST_FRAMES = 100
 # The range of a measured maximum volume, relative to the mesh's cavity.
 _PLAUSIBLE_VOLUMES = (0.3, 3.5)
 # The range of a ventricle's peak pressure in kPa. A left ventricle's in mmHg is above it.
@@ -91,6 +93,13 @@ def in_the_run(times: np.ndarray, section: MeasurementSection, case: Case) -> tu
     return rows, shifted
 
 
+def _check_not_frames(times: np.ndarray) -> None:
+    if 2 < len(times) <= _MOST_FRAMES and times[0] in (0, 1) and (np.diff(times) == 1).all():
+        raise InputError(
+            f"its times, {times[0]:g} to {times[-1]:g}, look like frame numbers. Give them in ms."
+        )
+
+
 def _unit_factor(section: MeasurementSection, units: Mapping[str, float]) -> float | None:
     if section.unit and section.unit.lower().replace("³", "3") not in units:
         raise InputError(f"unit: is not known. {suggestion(section.unit, units)}")
@@ -125,11 +134,16 @@ class Curve(Measurement):
         stated = _unit_factor(section, units)
         path = Path(str(section.file))
         times, values = read_columns(path, section.column, units).T
-        if stated and np.array_equal(
-            values, read_columns(path, section.column, dict.fromkeys(units, 1.0))[:, 1]
-        ):
-            values = stated * values
+        as_written = read_columns(path, section.column, dict.fromkeys(units, 1.0))[:, 1]
         with located(path):
+            if (
+                stated
+                and not np.array_equal(values, as_written)
+                and not np.allclose(values, stated * as_written)
+            ):
+                raise InputError("its header has another unit than the key unit. Correct one of them.")
+            values = stated * as_written if stated else values
+            _check_not_frames(times)
             rows, self.times = in_the_run(times, section, case)
             size = cavity_volume(mesh, cavities[name]) if is_a_volume else 1.0
             low, high = _PLAUSIBLE_VOLUMES if is_a_volume else _PLAUSIBLE_PRESSURES
@@ -181,9 +195,9 @@ class SegmentalStrains(Measurement):
             }
             if not columns or len(set(columns.values())) < len(columns):
                 raise InputError("needs a header with the time and each segment once, such as: t (ms),1,2,3")
-            rows, self.times = in_the_run(
-                table.column(time) * factor(table.titles[time], TIME_UNITS), section, case
-            )
+            times = table.column(time) * factor(table.titles[time], TIME_UNITS)
+            _check_not_frames(times)
+            rows, self.times = in_the_run(times, section, case)
             in_percent = any("%" in text for text in (*table.titles, table.above))
             scale = _unit_factor(section, _STRAIN_UNITS) or (0.01 if in_percent else 1.0)
             values = scale * np.column_stack([table.column(index) for index in columns])
@@ -193,6 +207,8 @@ class SegmentalStrains(Measurement):
                     f"its largest strain is {largest:.3g}, where a heart's is about 0.2. "
                     'Set unit to "%" or "1".'
                 )
+            if np.nanmin(values) > 0.5:
+                raise InputError("its values look like stretches. Subtract 1, so that they begin at 0.")
         self.labels = list(columns.values())
         self.measured = values[rows]
         self.deviation = section.deviation or 0.02

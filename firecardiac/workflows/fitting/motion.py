@@ -5,24 +5,28 @@ from itertools import combinations
 import numpy as np
 
 from firecardiac.adjoint.trajectory import Trajectory
-from firecardiac.anatomy.landmarks import span
 from firecardiac.case.schema.case import Case
 from firecardiac.case.schema.fit import MeasurementSection
 from firecardiac.core.autodiff import Number, value_of
 from firecardiac.errors import InputError, located
 from firecardiac.mesh.meshdata import MeshData
-from firecardiac.mesh.search import containing_cells
 from firecardiac.mesh.simplices import area_vectors, unit
 from firecardiac.mesh.surfaces.closed import ClosedSurface
 from firecardiac.mesh.surfaces.projection import NearestPoints
 from firecardiac.workflows.fitting.measurements import Measurement, in_the_run
 from firecardiac.workflows.fitting.motion_files import Frames, read_frames
+from firecardiac.workflows.fitting.placement import (
+    ADVICE,
+    REGISTRATION_ERROR,
+    check_near,
+    check_spread,
+    distances_from,
+)
 
-# Half of the measured points, and nine tenths, must be within these fractions of the mesh's extent from it.
-_FARTHEST = (0.05, 0.1)
+# Tracked points are in the wall itself, so they may miss it by less than a surface may.
+_TRACKING_ERROR = REGISTRATION_ERROR / 2
 # The range of a measured surface's size, relative to that of the mesh's boundary.
 _PLAUSIBLE_SIZES = (0.7, 1.5)
-_ADVICE = "Check its unit, and that it is in the coordinates of the mesh."
 
 
 def _frames(section: MeasurementSection, case: Case, mesh: MeshData) -> tuple[Frames, np.ndarray, np.ndarray]:
@@ -32,12 +36,6 @@ def _frames(section: MeasurementSection, case: Case, mesh: MeshData) -> tuple[Fr
         if len(rows) < 2:
             raise InputError("needs at least two frames, since motion is measured from the first.")
     return frames, rows, times
-
-
-def _check_near(distances: np.ndarray, mesh: MeshData, what: str) -> None:
-    typical = np.percentile(distances, [50, 90])
-    if (typical > np.multiply(_FARTHEST, mesh.extent)).any():
-        raise InputError(f"a tenth of {what} by over {typical[1]:.3g} mm. {_ADVICE} {span(mesh)}")
 
 
 def _rigid_modes(points: np.ndarray, is_known: np.ndarray) -> np.ndarray:
@@ -74,14 +72,8 @@ class TrackedPoints(Measurement):
             self.points = positions[0] if frames.reference is None else frames.reference
             if not np.isfinite([self.points, positions[0]]).all():
                 raise InputError("every point needs a position in the first frame.")
-            cells, weights = containing_cells(mesh.points[mesh.cells], self.points)
-            inside = weights.clip(0) / weights.clip(0).sum(axis=1, keepdims=True)
-            nearest = np.einsum("pa,pai->pi", inside, mesh.points[mesh.cells[cells]])
-            _check_near(np.linalg.norm(nearest - self.points, axis=1), mesh, "its points miss the mesh")
-            if len(self.points) > 3 and np.ptp(self.points, axis=0).max() < 0.02 * mesh.extent:
-                raise InputError(
-                    f"its points span only {np.ptp(self.points, axis=0).max():.3g} mm. {_ADVICE}"
-                )
+            check_near(distances_from(mesh, self.points), mesh, "its points miss the mesh", _TRACKING_ERROR)
+            check_spread(self.points, mesh, 0.02)
         self._all_times = times
         self.times = times[1:]
         self.measured = (positions[1:] - positions[0]).reshape(len(self.times), -1)
@@ -132,13 +124,10 @@ class MovingSurface(Measurement):
             own_size = np.linalg.norm(np.ptp(self.points, axis=0))
             if size < _PLAUSIBLE_SIZES[0] * own_size or size > 2 * _PLAUSIBLE_SIZES[1] * own_size:
                 raise InputError(
-                    f"is {size:.3g} mm across, and the boundary {on} is {own_size:.3g} mm. {_ADVICE}"
+                    f"is {size:.3g} mm across, and the boundary {on} is {own_size:.3g} mm. {ADVICE}"
                 )
-            _check_near(
-                np.linalg.norm(self._nearest[0](self.points)[1], axis=1),
-                mesh,
-                f"the boundary {on} misses its first frame",
-            )
+            distances = np.linalg.norm(self._nearest[0](self.points)[1], axis=1)
+            check_near(distances, mesh, f"the boundary {on} misses its first frame")
         self._all_times = times
         self.times = times[1:]
         self.measured = np.zeros((len(self.times), len(self.points)))

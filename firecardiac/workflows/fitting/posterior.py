@@ -16,6 +16,17 @@ _MOST_DENSE = 3000
 _SAMPLES = 400
 
 
+def prior_variances(prior: sparse.sparray) -> np.ndarray:
+    """Return the diagonal of (LᵀL)⁻¹."""
+    precision = sparse.csc_array(prior.T @ prior)
+    if prior.shape[0] == prior.shape[1]:
+        return 1 / precision.diagonal()
+    if prior.shape[1] <= _MOST_DENSE:
+        return np.linalg.inv(precision.toarray()).diagonal()
+    noise = np.random.default_rng(0).standard_normal((prior.shape[0], _SAMPLES))
+    return (splu(precision).solve(prior.T @ noise) ** 2).mean(axis=1)
+
+
 @dataclass(frozen=True)
 class Posterior:
     """A Gaussian approximation of the posterior, in the optimiser's variables.
@@ -40,19 +51,12 @@ class Posterior:
             prior: L.
             sensitivities: The derivatives S of the weighted residuals, or S Q if `directions` are given.
             directions: Some directions Q, which are orthonormal under LᵀL. The data are taken to say nothing
-                about any others, which can only overstate the uncertainty.
+                about any others, which tends to overstate the uncertainty.
         """
-        precision = sparse.csc_array(prior.T @ prior)
-        if prior.shape[1] <= _MOST_DENSE:
-            variances = np.linalg.inv(precision.toarray()).diagonal()
-        elif prior.shape[0] == prior.shape[1]:
-            variances = 1 / precision.diagonal()
-        else:
-            noise = np.random.default_rng(0).standard_normal((prior.shape[0], _SAMPLES))
-            variances = (splu(precision).solve(prior.T @ noise) ** 2).mean(axis=1)
+        variances = prior_variances(prior)
         hessian = sensitivities.T @ sensitivities
         if directions is None:
-            covariance = np.linalg.inv(hessian + precision.toarray())
+            covariance = np.linalg.inv(hessian + (prior.T @ prior).toarray())
             deviations = np.sqrt(covariance.diagonal())
             return cls(deviations, np.sqrt(variances), covariance / np.outer(deviations, deviations))
         explained = directions @ np.linalg.solve(np.eye(len(hessian)) + hessian, hessian)

@@ -11,6 +11,7 @@ from firecardiac.case.schema.case import Case
 from firecardiac.case.schema.fit import FreeParameterSection
 from firecardiac.errors import InputError, located
 from firecardiac.mesh.meshdata import MeshData
+from firecardiac.workflows.fitting.posterior import prior_variances
 
 # The default standard deviation of a prior, as a fraction of the case's value, or of its logarithm.
 _RELATIVE_DEVIATION = 0.5
@@ -29,11 +30,11 @@ class Prior:
     The prior's negative logarithm is |L z|² / 2. L is the identity, except for a field with `smoothing` ℓ.
     Then
 
-        |L z|² = Σ_i w_i z_i² + Σ_(i, j) (w_i + w_j) / 2 (ℓ / d_ij)² (z_i − z_j)² / n,
+        |L z|² = c Σ_i w_i z_i² + c Σ_(i, j) (w_i + w_j) / 2 (ℓ / d_ij)² (z_i − z_j)² / n,
 
     over neighbours i and j at the distance d_ij. n is the mean number of neighbours over 6, and the weight w
-    is the volume over ℓ³, up to 1. That discretises ∫ (z² + ℓ² |∇z|²) dx / ℓ³, so it does not depend on the
-    mesh.
+    is the volume over ℓ³, up to 1. That discretises ∫ (z² + ℓ² |∇z|²) dx. The factor c makes the median
+    standard deviation of z equal to 1.
 
     Attributes:
         deviations: σ.
@@ -143,9 +144,6 @@ def _matrix(section: FreeParameterSection, control: ControlValues, mesh: MeshDat
     distances = np.linalg.norm(centres[first] - centres[second], axis=1)
     links = section.smoothing / distances * np.sqrt((weights[first] + weights[second]) / (2 * crowding))
     identity = sparse.eye_array(count, format="csr")
-    return sparse.vstack(
-        [
-            sparse.diags_array(np.sqrt(weights)),
-            sparse.diags_array(links) @ (identity[first] - identity[second]),
-        ]
-    )
+    differences = sparse.diags_array(links) @ (identity[first] - identity[second])
+    matrix = sparse.vstack([sparse.diags_array(np.sqrt(weights)), differences])
+    return np.sqrt(np.median(prior_variances(matrix))) * matrix
