@@ -46,8 +46,9 @@ def forecast(scan: Path, folder: Path) -> dict[str, Any]:
     walls = sorted(scan.glob("*.obj"))
     _command("mesh", "build", *walls, "--spacing", SPACING, "-o", folder / "heart.msh", "--overwrite")
     _command("init", folder / "heart.msh", "--pump", "-o", folder / "case.toml", "--overwrite")
-    volumes = np.loadtxt(scan / "volumes.csv", delimiter=",", skiprows=1)[:, 1:]
-    end_systole = int(volumes[:, 0].argmin())
+    # Only the left ventricle's, since the table's right volumes count the septum's bulge with the wrong sign.
+    volumes = np.loadtxt(scan / "volumes.csv", delimiter=",", skiprows=1)[:, 1]
+    end_systole = int(volumes.argmin())
     half = end_systole // 2
     case = firecardiac.load_case(folder / "case.toml").to_dict()
     # It comes first, so that the annuli stay passive.
@@ -81,7 +82,7 @@ def forecast(scan: Path, folder: Path) -> dict[str, Any]:
     run = beat.run(beat.initial, times[-1], keep=False)
     points = np.split(run.points, [len(surfaces[0].points)], axis=1)
     figures: dict[str, Any] = {"frames fitted": half + 1, "frames predicted": end_systole - half}
-    for name, surface, own, measured in zip(VENTRICLES, surfaces, points, volumes.T):
+    for name, surface, own in zip(VENTRICLES, surfaces, points):
         errors = surface.modelled(run, own)
         frozen = np.where((run.times > times[half])[:, None, None], run.at([times[half]], own), own)
         modelled = run.at(times, run.history[f"volume:{name}"])
@@ -92,9 +93,8 @@ def forecast(scan: Path, folder: Path) -> dict[str, Any]:
                 np.mean(surface.modelled(run, frozen)[half:] ** 2)
             ),
             f"{name}: predicted ejection fraction": 1 - modelled[-1] / modelled[0],
-            f"{name}: measured ejection fraction": 1 - measured[end_systole] / measured[0],
         }
-    return figures
+    return figures | {"lv: measured ejection fraction": 1 - volumes[end_systole] / volumes[0]}
 
 
 def measure() -> dict[str, Any]:
